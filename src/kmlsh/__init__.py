@@ -1,0 +1,1 @@
+"""Neighbour search by multi-k-means hashing."""
