@@ -1,0 +1,1 @@
+"""The selectivity model: cells as random cubes, and its calibration to measurements."""

@@ -1,0 +1,87 @@
+"""Closed forms for cells that are cubes, placed uniformly and independently around the query."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from kmlsh._model.arguments import (
+    MAX_TABLES,
+    Number,
+    coverage_target,
+    dimension,
+    positive_number,
+    tables_and_votes,
+    whole_number,
+)
+from kmlsh._model.votes import exact_volume, volume_curve
+
+
+def p(m: int, l: int, d: Number, ratio: Number = 1, *, exact: bool = False) -> Number:
+    """Expected share of a query cube that lies in at least ``l`` of its ``m`` cells.
+
+    With ``l = 1`` this is the coverage, or recall, of an index of ``m`` tables.
+
+    Parameters
+    ----------
+    m : number of tables, at most 2,048.
+    l : votes that a point needs, from 1 to ``m``.
+    d : dimension. A fractional one continues the formula; with ``ratio < 2`` that is no longer a
+        true volume, and can pass 1 slightly.
+    ratio : side of the query cube over side of a cell.
+    exact : return a `fractions.Fraction`. Needs a whole ``d``.
+
+    Examples
+    --------
+    >>> p(2, 1, 1, exact=True)
+    Fraction(11, 12)
+    """
+    return _volume(m, l, d, positive_number("ratio", ratio), exact)
+
+
+def intersection(l: int, d: Number, ratio: Number = 1, *, exact: bool = False) -> Number:
+    """Expected share of a query cube that lies in all of ``l`` cells: ``p(l, l, d, ratio)``."""
+    return p(whole_number("l", l, most=MAX_TABLES), l, d, ratio, exact=exact)
+
+
+def u(m: int, d: Number, *, l: int = 1, exact: bool = False) -> Number:
+    """Expected volume of the union of a query's ``m`` cells, in cell volumes.
+
+    With ``l`` above 1, the volume that lies in at least ``l`` of them.
+    """
+    return _volume(m, l, d, None, exact)
+
+
+def candidate_fraction(
+    m: int, d: Number, n_cells: int, *, l: int = 1, exact: bool = False
+) -> Number:
+    """Expected share of the data set that is a candidate: ``u(m, d) / n_cells``, at most 1."""
+    cells = whole_number("n_cells", n_cells)
+    return min(u(m, d, l=l, exact=exact) / cells, Fraction(1) if exact else 1.0)
+
+
+def tables_for(
+    coverage: Number, d: Number, ratio: Number = 1, *, l: int = 1, max_tables: int = 1_000
+) -> int | None:
+    """The least ``m`` with ``p(m, l, d, ratio) >= coverage``; None if none up to ``max_tables``.
+
+    No number of tables reaches a coverage of 1, nor ``(2 / ratio) ** d`` for a ratio above 2:
+    a point more than a cell's side away never shares a cell with the query.
+    """
+    target = coverage_target(coverage)
+    limit, votes = tables_and_votes(whole_number("max_tables", max_tables, most=MAX_TABLES), l)
+    dim, side = dimension(d), positive_number("ratio", ratio)
+    if target >= float(min(2 / side, Fraction(1))) ** float(dim):
+        return None
+    # Most answers are small, and a short curve needs far fewer digits than a long one.
+    for m in sorted({min(32, limit), min(256, limit), limit}):
+        enough = np.flatnonzero(volume_curve(m, votes, dim, side) >= target)
+        if enough.size:
+            return int(enough[0]) + 1
+    return None
+
+
+def _volume(m: int, l: int, d: Number, ratio: Fraction | None, exact: bool) -> Number:
+    tables, votes = tables_and_votes(m, l)
+    if exact:
+        return exact_volume(tables, votes, dimension(d), ratio)
+    return float(volume_curve(tables, votes, dimension(d), ratio)[-1])

@@ -1,0 +1,31 @@
+"""What share of the neighbours an index finds, and at what cost: the model and its measurement.
+
+*Coverage* is the share of a query's true neighbours that are candidates; `p` predicts it.
+*Candidate fraction* is the share of the whole data set that are; `candidate_fraction` predicts it.
+"""
+
+from kmlsh._model.cubes import candidate_fraction, intersection, p, tables_for, u
+from kmlsh._model.integrals import (
+    combined_integral,
+    gap_integral,
+    max_integral,
+    min_integral,
+    orthant_sum,
+    product_integral,
+)
+from kmlsh._model.simulation import simulate
+
+__all__ = [
+    "candidate_fraction",
+    "combined_integral",
+    "gap_integral",
+    "intersection",
+    "max_integral",
+    "min_integral",
+    "orthant_sum",
+    "p",
+    "product_integral",
+    "simulate",
+    "tables_for",
+    "u",
+]
