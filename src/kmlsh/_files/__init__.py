@@ -1,0 +1,1 @@
+"""Files: readers for vectors as people keep them, and safe writing."""
