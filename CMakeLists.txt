@@ -1,0 +1,41 @@
+cmake_minimum_required(VERSION 3.18...3.31)
+project(kmlsh LANGUAGES NONE)
+
+include(CheckLanguage)
+check_language(CXX)
+if(NOT CMAKE_CXX_COMPILER)
+  message(FATAL_ERROR "kmlsh needs a C++17 compiler (GCC or Clang), and none was found.")
+endif()
+enable_language(CXX)
+if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
+  message(FATAL_ERROR "kmlsh needs GCC or Clang, for their vector types; found ${CMAKE_CXX_COMPILER_ID}.")
+endif()
+
+option(KMLSH_SANITIZE "Build with AddressSanitizer" OFF)
+
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(nanobind CONFIG REQUIRED)
+
+nanobind_add_module(_native NOMINSIZE
+  src/native/bindings.cpp src/native/dispatch.cpp src/native/kernels_portable.cpp)
+target_compile_features(_native PRIVATE cxx_std_17)
+# Without fused multiply-adds every kernel rounds alike, so an index moves between machines.
+target_compile_options(_native PRIVATE
+  -O3 -Wall -ffp-contract=off -fno-math-errno -fno-trapping-math)
+
+include(CheckCXXSourceCompiles)
+check_cxx_source_compiles("#ifndef __x86_64__\n#error\n#endif\nint main() {}" KMLSH_X86)
+if(KMLSH_X86)
+  target_compile_definitions(_native PRIVATE KMLSH_X86)
+  target_sources(_native PRIVATE src/native/kernels_avx2.cpp src/native/kernels_avx512vnni.cpp)
+  set_source_files_properties(src/native/kernels_avx2.cpp PROPERTIES COMPILE_OPTIONS "-mavx2")
+  set_source_files_properties(src/native/kernels_avx512vnni.cpp PROPERTIES COMPILE_OPTIONS
+    "-mavx512f;-mavx512bw;-mavx512dq;-mavx512vl;-mavx512vnni;-mprefer-vector-width=512")
+endif()
+
+if(KMLSH_SANITIZE)
+  target_compile_options(_native PRIVATE -fsanitize=address -fno-omit-frame-pointer -g)
+  target_link_options(_native PRIVATE -fsanitize=address)
+endif()
+
+install(TARGETS _native LIBRARY DESTINATION kmlsh)

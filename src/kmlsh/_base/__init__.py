@@ -1,0 +1,1 @@
+"""What every layer needs: argument checks, limits, threads and progress."""

@@ -1,0 +1,164 @@
+"""Checks of callers' arguments. Each error names the argument and the offending value."""
+
+import math
+import numbers
+import sys
+from typing import Any
+
+import numpy as np
+
+from kmlsh._base.arrays import Longs, Matrix, slices
+from kmlsh._base.limits import MAX_DIM, MAX_MAGNITUDE, MAX_ROWS
+
+METRICS = ("euclidean", "cosine", "chebyshev")
+
+
+def check_metric(metric: object) -> str:
+    if not isinstance(metric, str) or metric not in METRICS:
+        raise ValueError(f"metric must be 'euclidean', 'cosine' or 'chebyshev'; got {metric!r}")
+    return metric
+
+
+def check_integer(name: str, value: object, low: int, high: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer; got {value!r}")
+    number = int(value)
+    if number < low:
+        raise ValueError(f"{name} must be at least {low}; got {number}")
+    if high is not None and number > high:
+        raise ValueError(f"{name} must be at most {high}; got {number}")
+    return number
+
+
+def _as_float(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number; got {value!r}")
+    return float(value)
+
+
+def check_radius(radius: object, name: str = "radius") -> float:
+    value = _as_float(name, radius)
+    if math.isnan(value) or value < 0:
+        raise ValueError(f"{name} must be zero or more; got {value}")
+    return value
+
+
+def check_recall(recall: object) -> float:
+    value = _as_float("recall", recall)
+    if not 0 < value <= 1:
+        raise ValueError(f"recall must be above 0 and at most 1; got {recall}")
+    return value
+
+
+def check_k(k: object, available: int, what: str = "rows") -> int:
+    count = check_integer("k", k, 1)
+    if count > available:
+        raise ValueError(f"k is {count}, but there are only {available} {what}")
+    return count
+
+
+def check_seed(seed: object) -> int:
+    return check_integer("seed", seed, 0)
+
+
+def check_ids(name: str, ids: Any) -> Longs:
+    """A new int64 array from any collection of integers."""
+    if not isinstance(ids, np.ndarray | numbers.Number | str) and not hasattr(ids, "__array__"):
+        ids = list(ids)
+    array = np.atleast_1d(np.asarray(ids))
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be one-dimensional; got shape {array.shape}")
+    if array.size and array.dtype.kind not in "iu":
+        raise TypeError(f"{name} must be 64-bit integers; got {array[:1].tolist()[0]!r}, ...")
+    if array.size and array.max() > np.iinfo(np.int64).max:
+        raise ValueError(f"{name} must fit int64; got {array.max()}")
+    return array.astype(np.int64)
+
+
+def check_vectors(name: str, data: Any, *, first_row: int = 0) -> Matrix:
+    """A non-empty, finite, C-contiguous (rows, dim) array in the data's own type.
+
+    It may share memory with `data`. `first_row` is where `data` starts in a larger whole.
+    """
+    array = _numeric_array(name, data)
+    if array.ndim != 2:
+        hint = "; for one column use reshape(-1, 1)" if array.ndim == 1 else ""
+        raise ValueError(f"{name} must have the shape (rows, dim); got {array.shape}{hint}")
+    if not array.size:
+        raise ValueError(f"{name} is empty: its shape is {array.shape}")
+    return _clean(name, array, first_row)
+
+
+def check_queries(name: str, data: Any, dim: int) -> Matrix:
+    """As check_vectors, but it may be empty or one bare vector, and must have `dim` columns."""
+    array = _numeric_array(name, data)
+    if array.ndim == 1 and len(array) in (0, dim):
+        array = array.reshape(-1, dim)
+    if array.ndim != 2 or array.shape[1] != dim:
+        raise ValueError(
+            f"{name} has the shape {array.shape}, but the data's dimension is {dim}: "
+            f"it must be (rows, {dim})"
+        )
+    return _clean(name, array, 0)
+
+
+def _numeric_array(name: str, data: Any) -> Matrix:
+    sparse = sys.modules.get("scipy.sparse")
+    if sparse is not None and sparse.issparse(data):
+        raise TypeError(f"{name} is a sparse matrix; kmlsh needs dense rows: use {name}.toarray()")
+    if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
+        place = tuple(np.argwhere(np.ma.getmaskarray(data))[0].tolist())
+        raise ValueError(f"{name} has a masked value at {place}")
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise ValueError(f"{name} must have rows of equal length: {error}") from None
+    if array.dtype == object:
+        return _from_objects(name, array)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers; got the type {array.dtype}")
+    return array
+
+
+def _from_objects(name: str, array: Matrix) -> Matrix:
+    """Mixed or nullable DataFrame columns, and a Series of vectors, arrive as objects."""
+    if array.ndim == 1 and array.size and isinstance(array[0], list | tuple | np.ndarray):
+        return _numeric_array(name, list(array))
+    for place, value in np.ndenumerate(array):
+        if not isinstance(value, numbers.Number | np.bool_) or isinstance(value, complex):
+            where = f" at row {place[0]}, column {place[1]}" if array.ndim == 2 else ""
+            raise TypeError(f"{name} must hold real numbers; got {value!r:.60}{where}")
+    return array.astype(np.float64)
+
+
+def _clean(name: str, array: Matrix, first_row: int) -> Matrix:
+    rows, dim = array.shape
+    if dim > MAX_DIM:
+        raise ValueError(f"{name} has {dim:,} columns; the limit is {MAX_DIM:,}")
+    if rows > MAX_ROWS:
+        raise ValueError(f"{name} has {rows:,} rows; the limit is {MAX_ROWS:,}")
+    dtype = array.dtype.newbyteorder("=")
+    if dtype.kind == "b":
+        dtype = np.dtype(np.uint8)
+    elif dtype.itemsize > 8:
+        dtype = np.dtype(np.float64)
+    array = np.ascontiguousarray(array, dtype)
+    if not array.flags.aligned:
+        array = array.copy()
+    if dtype.kind == "f":
+        for part in slices(rows, max(1, (1 << 17) // dim)):
+            _check_finite(name, array[part], first_row + part.start)
+    return array
+
+
+def _check_finite(name: str, block: Matrix, first_row: int) -> None:
+    good = np.abs(block) <= MAX_MAGNITUDE if block.itemsize == 8 else np.isfinite(block)
+    if good.all():
+        return
+    row, column = np.argwhere(~good)[0]
+    value = block[row, column]
+    shown = "NaN" if np.isnan(value) else str(value).replace("inf", "infinity")
+    rule = f"at most {MAX_MAGNITUDE:g} in size" if np.isfinite(value) else "finite"
+    raise ValueError(
+        f"{name} has {shown} at row {first_row + row}, column {column}; values must be {rule}"
+    )

@@ -1,0 +1,129 @@
+"""Turns vectors into codes: one byte a coordinate, or float32 where bytes are too coarse."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kmlsh import _native
+from kmlsh._base.arrays import Doubles, Flags, Matrix
+
+MAX_BYTE_DIM = 16_384  # keys of wider rows could overflow int32
+_SMALLEST_STEP = 1e-300  # 1 / step must be finite
+
+
+@dataclass(frozen=True)
+class Codes:
+    """(rows, width) int8 or float32 codes; int8 rows carry the bias that the tile needs."""
+
+    values: Matrix
+    bias: NDArray[np.int32] | None
+    native: _native.Codes = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "native", _native.Codes(self.values, self.bias))
+
+    @classmethod
+    def of(cls, values: Matrix) -> Self:
+        return cls(values, _native.code_bias(values) if values.dtype == np.int8 else None)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: slice | Matrix) -> "Codes":
+        return Codes(take(self.values, rows), None if self.bias is None else self.bias[rows])
+
+    def nearest_codes(self, points: Matrix) -> "Codes":
+        """Codes of this kind for points that are given in steps."""
+        if self.bias is not None:
+            points = np.clip(np.rint(points), -128, 127)
+        return Codes.of(np.ascontiguousarray(points, self.values.dtype))
+
+
+def take(matrix: Matrix, rows: slice | Matrix) -> Matrix:
+    """`matrix[rows]`, several times faster for short rows."""
+    return matrix[rows] if isinstance(rows, slice) else matrix.take(rows, axis=0)
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """Rows with their codes, the rounding error of each in steps, and which were clipped."""
+
+    vectors: Matrix
+    codes: Codes
+    errors: Doubles
+    clipped: Flags
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+
+@dataclass(frozen=True)
+class Codec:
+    """code = (x - centre) / step, after scaling x to unit length under the cosine metric."""
+
+    metric: str
+    centre: Doubles
+    step: float
+    as_bytes: bool
+    lattice: bool = False  # whole numbers are encoded without loss
+
+    @property
+    def dim(self) -> int:
+        return len(self.centre)
+
+    def blank(self, rows: int) -> Matrix:
+        if self.as_bytes:
+            return np.zeros((rows, -(-self.dim // 4) * 4), np.int8)
+        return np.empty((rows, self.dim), np.float32)
+
+    def encode(self, vectors: Matrix, into: Matrix | None = None) -> Encoded:
+        codes = self.blank(len(vectors)) if into is None else into
+        errors, clipped = np.empty(len(vectors)), np.empty(len(vectors), np.uint8)
+        encode = _native.encode_bytes if self.as_bytes else _native.encode_floats
+        cosine = self.metric == "cosine"
+        encode(vectors, self.centre, self.step, cosine, self.lattice, codes, errors, clipped)
+        if cosine:
+            errors += 1e-13 / self.step  # scaling to unit length rounds too
+        return Encoded(vectors, Codes.of(codes), errors, clipped)
+
+    def steps(self, distance: Doubles | float) -> Doubles:
+        """A true distance in steps. Unit vectors at cosine distance c are sqrt(2c) apart."""
+        with np.errstate(over="ignore"):
+            length = np.sqrt(2 * distance) if self.metric == "cosine" else distance
+            return np.asarray(length) / self.step
+
+
+def byte_codec(metric: str, sample: Matrix) -> Codec:
+    """A grid of 256 values a coordinate that spans the sample."""
+    points = _points(metric, sample)
+    low, high = points.min(axis=0).astype(np.float64), points.max(axis=0).astype(np.float64)
+    span = float((high - low).max())
+    whole = points.dtype.kind != "f" or bool((points == np.rint(points)).all())
+    if metric != "cosine" and whole and span <= 255 and np.abs(low).max() < 2**40:
+        step = 2.0 ** -np.floor(np.log2(255 / max(span, 1)))
+        if step == 1 and low.min() >= 0 and high.max() <= 255:
+            low[:] = 0  # then no byte outside the sample is clipped either
+        return Codec(metric, low + 128 * step, float(step), as_bytes=True, lattice=True)
+    return Codec(metric, (low + high) / 2, _usable_step(span / 254), as_bytes=True)
+
+
+def float_codec(metric: str, sample: Matrix) -> Codec:
+    """Centred on the median, so that float32 spends its digits where most rows lie."""
+    points = _points(metric, sample[:: -(-len(sample) // 1024)]).astype(np.float64)
+    centre = np.median(points, axis=0)
+    spreads = np.abs(points - centre).max(axis=1)
+    step = float(np.median(spreads[spreads > 0])) if spreads.any() else 0
+    return Codec(metric, centre, _usable_step(step), as_bytes=False)
+
+
+def _usable_step(step: float) -> float:
+    return max(step, _SMALLEST_STEP) if step else 1.0
+
+
+def _points(metric: str, sample: Matrix) -> Matrix:
+    if metric != "cosine":
+        return sample
+    dim = sample.shape[1]
+    return Codec(metric, np.zeros(dim), 1.0, as_bytes=False).encode(sample).codes.values

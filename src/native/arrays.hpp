@@ -1,0 +1,64 @@
+// NumPy arrays at the border of the extension.
+#pragma once
+
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+
+#include <stdexcept>
+#include <vector>
+
+#include "kernels.hpp"
+
+namespace kmlsh {
+
+namespace nb = nanobind;
+
+template <class T>
+using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
+using Matrix = nb::ndarray<nb::ro, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
+template <class T>
+using Result = nb::ndarray<nb::numpy, T, nb::ndim<1>>;
+
+inline void require(bool condition, const char* message) {
+    if (!condition) throw std::invalid_argument(message);
+}
+
+// The data of an array that must hold `size` entries; null if it is None.
+template <class T>
+T* sized(const Array<T>& array, size_t size) {
+    if (!array.is_valid()) return nullptr;
+    require(array.size() == size, "an array has the wrong length");
+    return array.data();
+}
+
+template <class T>
+Result<T> to_numpy(std::vector<T>&& values) {
+    auto* owned = new std::vector<T>(std::move(values));
+    owned->reserve(1);  // so that even an empty array has an address
+    nb::capsule owner(owned, [](void* vector) noexcept { delete static_cast<std::vector<T>*>(vector); });
+    return Result<T>(owned->data(), {owned->size()}, owner);
+}
+
+inline Vectors vectors_of(const Matrix& matrix) {
+    using Code = nb::dlpack::dtype_code;
+    const Code code = Code(matrix.dtype().code);
+    const size_t bytes = matrix.itemsize();
+    const int size_rank = __builtin_ctzll(bytes);
+    const bool is_float = code == Code::Float;
+    require(bytes <= 8 && (is_float || code == Code::Int || code == Code::UInt), "vectors must be real numbers");
+    const int scalar = is_float ? int(Scalar::f16) + size_rank - 1 : 2 * size_rank + (code == Code::Int);
+    return {static_cast<const char*>(matrix.data()), matrix.shape(1), matrix.shape(1) * bytes, Scalar(scalar)};
+}
+
+inline Codes codes_of(const Matrix& matrix, const Array<const int32_t>& bias) {
+    const size_t rows = matrix.shape(0), width = matrix.shape(1);
+    const bool bytes = matrix.dtype() == nb::dtype<int8_t>();
+    require(width > 0 && rows < UINT32_MAX, "codes have an impossible shape");
+    require(bytes ? width % 4 == 0 && bias.is_valid() : matrix.dtype() == nb::dtype<float>(),
+            "codes must be float32, or int8 in fours with a bias");
+    static const int32_t no_rows = 0;
+    const int32_t* biases = !bytes ? nullptr : rows ? sized(bias, rows) : &no_rows;
+    return {static_cast<const char*>(matrix.data()), biases, rows, width, width * matrix.itemsize()};
+}
+
+}  // namespace kmlsh

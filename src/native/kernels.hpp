@@ -1,0 +1,93 @@
+// What each instruction set provides: the distance tile, and loops over the user's own values.
+//
+// The tile compares a panel of up to 32 queries, packed once, with 8 stored rows that are read
+// where they lie. It yields keys: int32 values that rise with the distance between two codes.
+// Files compiled with instruction-set flags keep all else in unnamed namespaces, so that the
+// linker never hands their code to a processor that cannot run it.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace kmlsh {
+
+constexpr int panel_lanes = 32;
+constexpr int tile_rows = 8;
+constexpr int lookahead_rows = 2 * tile_rows;
+constexpr int32_t closed_lane = -1;  // a limit that no key meets
+
+enum class Metric { euclidean, cosine, chebyshev };
+enum class Scalar { u8, i8, u16, i16, u32, i32, u64, i64, f16, f32, f64 };
+
+// Bytes: the key is the squared distance. Floats: the bits of the float32 squared distance, or of
+// the largest difference, which order as integers because they are never negative.
+enum class TileKind { bytes, float_squares, float_maximum };
+
+struct Codes {
+    const char* data;
+    const int32_t* bias;  // bytes only: the sum of x * (x + 256), which undoes the queries' +128
+    size_t rows;
+    size_t width;   // coordinates a row; for bytes, padded with zeros to a multiple of 4
+    size_t stride;  // bytes a row
+};
+
+struct Vectors {
+    const char* data;
+    size_t dim;
+    size_t stride;
+    Scalar scalar;
+};
+
+struct alignas(64) Panel {
+    int32_t base[panel_lanes];   // bytes only: key = base + bias - 2 * dot(query + 128, row)
+    int32_t limit[panel_lanes];  // keys up to this are hits
+    void* data;                  // 64-byte aligned room for panel_lanes * width floats
+    int lanes;
+};
+
+struct alignas(64) Hits {
+    int32_t key[tile_rows][panel_lanes];
+    uint32_t lanes[tile_rows];  // one bit for each lane that the row hits
+};
+
+struct Sweep {
+    const Codes* codes;
+    const uint32_t* rows;  // readable, with valid rows, for tile_rows + lookahead_rows past `end`
+    size_t end;
+    bool prefetch;
+    void* scratch;  // room for tile_rows * (width + 16) int16
+};
+
+struct Tile {
+    void (*pack)(const Codes& queries, const uint32_t* rows, Panel& panel);
+    // Runs tiles from `position` on. Returns where the first one with hits starts, or >= end.
+    size_t (*sweep)(const Panel& panel, const Sweep& sweep, size_t position, Hits& hits);
+};
+
+// code = round((x - centre) / step), with x scaled to unit length first under the cosine metric.
+struct Grid {
+    const double* centre;
+    double step;
+    bool unit_length;
+    bool lattice;  // centre + code * step is exact in float64, so a zero error can be trusted
+};
+
+struct Encoded {
+    double error;  // how far rounding moved the row, in steps; 0 only if nothing was lost
+    bool clipped;  // the code gives lower bounds on this row's distances, but no upper bounds
+};
+
+struct Kernels {
+    const char* name;
+    Tile tiles[3];  // by TileKind
+    void (*load)(const Vectors& vectors, size_t row, double* values);
+    double (*distance)(Metric metric, const double* query, const Vectors& vectors, size_t row);
+    Encoded (*encode_bytes)(const Grid& grid, double* values, size_t dim, int8_t* code);
+    Encoded (*encode_floats)(const Grid& grid, double* values, size_t dim, float* code);
+    int32_t (*bias)(const int8_t* code, size_t width);
+    void (*add_bytes)(const int8_t* code, size_t width, double* sums);
+};
+
+extern const Kernels portable_kernels, avx2_kernels, avx512vnni_kernels;
+
+}  // namespace kmlsh

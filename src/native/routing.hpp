@@ -1,0 +1,51 @@
+// Reducers over centroids. They work on codes alone: a cell is defined by its centroid's code.
+#pragma once
+
+#include <vector>
+
+#include "bounds.hpp"
+
+namespace kmlsh {
+
+inline uint64_t ranked(int32_t key, uint32_t row) { return uint64_t(key) << 32 | row; }
+inline int32_t key_in(uint64_t entry) { return int32_t(entry >> 32); }
+
+// The `count` nearest centroids of each query; ties go to the lower number.
+struct NearestCells {
+    size_t count;
+    std::vector<uint64_t> best;
+
+    NearestCells(size_t n_queries, size_t count) : count(count), best(n_queries * count, ranked(INT32_MAX, 0)) {}
+
+    int32_t limit(uint32_t query) const { return key_in(best[query * count + count - 1]); }
+
+    int32_t offer(uint32_t query, uint32_t cell, int32_t key) {
+        uint64_t* list = &best[query * count];
+        const uint64_t entry = ranked(key, cell);
+        size_t place = count - 1;
+        if (entry < list[place]) {
+            for (; place && entry < list[place - 1]; --place) list[place] = list[place - 1];
+            list[place] = entry;
+        }
+        return limit(query);
+    }
+};
+
+// Every centroid within a query's own limit, but for its home cell.
+struct CellsWithin {
+    std::vector<int32_t> limits;
+    const uint32_t* homes;
+    std::vector<uint32_t> queries, cells;
+
+    int32_t limit(uint32_t query) const { return limits[query]; }
+
+    int32_t offer(uint32_t query, uint32_t cell, int32_t) {
+        if (cell != homes[query]) {
+            queries.push_back(query);
+            cells.push_back(cell);
+        }
+        return limits[query];
+    }
+};
+
+}  // namespace kmlsh

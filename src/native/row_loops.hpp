@@ -1,0 +1,178 @@
+// Float64 loops over one row of the user's values: exact distances and encoding.
+// Compiled once for each instruction set. Sums run in 16 fixed lanes, so all give the same bits.
+#pragma once
+
+#include "kernels.hpp"
+
+namespace kmlsh {
+namespace {
+
+constexpr size_t sum_lanes = 16;
+// Sums of squares inside this range have lost nothing to underflow, nor has a product of two.
+constexpr double safe_low = 1e-140, safe_high = 1e140;
+// Below this, 1 - cos loses digits to cancellation, so coordinate differences take over.
+constexpr double small_cosine_distance = 1e-3;
+
+struct Half {
+    uint16_t bits;
+    operator double() const {
+        const uint32_t moved = uint32_t(bits & 0x8000) << 16 | uint32_t(bits & 0x7fff) << 13;
+        float value;
+        __builtin_memcpy(&value, &moved, sizeof value);
+        return double(value) * 0x1p112;  // the difference between the two exponent biases
+    }
+};
+
+inline double larger(double a, double b) { return a > b ? a : b; }
+inline double clamp(double x, double low, double high) { return x < low ? low : x > high ? high : x; }
+
+template <class Term, class Combine>
+inline double fold(size_t dim, Term term, Combine combine) {
+    double lanes[sum_lanes] = {};
+    size_t start = 0;
+    for (; start + sum_lanes <= dim; start += sum_lanes) {
+#pragma GCC unroll 1  // unrolled first, the lanes would not be vectorised
+        for (size_t lane = 0; lane < sum_lanes; ++lane)
+            lanes[lane] = combine(lanes[lane], term(start + lane));
+    }
+    double total = 0;
+    if (start) {
+        for (size_t lane = 0; lane < 8; ++lane) lanes[lane] = combine(lanes[lane], lanes[lane + 8]);
+        for (size_t lane = 0; lane < 4; ++lane) lanes[lane] = combine(lanes[lane], lanes[lane + 4]);
+        total = combine(combine(lanes[0], lanes[2]), combine(lanes[1], lanes[3]));
+    }
+    for (; start < dim; ++start) total = combine(total, term(start));
+    return total;
+}
+
+template <class Term>
+inline double sum_of(size_t dim, Term term) {
+    return fold(dim, term, [](double a, double b) { return a + b; });
+}
+
+template <class Term>
+inline double sum_of_squares(size_t dim, Term term) {
+    return sum_of(dim, [=](size_t i) { const double value = term(i); return value * value; });
+}
+
+template <class Term>
+inline double largest_size(size_t dim, Term term) {
+    return fold(dim, [=](size_t i) { return __builtin_fabs(term(i)); }, larger);
+}
+
+template <class Term>
+inline double length(size_t dim, Term term) {
+    const double squares = sum_of_squares(dim, term);
+    if (squares > safe_low) return __builtin_sqrt(squares);
+    const double scale = largest_size(dim, term);
+    if (scale == 0) return 0;
+    return scale * __builtin_sqrt(sum_of_squares(dim, [=](size_t i) { return term(i) / scale; }));
+}
+
+// A zero vector is at distance 0 from other zero vectors, and 1 from everything else.
+template <class A, class B>
+inline double cosine_distance(size_t dim, A a, B b) {
+    const double aa = sum_of_squares(dim, a), bb = sum_of_squares(dim, b);
+    if (aa > safe_low && aa < safe_high && bb > safe_low && bb < safe_high) {
+        const double dot = sum_of(dim, [=](size_t i) { return a(i) * b(i); });
+        const double distance = 1 - dot / __builtin_sqrt(aa * bb);
+        if (distance > small_cosine_distance) return clamp(distance, 0, 2);
+    }
+    const double length_a = length(dim, a), length_b = length(dim, b);
+    if (length_a == 0 || length_b == 0) return length_a == length_b ? 0 : 1;
+    const auto difference = [=](size_t i) { return a(i) / length_a - b(i) / length_b; };
+    return clamp(sum_of_squares(dim, difference) / 2, 0, 2);
+}
+
+template <class Action>
+inline auto with_row(const Vectors& vectors, size_t row, Action action) {
+    const void* values = vectors.data + row * vectors.stride;
+    switch (vectors.scalar) {
+        case Scalar::u8: return action(static_cast<const uint8_t*>(values));
+        case Scalar::i8: return action(static_cast<const int8_t*>(values));
+        case Scalar::u16: return action(static_cast<const uint16_t*>(values));
+        case Scalar::i16: return action(static_cast<const int16_t*>(values));
+        case Scalar::u32: return action(static_cast<const uint32_t*>(values));
+        case Scalar::i32: return action(static_cast<const int32_t*>(values));
+        case Scalar::u64: return action(static_cast<const uint64_t*>(values));
+        case Scalar::i64: return action(static_cast<const int64_t*>(values));
+        case Scalar::f16: return action(static_cast<const Half*>(values));
+        case Scalar::f32: return action(static_cast<const float*>(values));
+        default: return action(static_cast<const double*>(values));
+    }
+}
+
+void load(const Vectors& vectors, size_t row, double* __restrict values) {
+    const size_t dim = vectors.dim;
+    with_row(vectors, row, [=](auto* stored) {
+        for (size_t i = 0; i < dim; ++i) values[i] = double(stored[i]);
+    });
+}
+
+double distance(Metric metric, const double* query, const Vectors& vectors, size_t row) {
+    const size_t dim = vectors.dim;
+    return with_row(vectors, row, [=](auto* stored) {
+        const auto difference = [=](size_t i) { return query[i] - double(stored[i]); };
+        if (metric == Metric::euclidean) return length(dim, difference);
+        if (metric == Metric::chebyshev) return largest_size(dim, difference);
+        return cosine_distance(dim, [=](size_t i) { return query[i]; },
+                               [=](size_t i) { return double(stored[i]); });
+    });
+}
+
+// Rewrites the values in steps from the centre, held inside [low, high]. Clamping to a box never
+// lengthens a distance, so lower bounds survive it. Returns whether upper bounds are lost.
+inline bool to_steps(const Grid& grid, double* __restrict values, size_t dim, double low, double high) {
+    const auto value = [=](size_t i) { return values[i]; };
+    bool zero = false;
+    if (grid.unit_length) {
+        const double norm = length(dim, value);
+        zero = norm == 0;
+        if (!zero)
+            for (size_t i = 0; i < dim; ++i) values[i] /= norm;
+    }
+    const double* __restrict centre = grid.centre;
+    const double per_step = 1 / grid.step;
+    int64_t outside = 0;
+    for (size_t i = 0; i < dim; ++i) {
+        const double steps = (values[i] - centre[i]) * per_step;
+        values[i] = clamp(steps, low, high);
+        outside |= values[i] != steps;
+    }
+    return zero || outside;
+}
+
+inline double nearest_integer(double x) { return (x + 0x1.8p52) - 0x1.8p52; }
+
+Encoded encode_bytes(const Grid& grid, double* __restrict values, size_t dim, int8_t* __restrict code) {
+    int64_t off_lattice = !grid.lattice;
+    if (grid.lattice)
+        for (size_t i = 0; i < dim; ++i) off_lattice |= nearest_integer(values[i]) != values[i];
+    const bool clipped = to_steps(grid, values, dim, -128, 127);
+    for (size_t i = 0; i < dim; ++i) code[i] = int8_t(int32_t(nearest_integer(values[i])));
+    if (!off_lattice) return {0, clipped};
+    const auto residual = [=](size_t i) { return values[i] - nearest_integer(values[i]); };
+    return {__builtin_sqrt(sum_of_squares(dim, residual)) + 1e-9, clipped};  // + float64's own error
+}
+
+// float32 moves a row by at most 2^-24 of its length. A neighbour's length exceeds this row's by
+// no more than their distance, so twice that covers both, with the tile's relative error.
+Encoded encode_floats(const Grid& grid, double* __restrict values, size_t dim, float* __restrict code) {
+    const bool clipped = to_steps(grid, values, dim, -1e15, 1e15);  // squares must fit float32
+    for (size_t i = 0; i < dim; ++i) code[i] = float(values[i]);
+    const double size = __builtin_sqrt(sum_of_squares(dim, [=](size_t i) { return values[i]; }));
+    return {size * 0x1.1p-23 + 1e-16, clipped};  // + squares that underflow in the tile
+}
+
+int32_t bias(const int8_t* code, size_t width) {
+    int32_t total = 0;
+    for (size_t i = 0; i < width; ++i) total += int16_t(code[i]) * int16_t(code[i] + 256);
+    return total;
+}
+
+void add_bytes(const int8_t* __restrict code, size_t width, double* __restrict sums) {
+    for (size_t i = 0; i < width; ++i) sums[i] += code[i];
+}
+
+}  // namespace
+}  // namespace kmlsh

@@ -1,0 +1,157 @@
+// Reducers for everything within a radius: list it, count it, or merge it into groups.
+#pragma once
+
+#include <numeric>
+#include <stdexcept>
+#include <vector>
+
+#include "bounds.hpp"
+#include "routing.hpp"
+
+namespace kmlsh {
+
+class Ball {
+public:
+    Ball(const Comparison& comparison, double radius) : comparison(comparison), radius_(radius) {
+        const double steps = comparison.steps(radius);
+        for (size_t query = 0; query < comparison.queries.codes.rows; ++query) {
+            outer_.push_back(comparison.scale.key_above(steps + comparison.slack[query]));
+            inner_.push_back(comparison.scale.key_below(steps - comparison.slack[query]));
+        }
+    }
+
+    int32_t limit(uint32_t query) const { return outer_[query]; }
+
+    Comparison comparison;
+
+protected:
+    bool contains(uint32_t query, uint32_t row, int32_t key) {
+        if (key <= inner_[query] && !comparison.clipped(query, row)) return true;
+        return comparison.distance(query, row, key) <= radius_;
+    }
+
+    const double radius_;
+    std::vector<int32_t> outer_, inner_;
+};
+
+struct TooManyHits : std::runtime_error {
+    TooManyHits() : std::runtime_error("too many hits for one batch") {}
+};
+
+class ListWithin : public Ball {
+public:
+    struct Pairs {
+        std::vector<uint32_t> queries, rows;
+        std::vector<double> distances;
+    };
+
+    ListWithin(const Comparison& comparison, double radius, size_t max_hits)
+        : Ball(comparison, radius), max_hits_(max_hits) {}
+
+    int32_t offer(uint32_t query, uint32_t row, int32_t key) {
+        if (hits_.size() == max_hits_) throw TooManyHits();
+        hits_.push_back({query, row, key});
+        return outer_[query];
+    }
+
+    // The pairs within the radius that were offered at least `min_votes` times, by query.
+    // `repeats` says whether a pair can have been offered more than once.
+    Pairs finish(bool repeats, size_t min_votes) {
+        std::vector<size_t> ends(outer_.size() + 1);
+        for (const Hit& hit : hits_) ++ends[hit.query + 1];
+        std::partial_sum(ends.begin(), ends.end(), ends.begin());
+        std::vector<uint64_t> sorted(hits_.size());
+        for (const Hit& hit : hits_) sorted[ends[hit.query]++] = ranked(hit.key, hit.row);
+        hits_ = {};
+        Pairs pairs;
+        pairs.queries.reserve(sorted.size());
+        pairs.rows.reserve(sorted.size());
+        pairs.distances.reserve(sorted.size());
+        size_t next = 0;
+        for (uint32_t query = 0; query < outer_.size(); ++query) {
+            if (repeats) std::sort(sorted.begin() + next, sorted.begin() + ends[query]);
+            while (next < ends[query]) {
+                const size_t first = next;
+                while (next < ends[query] && sorted[next] == sorted[first]) ++next;
+                if (next + 3 < sorted.size()) comparison.prefetch(query, uint32_t(sorted[next + 3]));
+                if (next - first >= min_votes) keep_if_within(query, sorted[first], pairs);
+            }
+        }
+        return pairs;
+    }
+
+private:
+    struct Hit {
+        uint32_t query, row;
+        int32_t key;
+    };
+
+    void keep_if_within(uint32_t query, uint64_t entry, Pairs& pairs) {
+        const double distance = comparison.distance(query, uint32_t(entry), key_in(entry));
+        if (!(distance <= radius_)) return;
+        pairs.queries.push_back(query);
+        pairs.rows.push_back(uint32_t(entry));
+        pairs.distances.push_back(distance);
+    }
+
+    const size_t max_hits_;
+    std::vector<Hit> hits_;
+};
+
+// Sums the weights (1 if null) in each ball until the sum is `enough`. Offer each pair only once.
+class CountWithin : public Ball {
+public:
+    CountWithin(const Comparison& comparison, double radius, const double* weights, double enough)
+        : Ball(comparison, radius), totals(outer_.size()), weights_(weights), enough_(enough) {}
+
+    int32_t offer(uint32_t query, uint32_t row, int32_t key) {
+        if (contains(query, row, key) && (totals[query] += weights_ ? weights_[row] : 1) >= enough_)
+            outer_[query] = closed_lane;
+        return outer_[query];
+    }
+
+    std::vector<double> totals;
+
+private:
+    const double* const weights_;
+    const double enough_;
+};
+
+// Union-find over stored rows, shared by threads without locks. A root is always linked under a
+// lower one, so each group ends under its lowest row, in whatever order the pairs come.
+class MergeWithin : public Ball {
+public:
+    MergeWithin(const Comparison& comparison, double radius, const uint32_t* own_rows, uint32_t* parents)
+        : Ball(comparison, radius), own_rows_(own_rows), parents_(parents) {}
+
+    int32_t offer(uint32_t query, uint32_t row, int32_t key) {
+        const uint32_t own = own_rows_[query];
+        if (parent(own) != parent(row) && root(own) != root(row) && contains(query, row, key)) merge(own, row);
+        return outer_[query];
+    }
+
+private:
+    uint32_t parent(uint32_t row) const { return __atomic_load_n(parents_ + row, __ATOMIC_RELAXED); }
+
+    uint32_t root(uint32_t row) {
+        for (uint32_t above; (above = parent(row)) != row; row = above) {
+            const uint32_t higher = parent(above);
+            if (higher != above) __atomic_store_n(parents_ + row, higher, __ATOMIC_RELAXED);
+        }
+        return row;
+    }
+
+    void merge(uint32_t a, uint32_t b) {
+        while ((a = root(a)) != (b = root(b))) {
+            uint32_t high = std::max(a, b);
+            if (__atomic_compare_exchange_n(parents_ + high, &high, std::min(a, b), false, __ATOMIC_RELAXED,
+                                            __ATOMIC_RELAXED))
+                return;
+        }
+    }
+
+    const uint32_t* const own_rows_;
+    uint32_t* const parents_;
+};
+
+}  // namespace kmlsh
