@@ -14,10 +14,14 @@ from kmlsh._model.integrals import (
     product_integral,
 )
 from kmlsh._model.simulation import simulate
+from kmlsh._report.comparison import compare
+from kmlsh._report.report import Report
 
 __all__ = [
+    "Report",
     "candidate_fraction",
     "combined_integral",
+    "compare",
     "gap_integral",
     "intersection",
     "max_integral",

@@ -2,7 +2,9 @@
 
 import math
 from fractions import Fraction
-from numbers import Integral, Rational, Real
+from numbers import Rational, Real
+
+from kmlsh._base.checks import check_integer
 
 Number = float | Fraction
 
@@ -11,31 +13,20 @@ MAX_TABLES = 2_048
 MAX_DIMENSION = 1_000_000
 
 
-def whole_number(name: str, value: object, *, least: int = 1, most: int | None = None) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be a whole number, got {value!r}")
-    number = int(value)
-    if number < least:
-        raise ValueError(f"{name} must be at least {least}, got {number}")
-    if most is not None and number > most:
-        raise ValueError(f"{name} must be at most {most:,}, got {number:,}")
-    return number
-
-
 def positive_number(name: str, value: object, *, most: int | None = None) -> Fraction:
     """Return ``value`` as a fraction. A float counts as the decimal it prints as: 0.1 is 1/10."""
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, got {value!r}")
+        raise TypeError(f"{name} must be a number; got {value!r}")
     if isinstance(value, Rational):
         number = Fraction(int(value.numerator), int(value.denominator))
     elif math.isfinite(value):
         number = Fraction(repr(float(value)))
     else:
-        raise ValueError(f"{name} must be finite, got {value}")
+        raise ValueError(f"{name} must be finite; got {value}")
     if number <= 0:
-        raise ValueError(f"{name} must be greater than 0, got {value}")
+        raise ValueError(f"{name} must be greater than 0; got {value}")
     if most is not None and number > most:
-        raise ValueError(f"{name} must be at most {most:,}, got {value}")
+        raise ValueError(f"{name} must be at most {most:,}; got {value}")
     return number
 
 
@@ -48,7 +39,7 @@ def coverage_target(coverage: object) -> float:
 
 
 def tables_and_votes(m: object, l: object) -> tuple[int, int]:
-    tables, votes = whole_number("m", m, most=MAX_TABLES), whole_number("l", l)
+    tables, votes = check_integer("m", m, 1, MAX_TABLES), check_integer("l", l, 1)
     if votes > tables:
         raise ValueError(
             f"l must be at most m, since a point gets one vote a table; got l={votes}, m={tables}"

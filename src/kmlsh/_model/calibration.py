@@ -12,14 +12,15 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from kmlsh._model.arguments import coverage_target, whole_number
+from kmlsh._base.checks import check_integer
+from kmlsh._model.arguments import coverage_target
 from kmlsh._model.votes import signed_weights, volume_curve
 
 Floats = NDArray[np.float64]
 
 # The cube fits take their alternating sums in floats, which keep 11 digits up to here.
 MAX_FIT_TABLES = 16
-_DIMENSIONS = (1.0, 256.0)
+_DIMENSIONS = (0.01, 256.0)
 _CONCENTRATIONS = (1e-3, 1e9)
 _NEARLY_NEVER = 1e-12
 
@@ -32,7 +33,7 @@ def average_over_subsets(vote_counts: ArrayLike) -> Floats:
     """
     counts = np.asarray(vote_counts, dtype=np.float64)
     if counts.ndim != 1 or not (counts >= 0).all() or not 0 < counts.sum() < np.inf:
-        raise ValueError(f"vote_counts must be a row of counts, not all 0, got {counts}")
+        raise ValueError(f"vote_counts must be a row of counts, not all 0; got {counts}")
     left = np.arange(len(counts) - 1, 0, -1)[:, None]
     missed = np.cumprod(np.maximum(left - np.arange(len(counts)), 0) / left, axis=0)
     return np.asarray(np.clip(1 - missed @ counts / counts.sum(), 0, 1))
@@ -70,7 +71,7 @@ class BetaMixture:
 
     def coverage(self, m: int, l: int = 1) -> float:
         """Share of pairs with at least ``l`` votes from ``m`` tables."""
-        return float(self.curve(whole_number("m", m), whole_number("l", l))[-1])
+        return float(self.curve(check_integer("m", m, 1), check_integer("l", l, 1))[-1])
 
     def tables_for(self, coverage: float, *, max_tables: int = 1_000) -> int | None:
         """The fewest tables that reach ``coverage``, or None if ``max_tables`` do not."""
@@ -102,7 +103,8 @@ class CubeCoverage:
             sums = 1 + np.cumsum(edge ** (powers - 1), axis=1)
             return _unions((sums / powers * np.minimum(2 / ratio_for(d), 1)) ** d)
 
-        d = _best_parameter(curves, measured, _DIMENSIONS)
+        least_d = max(_DIMENSIONS[0], -np.log(measured[0]) / 100)  # or the ratio would overflow
+        d = _best_parameter(curves, measured, (least_d, _DIMENSIONS[1]))
         return cls(d, float(ratio_for(np.array(d))))
 
     def curve(self, m: int, l: int = 1) -> Floats:
@@ -125,7 +127,7 @@ class CubeCost:
         """
         measured = _checked_curve(curve)[:MAX_FIT_TABLES]
         lengths = 2 / np.arange(2, len(measured) + 2)
-        d = _best_parameter(lambda d: _unions(lengths**d) * measured[0], measured, (0.01, 256.0))
+        d = _best_parameter(lambda d: _unions(lengths**d) * measured[0], measured, _DIMENSIONS)
         return cls(d, float(1 / measured[0]))
 
     def curve(self, m: int, l: int = 1) -> Floats:
@@ -136,9 +138,9 @@ class CubeCost:
 def _checked_curve(curve: ArrayLike) -> Floats:
     measured = np.asarray(curve, dtype=np.float64)
     if measured.ndim != 1 or len(measured) < 2:
-        raise ValueError(f"curve must hold values for 2 or more tables, got shape {measured.shape}")
+        raise ValueError(f"curve must hold values for 2 or more tables; got shape {measured.shape}")
     if not ((measured >= 0) & (measured <= 1)).all():
-        raise ValueError(f"curve must hold shares from 0 to 1, got {measured}")
+        raise ValueError(f"curve must hold shares from 0 to 1; got {measured}")
     return np.clip(measured, _NEARLY_NEVER, 1 - _NEARLY_NEVER)
 
 

@@ -4,6 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from kmlsh._base.checks import check_integer
 from kmlsh._model.arguments import (
     MAX_TABLES,
     Number,
@@ -11,7 +12,6 @@ from kmlsh._model.arguments import (
     dimension,
     positive_number,
     tables_and_votes,
-    whole_number,
 )
 from kmlsh._model.votes import exact_volume, volume_curve
 
@@ -40,7 +40,7 @@ def p(m: int, l: int, d: Number, ratio: Number = 1, *, exact: bool = False) -> N
 
 def intersection(l: int, d: Number, ratio: Number = 1, *, exact: bool = False) -> Number:
     """Expected share of a query cube that lies in all of ``l`` cells: ``p(l, l, d, ratio)``."""
-    return p(whole_number("l", l, most=MAX_TABLES), l, d, ratio, exact=exact)
+    return p(check_integer("l", l, 1, MAX_TABLES), l, d, ratio, exact=exact)
 
 
 def u(m: int, d: Number, *, l: int = 1, exact: bool = False) -> Number:
@@ -55,7 +55,7 @@ def candidate_fraction(
     m: int, d: Number, n_cells: int, *, l: int = 1, exact: bool = False
 ) -> Number:
     """Expected share of the data set that is a candidate: ``u(m, d) / n_cells``, at most 1."""
-    cells = whole_number("n_cells", n_cells)
+    cells = check_integer("n_cells", n_cells, 1)
     return min(u(m, d, l=l, exact=exact) / cells, Fraction(1) if exact else 1.0)
 
 
@@ -68,7 +68,7 @@ def tables_for(
     a point more than a cell's side away never shares a cell with the query.
     """
     target = coverage_target(coverage)
-    limit, votes = tables_and_votes(whole_number("max_tables", max_tables, most=MAX_TABLES), l)
+    limit, votes = tables_and_votes(check_integer("max_tables", max_tables, 1, MAX_TABLES), l)
     dim, side = dimension(d), positive_number("ratio", ratio)
     if target >= float(min(2 / side, Fraction(1))) ** float(dim):
         return None

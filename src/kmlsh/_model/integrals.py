@@ -4,7 +4,8 @@ import math
 from fractions import Fraction
 from typing import Literal
 
-from kmlsh._model.arguments import MAX_TABLES, whole_number
+from kmlsh._base.checks import check_integer
+from kmlsh._model.arguments import MAX_TABLES
 
 _MAX_VARIABLES = 100_000
 
@@ -40,7 +41,7 @@ def combined_integral(
     """
     integrals = {"product": product_integral, "max": max_integral, "min": min_integral}
     if factor not in integrals:
-        raise ValueError(f"factor must be 'product', 'max' or 'min', got {factor!r}")
+        raise ValueError(f"factor must be 'product', 'max' or 'min'; got {factor!r}")
     return gap_integral(d) * integrals[factor](_variables("m", m))
 
 
@@ -50,7 +51,7 @@ def orthant_sum(l: int) -> Fraction:
     Sums the integral of ``1 - max(positive offsets) + min(negative offsets)`` over the orthants
     of the cells' offsets, [-1/2, 1/2]^l. It equals ``intersection(l, 1)``.
     """
-    l = whole_number("l", l, most=MAX_TABLES)
+    l = check_integer("l", l, 1, MAX_TABLES)
 
     def mean_largest(offsets: int) -> Fraction:
         return Fraction(offsets, 2 * (offsets + 1))
@@ -63,4 +64,4 @@ def orthant_sum(l: int) -> Fraction:
 
 
 def _variables(name: str, count: int) -> int:
-    return whole_number(name, count, most=_MAX_VARIABLES)
+    return check_integer(name, count, 1, _MAX_VARIABLES)

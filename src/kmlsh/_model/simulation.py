@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmlsh._model.arguments import Number, positive_number, tables_and_votes, whole_number
+from kmlsh._base.checks import check_integer, check_seed
+from kmlsh._model.arguments import Number, positive_number, tables_and_votes
 
 _COORDINATES_PER_BATCH = 2_000_000
 _MAX_COORDINATES = 10_000_000_000
@@ -26,10 +27,10 @@ def simulate(
 ) -> Simulation:
     """Estimate `p` and `u` from ``draws`` placements of ``m`` random unit cubes around a query."""
     m, l = tables_and_votes(m, l)
-    d = whole_number("d", d, most=_MAX_DIMENSION)
+    d = check_integer("d", d, 1, _MAX_DIMENSION)
     side = float(positive_number("ratio", ratio))
-    draws = whole_number("draws", draws, least=2, most=_MAX_COORDINATES // (m * d))
-    rng = np.random.default_rng(whole_number("seed", seed, least=0))
+    draws = check_integer("draws", draws, 2, _MAX_COORDINATES // (m * d))
+    rng = np.random.default_rng(check_seed(seed))
 
     batch = max(1, _COORDINATES_PER_BATCH // (m * d))
     sums, squares = np.zeros(2), np.zeros(2)

@@ -1,0 +1,1 @@
+"""The model held against a real index: measuring, predicting, and the pages that show both."""

@@ -1,0 +1,126 @@
+"""The three predictors set beside a tally, and the tables that each coverage needs."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import asdict
+
+import numpy as np
+
+from kmlsh._model.calibration import (
+    BetaMixture,
+    CubeCost,
+    CubeCoverage,
+    Floats,
+    average_over_subsets,
+)
+from kmlsh._report.intervals import mean_share, pooled_share
+from kmlsh._report.summary import Fit, Point, Predictions, Share, TablesNeeded
+from kmlsh._report.tally import Integers, Tally
+
+TARGETS = (0.9, 0.95, 0.99)
+MAX_PREDICTED_TABLES = 1_000
+
+
+class Predictors:
+    """The nominal cubes, and the two models fitted to a (fit_tables + 1,) count of votes."""
+
+    def __init__(self, nominal: CubeCoverage | CubeCost, vote_counts: Integers) -> None:
+        self.nominal = nominal
+        self.fitted: tuple[CubeCoverage | CubeCost, BetaMixture] | None = None
+        if len(vote_counts) > 2 and vote_counts[1:].any():
+            curve = average_over_subsets(vote_counts)
+            self.fitted = type(nominal).fit(curve), BetaMixture.fit(curve)
+
+    def curve(self, m: int, l: int) -> list[Predictions]:
+        nominal = self.nominal.curve(m, l).tolist()
+        if self.fitted is None:
+            return [Predictions(value, None, None) for value in nominal]
+        cubes, beta = (model.curve(m, l).tolist() for model in self.fitted)
+        return [Predictions(*values) for values in zip(nominal, cubes, beta, strict=True)]
+
+    def parameters(self) -> dict[str, float] | None:
+        return None if self.fitted is None else asdict(self.fitted[0]) | asdict(self.fitted[1])
+
+
+def curves_and_fit(tally: Tally, dim: int) -> tuple[list[Point], Fit]:
+    _, max_votes, n_tables = tally.covered.shape
+    neighbours, rows = tally.neighbour_votes.sum(axis=1), tally.early_row_votes.sum(axis=1)
+    n_cells = 1 / np.mean([1 / len(sizes) for sizes in tally.cell_sizes])
+    coverage = Predictors(CubeCoverage(dim), tally.early_neighbour_votes.sum(axis=0))
+    cost = Predictors(CubeCost(dim, float(n_cells)), tally.early_row_votes.sum(axis=0))
+
+    points = []
+    for l in range(1, max_votes + 1):
+        coverage_models, cost_models = coverage.curve(n_tables, l), cost.curve(n_tables, l)
+        for m in range(l, n_tables + 1):
+            covered = tally.covered[:, l - 1, m - 1]
+            fraction = pooled_share(tally.candidates[:, l - 1, m - 1], rows)
+            assert fraction is not None  # compare() refuses an index with no other row
+            points.append(
+                Point(
+                    m=m,
+                    l=l,
+                    coverage=pooled_share(covered, neighbours),
+                    coverage_per_query=mean_share(covered, neighbours),
+                    coverage_model=coverage_models[m - 1],
+                    candidate_fraction=fraction,
+                    candidate_fraction_model=cost_models[m - 1],
+                )
+            )
+    held_out = points[tally.fit_tables : n_tables]
+    return points, Fit(
+        tables=tally.fit_tables,
+        coverage_parameters=coverage.parameters(),
+        coverage_error=worst_errors((x.coverage, x.coverage_model) for x in held_out),
+        candidate_fraction_parameters=cost.parameters(),
+        candidate_fraction_error=worst_errors(
+            (x.candidate_fraction, x.candidate_fraction_model) for x in held_out
+        ),
+    )
+
+
+def worst_errors(comparisons: Iterable[tuple[Share | None, Predictions]]) -> Predictions:
+    errors: dict[str, list[float]] = {"nominal": [], "fitted": [], "beta": []}
+    for measured, predictions in comparisons:
+        for name, predicted in asdict(predictions).items():
+            if measured is not None and predicted is not None:
+                errors[name].append(abs(predicted - measured.value))
+    return Predictions(**{name: max(found, default=None) for name, found in errors.items()})
+
+
+def tables_needed(tally: Tally) -> list[TablesNeeded]:
+    """The tables with which both the pairs' coverage and the mean per query reach each target."""
+    neighbours = tally.neighbour_votes.sum(axis=1)
+    if not neighbours.any():
+        return []
+    measures = []
+    for weights in (np.ones(len(neighbours)), 1 / np.maximum(neighbours, 1)):
+        curve = weights @ tally.covered[:, 0] / (weights @ neighbours)
+        measures.append((curve, weights @ tally.neighbour_votes))
+    return [
+        max(
+            (_tables_for(target, curve, vote_counts) for curve, vote_counts in measures),
+            key=lambda needed: needed.tables or math.inf,
+        )
+        for target in TARGETS
+    ]
+
+
+def _tables_for(target: float, curve: Floats, vote_counts: Floats) -> TablesNeeded:
+    n_tables = len(curve)
+    reached = np.flatnonzero(curve >= target - 1e-12)  # a weighted sum may round to just under
+    if reached.size:
+        return TablesNeeded(target, int(reached[0]) + 1, "measured")
+    if curve[-1] == 0:
+        return TablesNeeded(target, None, "predicted")
+    if n_tables == 1:
+        # One table cannot show how pairs differ, and equal chances need the fewest tables.
+        return TablesNeeded(
+            target, math.ceil(math.log1p(-target) / math.log1p(-curve[0])), "at least"
+        )
+    # Every table informs this fit, and it continues from the last measured value.
+    limit = max(MAX_PREDICTED_TABLES, n_tables)
+    missed = 1 - BetaMixture.fit(average_over_subsets(vote_counts)).curve(limit)
+    reached = np.flatnonzero(missed * (1 - curve[-1]) <= missed[n_tables - 1] * (1 - target))
+    tables = max(int(reached[0]), n_tables) + 1 if reached.size else None
+    return TablesNeeded(target, tables, "predicted")

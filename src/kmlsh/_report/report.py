@@ -1,0 +1,94 @@
+"""The object that `compare` returns, and its forms as text, JSON, CSV and HTML."""
+
+import csv
+import io
+import json
+import os
+import textwrap
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from kmlsh._files.atomic import replacing
+from kmlsh._report import page, wording
+from kmlsh._report.summary import Summary
+
+_LINE_WIDTH = 80
+_SHARE_COLUMNS = {"": "value", "_low": "low", "_high": "high"}
+_MODEL_COLUMNS = {"_nominal": "nominal", "_fitted": "fitted", "_beta": "beta"}
+# CSV column: its keys in a point of the curves
+_CSV_COLUMNS = {
+    prefix + suffix: (field, key)
+    for prefix, field, columns in [
+        ("coverage", "coverage", _SHARE_COLUMNS),
+        ("coverage_per_query", "coverage_per_query", _SHARE_COLUMNS),
+        ("coverage", "coverage_model", _MODEL_COLUMNS),
+        ("candidate_fraction", "candidate_fraction", _SHARE_COLUMNS),
+        ("candidate_fraction", "candidate_fraction_model", _MODEL_COLUMNS),
+    ]
+    for suffix, key in columns.items()
+}
+
+
+class Report:
+    """An index's measured recall and cost beside the model's predictions; made by `compare`.
+
+    Print it for tables, end a notebook cell with it for plots, or `save` it.
+    """
+
+    def __init__(self, summary: Summary) -> None:
+        self._summary = summary
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every figure, as plain values that JSON can hold. What was not measured is None."""
+        return asdict(self._summary) | {"findings": wording.findings(self._summary)}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a self-contained ``.html`` page, `to_dict` as ``.json``, or the curves as ``.csv``.
+
+        A file that is already there is replaced only once the new one is whole.
+        """
+        target = Path(path)
+        formats = {".html": self._html, ".htm": self._html, ".json": self._json, ".csv": self._csv}
+        if target.suffix.lower() not in formats:
+            raise ValueError(f"path must end in .html, .json or .csv; got {str(target)!r}")
+        # A title taken from a file name may hold bytes that are not UTF-8.
+        content = formats[target.suffix.lower()]().encode(errors="replace")
+        with replacing(target) as scratch:
+            scratch.write_bytes(content)
+
+    def __str__(self) -> str:
+        summary = self._summary
+        title = "".join(char if char.isprintable() else " " for char in summary.title)
+        paragraphs = [wording.setting(summary), *wording.findings(summary)]
+        tables = wording.curve_tables(summary, 1) + wording.error_tables(summary)
+        blocks = [textwrap.fill(paragraph, _LINE_WIDTH) for paragraph in paragraphs]
+        return "\n\n".join([title, *blocks, *map(_aligned, tables)])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return page.fragment(self._summary)
+
+    def _html(self) -> str:
+        return page.document(self._summary)
+
+    def _json(self) -> str:
+        return json.dumps(self.to_dict(), indent=1, allow_nan=False) + "\n"
+
+    def _csv(self) -> str:
+        """Numbers only, so that no text of the user's can become a spreadsheet formula."""
+        text = io.StringIO()
+        writer = csv.writer(text)
+        writer.writerow(["m", "l", *_CSV_COLUMNS])
+        for point in map(asdict, self._summary.curves):
+            values = (point[field] and point[field][key] for field, key in _CSV_COLUMNS.values())
+            writer.writerow([point["m"], point["l"], *values])
+        return text.getvalue()
+
+
+def _aligned(table: wording.Table) -> str:
+    rows = [table.header, *table.rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  ".join(map(str.rjust, row, widths)) for row in rows)
+    return "\n".join([table.caption, *lines])

@@ -1,0 +1,106 @@
+"""Everything that a report says, as plain values. None stands for what could not be measured."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Share:
+    """A measured share with its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class IndexFacts:
+    rows: int
+    dim: int
+    metric: str
+    n_tables: int
+    n_probes: int
+    mean_cells: float | None
+    recall_at_build: Share | None
+
+
+@dataclass(frozen=True)
+class QueryFacts:
+    count: int
+    stored_rows: bool
+    radius: float | None
+    k: int | None
+    with_neighbours: int
+    neighbour_pairs: int
+
+
+@dataclass(frozen=True)
+class Search:
+    """What the index's own search does, with all its tables and probes."""
+
+    recall: Share | None
+    recall_per_query: Share | None
+    candidate_fraction: Share
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """One number for each of the three predictors."""
+
+    nominal: float | None
+    fitted: float | None
+    beta: float | None
+
+
+@dataclass(frozen=True)
+class Point:
+    """The first m tables, with one probe each, keeping the rows that have l votes."""
+
+    m: int
+    l: int
+    coverage: Share | None
+    coverage_per_query: Share | None
+    coverage_model: Predictions
+    candidate_fraction: Share
+    candidate_fraction_model: Predictions
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Parameters fitted on the first ``tables``, and the worst errors on the rest at l = 1."""
+
+    tables: int
+    coverage_parameters: dict[str, float] | None
+    coverage_error: Predictions
+    candidate_fraction_parameters: dict[str, float] | None
+    candidate_fraction_error: Predictions
+
+
+@dataclass(frozen=True)
+class TablesNeeded:
+    """``basis`` is "measured", "predicted" or "at least"; ``tables`` is None if out of reach."""
+
+    coverage: float
+    tables: int | None
+    basis: str
+
+
+@dataclass(frozen=True)
+class Histogram:
+    edges: list[float]
+    counts: list[int]
+
+
+@dataclass(frozen=True)
+class Summary:
+    title: str
+    index: IndexFacts
+    queries: QueryFacts
+    search: Search
+    tables_needed: list[TablesNeeded]
+    fit: Fit | None
+    curves: list[Point]
+    recall_spread: Histogram | None
+    cell_sizes: Histogram | None
+
+    def curve(self, l: int = 1) -> list[Point]:
+        return [point for point in self.curves if point.l == l]

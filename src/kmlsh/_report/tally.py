@@ -1,0 +1,88 @@
+"""Counts, query by query, of the neighbours and candidates that each further table brings."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Integers = NDArray[np.integer[Any]]
+
+
+class Tally:
+    """Filled by one `count` for each query. Its working memory is that of the labels.
+
+    Attributes
+    ----------
+    covered, candidates : (queries, max_votes, tables)
+        ``[q, l - 1, m - 1]`` counts the true neighbours, or all rows, that share a cell with
+        query q in at least l of the first m tables.
+    early_neighbour_votes, early_row_votes : (queries, fit_tables + 1)
+        ``[q, v]`` counts those that do so in exactly v of the first ``fit_tables`` tables.
+    neighbour_votes : (queries, tables + 1)
+        The same for true neighbours, over all the tables.
+    """
+
+    def __init__(
+        self,
+        labels: Integers,
+        n_cells: Sequence[int],
+        n_queries: int,
+        *,
+        max_votes: int,
+        fit_tables: int,
+    ) -> None:
+        n_rows, n_tables = labels.shape
+        self.fit_tables = fit_tables
+        self.covered = np.zeros((n_queries, max_votes, n_tables), np.int64)
+        self.candidates = np.zeros_like(self.covered)
+        self.early_neighbour_votes = np.zeros((n_queries, fit_tables + 1), np.int64)
+        self.early_row_votes = np.zeros_like(self.early_neighbour_votes)
+        self.neighbour_votes = np.zeros((n_queries, n_tables + 1), np.int64)
+        self.cell_sizes = [
+            np.bincount(labels[:, table], minlength=cells) for table, cells in enumerate(n_cells)
+        ]
+        self._starts = [np.concatenate([[0], np.cumsum(sizes)]) for sizes in self.cell_sizes]
+        self._rows_by_cell = [
+            np.argsort(column, kind="stable").astype(np.min_scalar_type(n_rows))
+            for column in labels.T
+        ]
+        self._votes = np.zeros(n_rows, np.int32)
+        self._is_neighbour = np.zeros(n_rows, np.bool_)
+
+    def count(self, query: int, cells: Integers, neighbours: Integers, own_row: int | None) -> None:
+        """Record a query from its cell in each table and the row numbers of its neighbours."""
+        votes, fit = self._votes, self.fit_tables
+        n_tables = len(cells)
+        # [t, v]: rows that table t lifted to exactly v votes
+        lifted_rows = np.zeros((n_tables, max(self.covered.shape[1], fit) + 2), np.int64)
+        lifted_neighbours = np.zeros_like(lifted_rows)
+        width = lifted_rows.shape[1]
+
+        self._is_neighbour[neighbours] = True
+        visited = []
+        for table, cell in enumerate(cells.tolist()):
+            start, stop = self._starts[table][cell : cell + 2]
+            members = self._rows_by_cell[table][start:stop]
+            if own_row is not None:
+                members = members[members != own_row]
+            votes[members] += 1
+            reached = np.minimum(votes[members], width - 1)
+            lifted_rows[table] = np.bincount(reached, minlength=width)
+            reached = reached[self._is_neighbour[members]]
+            lifted_neighbours[table] = np.bincount(reached, minlength=width)
+            visited.append(members)
+        self.neighbour_votes[query] = np.bincount(votes[neighbours], minlength=n_tables + 1)
+        self._is_neighbour[neighbours] = False
+        for members in visited:
+            votes[members] = 0
+
+        other_rows = len(votes) - (own_row is not None)
+        for lifted, total, curves, early_votes in (
+            (lifted_neighbours, len(neighbours), self.covered, self.early_neighbour_votes),
+            (lifted_rows, other_rows, self.candidates, self.early_row_votes),
+        ):
+            curves[query] = lifted.cumsum(axis=0).T[1 : curves.shape[1] + 1]
+            at_least = lifted[:fit, : fit + 2].sum(axis=0)
+            at_least[0] = total
+            early_votes[query] = -np.diff(at_least)
