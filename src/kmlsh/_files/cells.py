@@ -1,0 +1,279 @@
+"""Turns Arrow columns of numbers, lists or text into a matrix, or names the cell at fault."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from kmlsh._files.errors import BadCell, counted, option, quote
+from kmlsh._files.spelling import GROUP_SPACES, Cell, Kind, cell_type
+
+EXACT_INTEGERS = 2**53  # float64 holds every integer up to this
+
+_BLOCK_VALUES = 1 << 17
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    position: int
+    label: str | None  # None without a header
+    kind: Kind
+    values: Any  # a pyarrow.ChunkedArray
+    is_index: bool = False
+
+    @property
+    def name(self) -> str:
+        """How options and results refer to the column."""
+        return str(self.position + 1) if self.label is None else self.label
+
+    @property
+    def title(self) -> str:
+        """How messages refer to the column."""
+        return f"{self.position + 1}" + (f" ({quote(self.label)})" if self.label else "")
+
+
+@dataclass(frozen=True)
+class Notation:
+    """How numbers are written. Only a decimal mark that the user gave makes "1,234" mean 1234."""
+
+    decimal: str = "."
+    is_given: bool = False
+
+
+def is_text(values: Any) -> bool:
+    return bool(pa.types.is_string(values.type) or pa.types.is_large_string(values.type))
+
+
+def is_list(data_type: Any) -> bool:
+    checks = (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
+    return any(check(data_type) for check in checks)
+
+
+def is_numeric(data_type: Any) -> bool:
+    types = pa.types
+    checks = (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
+    return any(check(data_type) for check in checks)
+
+
+def matrix(columns: list[Column], notation: Notation) -> NDArray[Any]:
+    """The (n, d) array of finite values that the columns make, side by side."""
+    if any(_holds_vectors(column) for column in columns):
+        blocks = [
+            _vectors(column) if _holds_vectors(column) else matrix([column], notation)
+            for column in columns
+        ]
+        if len(blocks) == 1:
+            return blocks[0]
+        return np.hstack(blocks, dtype=_common_type(columns, blocks))
+    numbers, faults = [], []
+    for column in columns:
+        try:
+            numbers.append(_numbers(column.values, column, notation))
+        except BadCell as fault:
+            faults.append(fault)
+    if faults:
+        raise min(faults, key=lambda fault: fault.row)
+    result = _side_by_side(columns, numbers)
+    if (at := _first_non_finite(result)) is not None:
+        raise BadCell(at[0], columns[at[1]].title, f"{result[at]} is not a finite number")
+    return result
+
+
+def _holds_vectors(column: Column) -> bool:
+    return column.kind in (Kind.VECTOR, Kind.RUN)
+
+
+def _first_non_finite(values: NDArray[Any]) -> tuple[int, int] | None:
+    if values.dtype.kind != "f" or (finite := np.isfinite(values)).all():
+        return None
+    return divmod(int(finite.argmin()), int(values.shape[1]))
+
+
+def _side_by_side(columns: list[Column], numbers: list[Any]) -> NDArray[Any]:
+    rows = len(numbers[0])
+    if len({values.type for values in numbers}) > 1 or pa.types.is_float16(numbers[0].type):
+        blocks = [values.to_numpy()[:, None] for values in numbers]
+        return np.hstack(blocks, dtype=_common_type(columns, blocks), casting="unsafe")
+    result = np.empty((rows, len(numbers)), numbers[0].slice(0, 1).to_numpy().dtype)
+    table = pa.Table.from_arrays(numbers, names=[""] * len(numbers))
+    start = 0
+    # Blocks that fit the cache transpose several times faster than whole columns.
+    for batch in table.to_batches(max(_BLOCK_VALUES // len(numbers), 1024)):
+        if len(batch):
+            result[start : start + len(batch)] = batch.to_tensor(row_major=False).to_numpy()
+            start += len(batch)
+    return result
+
+
+def _common_type(columns: list[Column], blocks: list[NDArray[Any]]) -> np.dtype[Any]:
+    """A type that holds every value of every block exactly."""
+    common = np.result_type(*{block.dtype for block in blocks})
+    for column, block in zip(columns, blocks, strict=True):
+        if common.kind == "f" and block.dtype.kind in "iu":
+            large = ((block > EXACT_INTEGERS) | (block < -EXACT_INTEGERS)).any(axis=1)
+            if not large.any():
+                continue
+            if all(((other % 1 == 0) & (abs(other) < 2**63)).all() for other in blocks):
+                return np.dtype(np.int64)
+            raise _too_long(int(large.argmax()), column, str(block[large.argmax(), 0]))
+    return common
+
+
+def _too_long(row: int, column: Column, digits: str) -> BadCell:
+    return BadCell(
+        row, column.title, f"{quote(digits)} has too many digits to keep exactly{_advice(column)}"
+    )
+
+
+def _advice(column: Column) -> str:
+    return (
+        f"; if the column is no coordinate, pass {option('name_column', column.name)} or choose "
+        f"others with {option('columns')}"
+    )
+
+
+def _numbers(values: Any, column: Column, notation: Notation) -> Any:
+    """The values as an Arrow array of integers or floats, with no nulls."""
+    if values.null_count:
+        raise BadCell(pc.index(values.is_null(), True).as_py(), column.title, "a value is missing")
+    if is_text(values):
+        return _parse(values, column, notation)
+    if pa.types.is_boolean(values.type):
+        return values.cast(pa.uint8())
+    if pa.types.is_decimal(values.type):
+        return _parse(values.cast(pa.string()), column, Notation())
+    if not is_numeric(values.type):
+        raise BadCell(0, column.title, f"it holds {quote(str(values.type))} values, not numbers")
+    return values
+
+
+def _parse(cells: Any, column: Column, notation: Notation) -> Any:
+    """Numbers from text: float64, or int64 where that alone is exact."""
+    plain = cells if notation.decimal == "." else None
+    numbers = None if plain is None else _floats(plain)
+    if numbers is None:
+        plain = _respell(cells, notation)
+        numbers = _floats(plain)
+    if numbers is None:
+        row = _first_unparsed(plain)
+        raise BadCell(row, column.title, _fault(cells[row].as_py(), column, notation))
+    large = pc.greater_equal(pc.abs(numbers), float(EXACT_INTEGERS))
+    if not pc.any(large).as_py() or not _all_match(plain, r"^[-+]?\d+$"):
+        return numbers
+    try:
+        return pc.utf8_ltrim(plain, "+").cast(pa.int64())
+    except pa.ArrowInvalid:
+        row = pc.index(large, True).as_py()
+        raise _too_long(row, column, cells[row].as_py()) from None
+
+
+def _floats(cells: Any) -> Any:
+    try:
+        return cells.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+
+
+def _all_match(cells: Any, pattern: str) -> bool:
+    return bool(pc.all(pc.match_substring_regex(cells, pattern)).as_py())
+
+
+def _respell(cells: Any, notation: Notation) -> Any:
+    """The cells as Arrow spells numbers, as far as that can be done without a guess."""
+    cells = pc.replace_substring(pc.utf8_trim_whitespace(cells), "\u2212", "-")
+    if cell_type(cells[0].as_py()) is Cell.FLAG:
+        cells = pc.replace_substring_regex(cells, "(?i)^true$", "1")
+        return pc.replace_substring_regex(cells, "(?i)^false$", "0")
+    decimal, other = notation.decimal, "," if notation.decimal == "." else "."
+    marks, fraction = f"[{other}{GROUP_SPACES}]", rf"[{decimal}]\d+"
+    if pc.any(pc.match_substring_regex(cells, marks)).as_py():
+        group = rf"(?:{marks}\d{{3}})"
+        lone = group if notation.is_given else rf"[{GROUP_SPACES}]\d{{3}}"
+        pattern = rf"^[-+]?[1-9]\d{{0,2}}(?:{group}+{fraction}|{group}{{2,}}|{lone})$"
+        grouped = pc.match_substring_regex(cells, pattern)
+        cells = pc.if_else(grouped, pc.replace_substring_regex(cells, marks, ""), cells)
+    if decimal == ",":
+        # A point that is left is no decimal mark, and must not pass for one.
+        cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+    return cells
+
+
+def _first_unparsed(cells: Any) -> int:
+    low, high = 0, len(cells)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if _floats(cells[low:middle]) is None else (middle, high)
+    return low
+
+
+def _fault(text: str, column: Column, notation: Notation) -> str:
+    spelt = cell_type(text)
+    if spelt is Cell.BLANK:
+        return "a value is missing"
+    if text == "...":
+        return "the vector was saved with '...' in place of most of its numbers; save .tolist()"
+    if spelt is Cell.REAL and text.isascii() and not _holds_vectors(column):
+        return (
+            f"{quote(text)} is not a number with {notation.decimal!r} as the decimal mark; mend "
+            f"it, or set the mark with {option('decimal')}"
+        )
+    is_plain_gap = spelt is Cell.MISSING or _holds_vectors(column)
+    return f"{quote(text)} is not a number{'' if is_plain_gap else _advice(column)}"
+
+
+def _vectors(column: Column) -> NDArray[Any]:
+    """The (n, d) array in a column that has a whole vector in each cell."""
+    lists = column.values
+    if lists.null_count:
+        row = pc.index(lists.is_null(), True).as_py()
+        raise BadCell(row, column.title, "the vector is missing")
+    if is_text(lists):
+        lists = _split_vectors(column)
+    lengths = pc.list_value_length(lists).to_numpy()
+    dimension = int(np.sort(lengths)[len(lengths) // 2]) if len(lengths) > 2 else int(lengths[0])
+    if (odd := np.flatnonzero((lengths != dimension) | (lengths == 0))).size:
+        row = int(odd[0])
+        if not lengths[row]:
+            raise BadCell(row, column.title, "the vector is empty")
+        raise BadCell(
+            row,
+            column.title,
+            f"the lists are ragged: this one has {counted(int(lengths[row]), 'value')} where "
+            f"others have {dimension:,}",
+        )
+    try:
+        numbers = _numbers(pc.list_flatten(lists), column, Notation())
+    except BadCell as fault:
+        row, place = divmod(fault.row, dimension)
+        raise BadCell(row, f"{column.title}, value {place + 1}", fault.cause) from None
+    chunks = [chunk.to_numpy() for chunk in numbers.chunks]
+    result: NDArray[Any] = np.concatenate(chunks).reshape(len(lengths), dimension)
+    if (at := _first_non_finite(result)) is not None:
+        where = f"{column.title}, value {at[1] + 1}"
+        raise BadCell(at[0], where, f"{result[at]} is not a finite number")
+    return result
+
+
+def _split_vectors(column: Column) -> Any:
+    """Lists of number strings from "[0.1, 0.2]", NumPy's "[0.1 0.2]" and their kin."""
+    cells = pc.utf8_trim_whitespace(column.values)
+    if (row := pc.index(cells, "").as_py()) >= 0:
+        raise BadCell(row, column.title, "the vector is missing")
+    if column.kind is Kind.VECTOR:
+        closed = pc.is_in(pc.utf8_slice_codeunits(cells, -1), pa.array(list("])}")))
+        if (row := pc.index(closed, False).as_py()) >= 0:
+            raise BadCell(row, column.title, f"{quote(cells[row].as_py())} is not a whole vector")
+    if pc.any(pc.match_substring(cells, "(")).as_py():
+        cells = pc.replace_substring_regex(cells, r"np\.\w+\(([^()]*)\)", r"\1")
+        cells = pc.replace_substring_regex(cells, r"(?s)^(?:array|tensor)\((.*\]).*", r"\1")
+        cells = pc.replace_substring_regex(cells, r"^c\(", "")
+    cells = pc.utf8_trim(cells, "[](){} \t\r\n")
+    separator = next((mark for mark in ";," if mark in cells[0].as_py()), None)
+    if separator is None:
+        return pc.ascii_split_whitespace(cells)
+    if separator == ";":
+        cells = pc.replace_substring(cells, ",", ".")
+    return pc.split_pattern(cells, separator)

@@ -1,0 +1,210 @@
+"""`read_vectors`: tells a file's format and hands it to that format's reader."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from kmlsh._files import binary
+from kmlsh._files.errors import ReadError, option
+from kmlsh._files.result import Options, VectorFile
+from kmlsh._files.source import Source
+
+_TABLE_OPTIONS = ("columns", "name_column")
+_OPTIONS_OF = {
+    "npy": (),
+    "npz": ("key", "name_column"),
+    "hdf5": ("key", "name_column"),
+    **dict.fromkeys([*binary.VECS_TYPES, *binary.BIN_TYPES], ()),
+    "parquet": _TABLE_OPTIONS,
+    "arrow": _TABLE_OPTIONS,
+    "csv": (*_TABLE_OPTIONS, "header", "skip_lines", "delimiter", "decimal", "encoding"),
+    "jsonl": (*_TABLE_OPTIONS, "encoding"),
+    "glove": ("encoding",),
+    "word2vec": ("encoding",),
+    "word2vec-binary": ("encoding",),
+}
+FORMATS = tuple(_OPTIONS_OF)
+
+_ALIASES = {
+    "tsv": "csv",
+    "h5": "hdf5",
+    "pq": "parquet",
+    "feather": "arrow",
+    "arrows": "arrow",
+    "ndjson": "jsonl",
+    "json": "jsonl",
+    "vec": "word2vec",
+    "fasttext": "word2vec",
+}
+_MAGIC = {
+    b"\x93NUMPY": "npy",
+    b"PK\x03\x04": "npz",
+    b"\x89HDF\r\n\x1a\n": "hdf5",
+    b"PAR1\x15": "parquet",
+    b"ARROW1\0": "arrow",
+    b"\xff\xff\xff\xff": "arrow",
+}
+_REFUSED = {
+    "pickles can run code, so they are never loaded: save the vectors as .npy": (
+        "pkl pickle joblib pt pth"
+    ),
+    "workbooks are not read: save the sheet as CSV": "xlsx xlsm xls ods",
+    "of compressed files only gzip is read: unpack this one first": "zip bz2 xz zst 7z tar tgz",
+}
+
+
+def read_vectors(
+    path: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    name_column: str | int | None = None,
+    key: str | None = None,
+    header: bool | None = None,
+    skip_lines: int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> VectorFile:
+    """Read a file of vectors, giving `.vectors` of shape (n, d) and `.names` (n strings or None).
+
+    Every option is worked out from the file when left as None, and `.describe()` on the result
+    says what was chosen. Large binary files are memory-mapped. Nothing is ever unpickled.
+
+    Args:
+        path: The file, which may be gzipped.
+        format: One of npy, npz, hdf5, fvecs, ivecs, bvecs, fbin, u8bin, i8bin, ibin, parquet,
+            arrow, csv (with any delimiter), jsonl, glove, word2vec and word2vec-binary.
+        columns: The table columns that hold coordinates: labels, ranges such as "x:z", patterns
+            such as "dim_*", or positions from 0. Without a header the labels are "1", "2", ...
+        name_column: The column (or the array of an npz or HDF5 file) that holds the names, or
+            False for no names.
+        key: The array to take from an npz or HDF5 file.
+        header: Whether a text table has a row of column labels.
+        skip_lines: How many lines at the top of a text table to pass over.
+        delimiter: The character between the fields of a text table; " " is any run of blanks.
+        decimal: The decimal mark of a text table, "." or ",".
+        encoding: The encoding of a text file, such as "cp1251".
+
+    Raises:
+        ValueError: The file is damaged or ambiguous. The message names the cause, the line and
+            column, and the option that settles it.
+        OSError: The file cannot be opened.
+    """
+    options = Options(columns, name_column, key, header, skip_lines, delimiter, decimal, encoding)
+    try:
+        return _read(Path(path), format, options)
+    except ReadError as error:
+        name = os.fspath(path)
+        raise ReadError(f"{name if name.isprintable() else repr(name)}: {error.args[0]}") from None
+
+
+def _read(path: Path, format: str | None, options: Options) -> VectorFile:
+    name = path.name.lower()
+    extension = Path(name.removesuffix(".gz")).suffix[1:]
+    named = _format_named(extension if format is None else format)
+    if format is not None and named is None:
+        raise ReadError(f"{option('format')} must be one of {', '.join(FORMATS)}, not {format!r}")
+    source = Source.open(path)
+    # These formats have no magic number, so their first bytes may look like anyone else's.
+    bare = named in binary.VECS_TYPES or named in binary.BIN_TYPES
+    if name.endswith(".gz") or not bare:
+        source = source.unzipped()
+    if not len(source.data):
+        raise ReadError("the file is empty")
+    if format is None and not bare:
+        named = _format_of_content(source, extension) or named
+    result = _read_as(named, source, options)
+    _check_vectors(result)
+    return result
+
+
+def _format_named(name: str) -> str | None:
+    name = str(name).lower().lstrip(".")
+    return name if name in _OPTIONS_OF else _ALIASES.get(name)
+
+
+def _format_of_content(source: Source, extension: str) -> str | None:
+    for advice, extensions in _REFUSED.items():
+        if extension in extensions.split():
+            raise ReadError(advice)
+    head = source.data[:8]
+    for magic, format in _MAGIC.items():
+        if head.startswith(magic):
+            return format
+    if head.startswith((793712314).to_bytes(4, "little")):
+        raise ReadError("this is a fastText model: read the .vec file that comes with it")
+    if binary.is_word2vec(source.data):
+        return "word2vec-binary"
+    if extension == "bin":
+        raise ReadError(f"this is not binary word2vec; name its format with {option('format')}")
+    return None
+
+
+def _read_as(format: str | None, source: Source, options: Options) -> VectorFile:
+    """Readers are imported here, so that PyArrow loads only for files that need it."""
+    if format in (None, "csv", "jsonl", "glove", "word2vec"):
+        return _read_text(format, source, options)
+    assert format is not None
+    _check_options(format, options)
+    if format in binary.VECS_TYPES:
+        result = binary.read_vecs(source, format)
+    elif format in binary.BIN_TYPES:
+        result = binary.read_bin(source, format)
+    elif format == "word2vec-binary":
+        result = binary.read_word2vec(source.data, options)
+    elif format in ("parquet", "arrow"):
+        from kmlsh._files.columnar import read_columnar
+
+        result = read_columnar(source.data, format, options)
+    else:
+        from kmlsh._files import arrays
+
+        readers = {"npy": arrays.read_npy, "npz": arrays.read_npz, "hdf5": arrays.read_hdf5}
+        result = readers[format](source, options)
+    return dataclasses.replace(result, format=format)
+
+
+def _read_text(format: str | None, source: Source, options: Options) -> VectorFile:
+    from kmlsh._files import delimited, jsonl, text, words
+
+    data, notes = text.as_utf8(source.data, options.encoding)
+    if format is None and re.match(rb'\s*(\[\s*)?\{\s*"', data):
+        format = "jsonl"
+    elif format is None:
+        is_table = dataclasses.replace(options, encoding=None) != Options()
+        format = (None if is_table else words.format_of(data)) or "csv"
+    _check_options(format, options)
+    if format == "jsonl":
+        result = jsonl.read_jsonl(data, options)
+    elif format == "csv":
+        result = delimited.read_table(data, options)
+    else:
+        result = words.read_words(data)
+    return dataclasses.replace(result, format=format, notes=(*notes, *result.notes))
+
+
+def _check_options(format: str, options: Options) -> None:
+    for name, value in vars(options).items():
+        if value is not None and name not in _OPTIONS_OF[format]:
+            raise ReadError(f"{option(name)} does not apply to {format} files")
+
+
+def _check_vectors(result: VectorFile) -> None:
+    vectors = result.vectors
+    if vectors.size == 0:
+        raise ReadError(f"the file holds no vectors: its shape is {vectors.shape}")
+    # A mapped file is left unread; whatever searches it checks its values.
+    if vectors.dtype.kind != "f" or isinstance(vectors, np.memmap):
+        return
+    with np.errstate(invalid="ignore"):
+        if not (np.isfinite(vectors.min()) and np.isfinite(vectors.max())):
+            row, column = np.unravel_index(np.argmin(np.isfinite(vectors)), vectors.shape)
+            raise ReadError(
+                f"row {row + 1}, column {column + 1} (counting from 1): "
+                f"{vectors[row, column]} is not a finite number"
+            )

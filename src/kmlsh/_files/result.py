@@ -1,0 +1,77 @@
+"""What a reader is asked, and what it gives back."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+
+from kmlsh._files.errors import counted, listing
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `read_vectors`. None leaves the choice to the reader."""
+
+    columns: str | Sequence[str | int] | None = None
+    name_column: str | int | None = None
+    key: str | None = None
+    header: bool | None = None
+    skip_lines: int | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class VectorFile:
+    """The vectors in a file, and an account of how they were found.
+
+    Attributes:
+        vectors: (n, d) array. Binary formats keep their own type, and text gives float64.
+        names: n strings, or None when the file has no names. They may repeat.
+        format: The format that was read, such as "csv".
+        columns: Labels of the table columns that hold the coordinates.
+        name_column: Label of the column or array that holds the names.
+        key: The array that was taken from an npz or HDF5 file.
+        skipped: Labels of the columns or arrays that were not used.
+        notes: What else was decided, such as which lines were titles.
+    """
+
+    vectors: NDArray[Any]
+    names: list[str] | None = None
+    _: KW_ONLY
+    format: str = ""
+    columns: tuple[str, ...] = ()
+    name_column: str | None = None
+    key: str | None = None
+    skipped: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def describe(self) -> str:
+        """One line that says what was used and what was left out."""
+        rows, dimension = self.vectors.shape
+        size = f"{counted(rows, 'vector')} of dimension {dimension:,}"
+        if self.key is not None:
+            size += f" from array {self.key!r}"
+        if self.columns:
+            size += f" from column{'s' * (len(self.columns) > 1)} {_labels(self.columns)}"
+        parts = [size]
+        if self.name_column is not None:
+            holder = "column" if self.key is None else "array"
+            parts.append(f"names from {holder} {_labels([self.name_column])}")
+        if self.skipped:
+            parts.append(f"skipped {_labels(self.skipped)}")
+        return "; ".join([*parts, *self.notes])
+
+    def __repr__(self) -> str:
+        return f"<VectorFile, {self.format}: {self.describe()}>"
+
+
+def _labels(labels: Sequence[str]) -> str:
+    return listing(
+        [
+            label if label.isprintable() and "," not in label else repr(label)
+            for label in (label or "(unnamed)" for label in labels)
+        ]
+    )

@@ -1,0 +1,209 @@
+"""Text in any encoding, as UTF-8 lines and fields."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from kmlsh._files.errors import ReadError, option, quote
+from kmlsh._files.source import Bytes
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_VECTOR_START = re.compile(r"\s*[\[({]+\s*([-+]?\.?\d[\d.eE+-]*)?\s*")
+
+
+class Record(NamedTuple):
+    """A row of fields, and the line (from 1) and byte at which it starts."""
+
+    line: int
+    offset: int
+    cells: list[str]
+
+
+def codec_named(encoding: str) -> str:
+    try:
+        "a".encode(encoding)
+    except (LookupError, ValueError):
+        raise ReadError(f"{option('encoding', encoding)} is not a known text encoding") from None
+    return codecs.lookup(encoding).name
+
+
+def as_utf8(data: Bytes, encoding: str | None) -> tuple[Bytes, list[str]]:
+    """The text as valid UTF-8 with no byte-order mark, and a note if its encoding was a guess."""
+    notes = []
+    encoding = _marked_encoding(data) if encoding is None else codec_named(encoding)
+    if encoding is None:
+        head = data[:4096]
+        if len(re.findall(rb"[\x00-\x08\x0e-\x1a]", head)) > len(head) // 20:
+            raise ReadError(f"this is not text or a known format; name one with {option('format')}")
+        if not _is_utf8(data):
+            encoding = _legacy_encoding(data)
+            notes.append("text read as Windows-1252")
+    if encoding is not None:
+        data = _decode(data, encoding).encode(errors="backslashreplace")
+    while data[:3] == codecs.BOM_UTF8:
+        data = data[3:]
+    return data, notes
+
+
+def _marked_encoding(data: Bytes) -> str | None:
+    head = data[:512]
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    # Digits in UTF-16 without a mark have a zero in every other byte.
+    for zeros, others, encoding in ((1, 0, "utf-16-le"), (0, 1, "utf-16-be")):
+        if head[zeros::2].count(0) > len(head) // 3 and head[others::2].count(0) <= len(head) // 50:
+            return encoding
+    return None
+
+
+def _is_utf8(data: Bytes) -> bool:
+    import pyarrow as pa
+
+    offsets = pa.array([0, len(data)], pa.int64()).buffers()[1]
+    try:
+        pa.Array.from_buffers(pa.large_string(), 1, [None, offsets, pa.py_buffer(data)]).validate(
+            full=True
+        )
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
+def _legacy_encoding(data: Bytes) -> str:
+    """Windows-1252, unless the bytes look like another script or like UTF-8 with a flaw."""
+    runs = re.findall(rb"[\x80-\xff]+", data)
+    if 2 * sum(run.decode(errors="ignore").encode() == run for run in runs) >= len(runs):
+        return "utf-8"
+    # Western words have an accent or two; in other scripts, whole words are high bytes.
+    if foreign := re.search(rb"[\x80-\xff]{4}|(?:[\x81-\x9f][\x40-\xfc]){3}", data):
+        raise ReadError(
+            f"line {_line_at(data[: foreign.start()])} is not UTF-8, and as Windows-1252 it has "
+            f"{quote(foreign[0].decode('cp1252', 'replace'))}; name the encoding with "
+            f"{option('encoding')}, such as cp1251, gbk, cp932 or cp1252"
+        )
+    return "cp1252"
+
+
+def _decode(data: Bytes, encoding: str) -> str:
+    try:
+        return str(data, encoding)
+    except UnicodeDecodeError as error:
+        line = _line_at(data[: error.start].decode(encoding, "replace").encode(errors="replace"))
+        raise ReadError(
+            f"line {line} is not valid {encoding} (byte 0x{error.object[error.start]:02x}); mend "
+            f"it, or name the file's encoding with {option('encoding')}"
+        ) from None
+    except UnicodeError:
+        raise ReadError(f"the file is not valid {encoding}") from None
+
+
+def _line_at(before: bytes) -> int:
+    return len((before + b".").splitlines())
+
+
+def lines(data: Bytes, offset: int = 0, line: int = 1) -> Iterator[tuple[int, int, bytes]]:
+    """Each line's number, offset and content. Lines end at LF, CR LF or CR, and nowhere else."""
+    size, feed = len(data), -1
+    while offset < size:
+        if feed < offset:
+            feed = data.find(b"\n", offset)
+            feed = size if feed < 0 else feed
+        end = data.find(b"\r", offset, feed)
+        end = feed if end < 0 else end
+        yield line, offset, data[offset:end]
+        offset = feed + 1 if end == feed - 1 else end + 1
+        line += 1
+
+
+def split_blanks(text: str) -> list[str]:
+    """Split at spaces and tabs alone: words may hold any other kind of white space."""
+    return list(filter(None, text.replace("\t", " ").split(" ")))
+
+
+def records(data: Bytes, delimiter: str, offset: int = 0, line: int = 1) -> Iterator[Record]:
+    """The rows that are not blank lines. A delimiter of " " stands for any run of blanks.
+
+    The csv module will not do: it limits a field's size for the whole process, and it lets one
+    stray quote swallow the rows that follow. Here a quote that opens no proper field is text.
+    """
+    fields = _QuotedFields(data, delimiter)
+    resume = offset
+    for number, start, content in lines(data, offset, line):
+        if start < resume or not content.strip():
+            continue
+        if b'"' in content:
+            cells, resume = fields.split(start, start + len(content))
+        else:
+            cells = _split_plain(content.decode(), delimiter)
+        yield Record(number, start, cells)
+
+
+def _split_plain(text: str, delimiter: str) -> list[str]:
+    cells = split_blanks(text) if delimiter == " " else text.split(delimiter)
+    if not any(bracket in text for bracket in "[({"):
+        return cells
+    # A vector in brackets is one cell even where it was written without quotes.
+    joined: list[str] = []
+    opened = None
+    for cell in cells:
+        if _VECTOR_START.fullmatch(cell) and any(map(str.isdigit, cell + "0" * (delimiter == " "))):
+            opened = len(joined)
+        joined.append(cell)
+        if opened is not None and cell.rstrip().endswith(("]", ")", "}")):
+            joined[opened:] = [delimiter.join(joined[opened:])]
+            opened = None
+    return joined
+
+
+class _QuotedFields:
+    """Splits the rows that hold a quote, which may run over several lines."""
+
+    def __init__(self, data: Bytes, delimiter: str) -> None:
+        self.data, self.delimiter = data, delimiter
+        stop = rb" \t" if delimiter == " " else re.escape(delimiter.encode())
+        after = (
+            rb"(?:[ \t]+|(?=[\r\n]|\Z))" if delimiter == " " else rb" *(?:(?=[\r\n]|\Z)|%b)" % stop
+        )
+        self.quoted = re.compile(rb' *"((?:[^"]++|"")*+)"' + after)
+        self.plain = re.compile(rb" *([^%b\r\n]*)" % stop + after)
+        self.rest_of_line = re.compile(rb"[^\r\n]*")
+
+    def split(self, start: int, end: int) -> tuple[list[str], int]:
+        """The cells of the row whose first line is `data[start:end]`, and where the row ends."""
+        data, position = self.data, start
+        cells: list[str] = []
+        while data.find(b'"', position, end) >= 0:
+            field = self.quoted.match(data, position)
+            if field and field.end() > end:
+                rest = self.rest_of_line.match(data, field.end())
+                assert rest is not None
+                if self._are_whole_rows(data[start : rest.end()]):
+                    field = None
+                else:
+                    end = rest.end()
+            if field:
+                cells.append(field[1].decode().replace('""', '"'))
+            else:
+                field = self.plain.match(data, position)
+                assert field is not None
+                cells.append(field[1].decode())
+            position = field.end()
+        if position < end or data[end - 1 : end] == self.delimiter.encode():
+            cells += _split_plain(data[position:end].decode(), self.delimiter)
+        return cells, end
+
+    def _are_whole_rows(self, span: bytes) -> bool:
+        """Whether stray quotes in two names only seem to enclose the rows between them."""
+        rows = [row.decode().split(self.delimiter) for row in span.splitlines() if row]
+        return all(
+            len(row) == len(rows[0]) > 1
+            and all(re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell) for cell in row[1:])
+            for row in rows
+        )
