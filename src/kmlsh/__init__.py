@@ -1,1 +1,34 @@
-"""Neighbour search by multi-k-means hashing."""
+"""Neighbour search by multi-k-means hashing: ask for a recall, get it, and see it measured."""
+
+from kmlsh._base.kernel import apply_kernel_setting as _apply_kernel_setting
+from kmlsh._base.limits import ResultTooLargeError
+from kmlsh._files import VectorFile, read_vectors
+from kmlsh._index.index import Index
+from kmlsh._index.results import Candidates, Hits, Neighbours
+from kmlsh._joins.knn import knn_join
+from kmlsh._joins.radius import iter_radius_join, radius_groups, radius_join
+from kmlsh._joins.results import Graph, Groups, Pairs, PairStream
+from kmlsh._recall.estimate import Recall, RecallWarning
+
+__version__ = "0.1.0"
+__all__ = [
+    "Candidates",
+    "Graph",
+    "Groups",
+    "Hits",
+    "Index",
+    "Neighbours",
+    "PairStream",
+    "Pairs",
+    "Recall",
+    "RecallWarning",
+    "ResultTooLargeError",
+    "VectorFile",
+    "iter_radius_join",
+    "knn_join",
+    "radius_groups",
+    "radius_join",
+    "read_vectors",
+]
+
+_apply_kernel_setting()

@@ -71,16 +71,28 @@ def nearest_cells(
     queries: Codes,
     centroids: Codes,
     count: int,
-    nodes: _Numbers | None,
-    children: _Longs | None,
-    cancelled: _Flags | None,
-) -> tuple[_Numbers, _Doubles]:
-    """The `count` nearest children of each query's node, and their distances in steps."""
+    nodes: _Numbers,
+    children: _Longs,
+    cancelled: _Flags,
+    /,
+) -> _Numbers:
+    """The `count` nearest children of each query's node."""
 
-def cells_within(
-    queries: Codes, centroids: Codes, steps: _Doubles, homes: _Numbers, cancelled: _Flags | None
+def cells_in_reach(
+    queries: Codes,
+    centroids: Codes,
+    homes: _Numbers,
+    reach: _Doubles,
+    damped: bool,
+    cancelled: _Flags,
+    /,
 ) -> tuple[_Numbers, _Numbers]:
-    """(query, cell) for each centroid within the query's `steps`, but for its home."""
+    """(query, cell) for each cell but its home that a query reaches; see reach.hpp."""
+
+def reach_needed(
+    queries: Codes, centroids: Codes, homes: _Numbers, wanted: _Numbers, /
+) -> _Doubles:
+    """The least damped reach with which query i probes each of the cells `wanted[i]`."""
 
 def encode_bytes(
     vectors: NDArray[Any],
@@ -100,6 +112,9 @@ def code_bias(codes: NDArray[np.int8], /) -> NDArray[np.int32]: ...
 def cell_sums(codes: Codes, labels: _Numbers, n_cells: int, /) -> _Doubles: ...
 def group_rows(labels: _Numbers, n_cells: int, /) -> tuple[_Longs, _Numbers]:
     """A stable counting sort: offsets, and the rows of each cell."""
+
+def first_copies(vectors: NDArray[Any], /) -> _Numbers:
+    """For each row, the first row with the same bytes."""
 
 def scatter_pairs(
     left: _Longs,

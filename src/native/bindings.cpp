@@ -3,7 +3,10 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#include <string_view>
+
 #include "arrays.hpp"
+#include "reach.hpp"
 #include "scan.hpp"
 #include "top_k.hpp"
 #include "within.hpp"
@@ -87,52 +90,46 @@ nb::class_<Search<Reducer>> bind_search(nb::module_& module, const char* name) {
         .def("scan", scan, "queries"_a, "cells"_a, "offsets"_a, "members"_a.none());
 }
 
-// Each query meets the centroids of its node; without nodes, all of them.
-template <class Reducer>
-void scan_centroids(const HeldCodes& queries, const HeldCodes& centroids, const Indices& nodes,
-                    const Offsets& children, const Flags& cancelled, Reducer& reducer) {
-    const size_t count = queries.codes.rows;
-    const int64_t everything[2] = {0, int64_t(centroids.codes.rows)};
-    const Cells cells = nodes.is_valid() ? cells_of(children, {}) : Cells{everything, 1, nullptr, 0};
-    std::vector<uint32_t> numbers(count), root(nodes.is_valid() ? 0 : count);
-    std::iota(numbers.begin(), numbers.end(), 0);
-    const Visits visits{numbers.data(), nodes.is_valid() ? sized(nodes, count) : root.data(), count};
+Result<uint32_t> nearest_cells(const HeldCodes& queries, const HeldCodes& centroids, size_t count, Indices nodes,
+                               Offsets children, Flags cancelled) {
+    require(count > 0, "count must be positive");
+    const size_t n_queries = queries.codes.rows;
+    std::vector<uint32_t> numbers(n_queries), cells(n_queries * count);
+    const Visits visits{numbers.data(), sized(nodes, n_queries), n_queries};
     ScanRules rules;
     rules.cancelled = sized(cancelled, 1);
-    Scanner(centroids.euclidean().kind, queries.codes, centroids.codes, rules, reducer).run(visits, cells);
-}
-
-nb::tuple nearest_cells(const HeldCodes& queries, const HeldCodes& centroids, size_t count, Indices nodes,
-                        Offsets children, Flags cancelled) {
-    require(count > 0, "count must be positive");
-    std::vector<uint32_t> cells;
-    std::vector<double> steps;
     {
         Unlocked unlocked;
-        NearestCells nearest(queries.codes.rows, count);
-        scan_centroids(queries, centroids, nodes, children, cancelled, nearest);
-        const KeyScale scale = centroids.euclidean();
-        for (const uint64_t entry : nearest.best) {
-            cells.push_back(uint32_t(entry));
-            steps.push_back(scale.steps(key_in(entry)));
-        }
+        std::iota(numbers.begin(), numbers.end(), 0);
+        NearestCells nearest(n_queries, count);
+        Scanner(centroids.euclidean().kind, queries.codes, centroids.codes, rules, nearest)
+            .run(visits, cells_of(children, {}));
+        std::copy(nearest.best.begin(), nearest.best.end(), cells.begin());  // keeps the low halves
     }
-    return nb::make_tuple(to_numpy(std::move(cells)), to_numpy(std::move(steps)));
+    return to_numpy(std::move(cells));
 }
 
-nb::tuple cells_within(const HeldCodes& queries, const HeldCodes& centroids, Doubles steps, Indices homes,
-                       Flags cancelled) {
+nb::tuple cells_in_reach(const HeldCodes& queries, const HeldCodes& centroids, Indices homes, Doubles reach,
+                         bool damped, Flags cancelled) {
     const size_t count = queries.codes.rows;
-    const double* reach = sized(steps, count);
-    CellsWithin within{std::vector<int32_t>(count), sized(homes, count), {}, {}};
+    ReachProber prober(centroids.euclidean(), queries.codes, centroids.codes);
     {
         Unlocked unlocked;
-        const KeyScale scale = centroids.euclidean();
-        // The triangle inequality behind exact search chains several rounded distances.
-        for (size_t i = 0; i < count; ++i) within.limits[i] = scale.key_above(reach[i] * (1 + 8 * scale.relative_error));
-        scan_centroids(queries, centroids, {}, {}, cancelled, within);
+        prober.probe(sized(homes, count), sized(reach, count), damped, sized(cancelled, 1));
     }
-    return nb::make_tuple(to_numpy(std::move(within.queries)), to_numpy(std::move(within.cells)));
+    return nb::make_tuple(to_numpy(std::move(prober.queries)), to_numpy(std::move(prober.cells)));
+}
+
+Result<double> reach_needed(const HeldCodes& queries, const HeldCodes& centroids, Indices homes, Indices wanted) {
+    const size_t count = queries.codes.rows;
+    require(wanted.ndim() == 2 && wanted.shape(0) == count, "wanted must have a row for each query");
+    std::vector<double> needed(wanted.size());
+    {
+        Unlocked unlocked;
+        ReachProber(centroids.euclidean(), queries.codes, centroids.codes)
+            .needed(sized(homes, count), wanted.data(), wanted.shape(1), needed.data());
+    }
+    return to_numpy(std::move(needed));
 }
 
 template <class Code>
@@ -203,6 +200,27 @@ nb::tuple group_rows(Indices labels, size_t n_cells) {
     return nb::make_tuple(to_numpy(std::move(offsets)), to_numpy(std::move(members)));
 }
 
+// For each row, the first row with the same bytes.
+Result<uint32_t> first_copies(Matrix matrix) {
+    const Vectors vectors = vectors_of(matrix);
+    std::vector<uint32_t> first(matrix.shape(0));
+    {
+        Unlocked unlocked;
+        const auto bytes_of = [&](size_t row) { return std::string_view(vectors.data + row * vectors.stride, vectors.stride); };
+        std::vector<uint64_t> hashes(first.size());
+        for (size_t row = 0; row < first.size(); ++row) hashes[row] = std::hash<std::string_view>()(bytes_of(row));
+        const size_t mask = (size_t(4) << (63 - __builtin_clzll(first.size() | 1))) - 1;
+        std::vector<uint32_t> slots(mask + 1, UINT32_MAX);
+        for (size_t row = 0; row < first.size(); ++row) {
+            size_t slot = hashes[row] & mask;
+            for (uint32_t seen; (seen = slots[slot]) != UINT32_MAX; slot = (slot + 1) & mask)
+                if (hashes[seen] == hashes[row] && bytes_of(seen) == bytes_of(row)) break;
+            first[row] = slots[slot] = std::min<uint32_t>(slots[slot], row);
+        }
+    }
+    return to_numpy(std::move(first));
+}
+
 void scatter_pairs(Offsets left, Offsets right, Doubles distances, Array<int64_t> next, Array<int64_t> out_ids,
                    Array<double> out_distances) {
     const size_t count = left.size(), room = out_ids.size(), n_rows = next.size();
@@ -243,7 +261,7 @@ void bind_top_k(nb::module_& module) {
             require(k > 0, "k must be positive");
             new (self) Self{batch, TopK(batch.comparison(), k, sized(ids, batch.n_stored()))};
         }, "batch"_a, "k"_a, "ids"_a.noconvert().none(), nb::keep_alive<1, 4>())
-        .def("bounds", [](const Self& self) {
+        .def("bounds", [](Self& self) {
             std::vector<double> bounds(self.batch.n_queries());
             for (size_t query = 0; query < bounds.size(); ++query) bounds[query] = self.reducer.bound(query);
             return to_numpy(std::move(bounds));
@@ -313,14 +331,15 @@ NB_MODULE(_native, module) {
     bind_top_k(module);
     bind_within(module);
 
-    module.def("nearest_cells", nearest_cells, "queries"_a, "centroids"_a, "count"_a, "nodes"_a.none(),
-               "children"_a.none(), "cancelled"_a.none());
-    module.def("cells_within", cells_within, "queries"_a, "centroids"_a, "steps"_a, "homes"_a, "cancelled"_a.none());
+    module.def("nearest_cells", nearest_cells);
+    module.def("cells_in_reach", cells_in_reach);
+    module.def("reach_needed", reach_needed);
     module.def("encode_bytes", encode<int8_t>);
     module.def("encode_floats", encode<float>);
     module.def("code_bias", code_bias);
     module.def("cell_sums", cell_sums);
     module.def("group_rows", group_rows);
+    module.def("first_copies", first_copies);
     module.def("scatter_pairs", scatter_pairs);
     module.def("sort_rows", sort_rows);
 }

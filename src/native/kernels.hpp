@@ -41,12 +41,16 @@ struct Vectors {
 struct alignas(64) Panel {
     int32_t base[panel_lanes];   // bytes only: key = base + bias - 2 * dot(query + 128, row)
     int32_t limit[panel_lanes];  // keys up to this are hits
-    void* data;                  // 64-byte aligned room for panel_lanes * width floats
+    void* data;                  // the packed codes, 64-byte aligned
     int lanes;
 };
 
-struct alignas(64) Hits {
-    int32_t key[tile_rows][panel_lanes];
+struct alignas(64) LaneInts {
+    int32_t lane[panel_lanes];
+};
+
+struct Hits {
+    LaneInts* keys;             // one for each row of the tile
     uint32_t lanes[tile_rows];  // one bit for each lane that the row hits
 };
 
@@ -80,6 +84,10 @@ struct Encoded {
 struct Kernels {
     const char* name;
     Tile tiles[3];  // by TileKind
+    // Counts in each lane the listed rows of `keys` that are within `limits`. Drops from the list,
+    // and returns its new length, the rows with no lane within `keep`; `masks` gets those lanes.
+    size_t (*count_within)(const LaneInts* keys, uint32_t* list, size_t length, const LaneInts& limits,
+                           const LaneInts& keep, LaneInts& counts, uint32_t* masks);
     void (*load)(const Vectors& vectors, size_t row, double* values);
     double (*distance)(Metric metric, const double* query, const Vectors& vectors, size_t row);
     Encoded (*encode_bytes)(const Grid& grid, double* values, size_t dim, int8_t* code);

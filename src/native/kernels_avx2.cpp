@@ -53,7 +53,7 @@ inline void block_keys(const Panel& panel, const Sweep& sweep, const uint32_t* r
     for (int row = 0; row < 4; ++row)
 #pragma GCC unroll 2
         for (int v = 0; v < vectors; ++v)
-            *reinterpret_cast<Ints*>(hits.key[first_row + row] + first_lane + 8 * v) =
+            *reinterpret_cast<Ints*>(hits.keys[first_row + row].lane + first_lane + 8 * v) =
                 vector_at(panel.base, first_lane + 8 * v) + sweep.codes->bias[rows[first_row + row]] -
                 2 * dots[row][v];
 }

@@ -116,7 +116,7 @@ inline bool few_lanes_tile(const Panel& panel, const Sweep& sweep, const uint32_
     for (int row = 0; row < tile_rows; ++row) {
         hits.lanes[row] = 0;
         for (int lane = 0; lane < panel.lanes; ++lane) {
-            hits.key[row][lane] = keys[lane][row];
+            hits.keys[row].lane[lane] = keys[lane][row];
             hits.lanes[row] |= uint32_t(keys[lane][row] <= panel.limit[lane]) << lane;
         }
     }
@@ -162,7 +162,7 @@ inline bool full_tile(const Panel& panel, const Sweep& sweep, const uint32_t* ro
 #pragma GCC unroll 2
         for (int v = 0; v < vectors; ++v) {
             const Ints keys = totals[row][v] + vector_at(panel.base, 16 * v);
-            *reinterpret_cast<Ints*>(hits.key[row] + 16 * v) = keys;
+            *reinterpret_cast<Ints*>(hits.keys[row].lane + 16 * v) = keys;
             lanes |= lanes_within(keys, vector_at(panel.limit, 16 * v)) << 16 * v;
         }
         hits.lanes[row] = lanes;

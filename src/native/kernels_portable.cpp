@@ -35,7 +35,7 @@ inline bool byte_tile(const Panel& panel, const Sweep& sweep, const uint32_t* ro
             for (int row = 0; row < tile_rows; ++row) dots[row] += query[i] * wide[row * width + i];
         }
         for (int row = 0; row < tile_rows; ++row)
-            hits.key[row][lane] = uint32_t(panel.base[lane]) + sweep.codes->bias[rows[row]] - 2u * dots[row];
+            hits.keys[row].lane[lane] = uint32_t(panel.base[lane]) + sweep.codes->bias[rows[row]] - 2u * dots[row];
     }
     return mark_hits(panel, hits);
 }

@@ -1,4 +1,4 @@
-// Reducers over centroids. They work on codes alone: a cell is defined by its centroid's code.
+// The nearest-centroid reducer. It works on codes alone: a cell is defined by its centroid's code.
 #pragma once
 
 #include <vector>
@@ -28,23 +28,6 @@ struct NearestCells {
             list[place] = entry;
         }
         return limit(query);
-    }
-};
-
-// Every centroid within a query's own limit, but for its home cell.
-struct CellsWithin {
-    std::vector<int32_t> limits;
-    const uint32_t* homes;
-    std::vector<uint32_t> queries, cells;
-
-    int32_t limit(uint32_t query) const { return limits[query]; }
-
-    int32_t offer(uint32_t query, uint32_t cell, int32_t) {
-        if (cell != homes[query]) {
-            queries.push_back(query);
-            cells.push_back(cell);
-        }
-        return limits[query];
     }
 };
 

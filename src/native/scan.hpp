@@ -42,6 +42,9 @@ struct Cancelled : std::runtime_error {
     throw std::invalid_argument("the index is damaged: a cell lists rows that do not exist");
 }
 
+// Room for a packed panel: two bytes a coordinate for byte codes, four for floats.
+inline size_t panel_size(const Codes& codes) { return codes.bias ? codes.width / 2 + 4 : codes.width; }
+
 // (cell << 32 | query), by cell.
 inline std::vector<uint64_t> by_cell(const Visits& visits, size_t n_cells, size_t n_queries) {
     std::vector<uint64_t> sorted(visits.count);
@@ -88,7 +91,6 @@ private:
     static constexpr size_t block_panels = 8;
     static constexpr size_t block_queries = block_panels * panel_lanes;
     static constexpr size_t block_bytes = 256 << 10;  // rows that stay in L2 while panels pass them
-    struct alignas(64) Line { char bytes[64]; };
 
     void scan_cell(const Cells& cells, size_t cell, size_t n_visitors) {
         size_t position = cells.offsets[cell];
@@ -141,7 +143,7 @@ private:
 
     size_t pack(size_t n_visitors) {
         const size_t n_panels = (n_visitors + panel_lanes - 1) / panel_lanes;
-        const size_t lines = queries_.stride == queries_.width ? queries_.width + 8 : 2 * queries_.width;
+        const size_t lines = panel_size(queries_);
         if (packed_.size() < n_panels * lines) packed_.resize(n_panels * lines);
         for (size_t p = 0; p < n_panels; ++p) {
             Panel& panel = panels_[p];
@@ -174,7 +176,7 @@ private:
             const int r = __builtin_ctz(hit_rows);
             for (uint32_t lanes = hits_.lanes[r] & used_lanes; lanes; lanes &= lanes - 1) {
                 const int lane = __builtin_ctz(lanes);
-                const int32_t key = hits_.key[r][lane];
+                const int32_t key = hits_.keys[r].lane[lane];
                 if (key <= panel.limit[lane] && !left_out(queries[lane], rows[r]))
                     panel.limit[lane] = reducer_.offer(queries[lane], rows[r], std::max(key, 0));
             }
@@ -193,10 +195,11 @@ private:
     const size_t block_rows_;
     std::vector<uint32_t> rows_;
     std::vector<int16_t> scratch_;
-    std::vector<Line> packed_;
+    std::vector<LaneInts> packed_;
     uint32_t visitors_[block_queries];
     Panel panels_[block_panels] = {};
-    Hits hits_ = {};
+    LaneInts keys_[tile_rows] = {};
+    Hits hits_ = {keys_, {}};
 };
 
 }  // namespace kmlsh

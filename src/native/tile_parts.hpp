@@ -32,13 +32,13 @@ inline void prefetch_ahead(const Sweep& sweep, size_t position) {
     }
 }
 
-// Sets hits.lanes from hits.key. Returns whether there is any hit.
+// Sets hits.lanes from hits.keys. Returns whether there is any hit.
 inline bool mark_hits(const Panel& panel, Hits& hits) {
     uint32_t any = 0;
     for (int row = 0; row < tile_rows; ++row) {
         uint32_t lanes = 0;
         for (int first = 0; first < panel.lanes; first += vector_lanes)
-            lanes |= lanes_within(vector_at(hits.key[row], first), vector_at(panel.limit, first)) << first;
+            lanes |= lanes_within(vector_at(hits.keys[row].lane, first), vector_at(panel.limit, first)) << first;
         any |= hits.lanes[row] = lanes;
     }
     return any;
@@ -92,9 +92,31 @@ inline bool float_tile(const Panel& panel, const Sweep& sweep, const uint32_t* r
         }
 #pragma GCC unroll 8
         for (int row = 0; row < tile_rows; ++row)
-            *reinterpret_cast<Floats*>(hits.key[row] + first) = totals[row];
+            *reinterpret_cast<Floats*>(hits.keys[row].lane + first) = totals[row];
     }
     return mark_hits(panel, hits);
+}
+
+size_t count_within(const LaneInts* keys, uint32_t* list, size_t length, const LaneInts& limits,
+                    const LaneInts& keep, LaneInts& counts, uint32_t* masks) {
+    constexpr int vectors = panel_lanes / vector_lanes;
+    Ints totals[vectors] = {};
+    size_t kept = 0;
+    for (size_t i = 0; i < length; ++i) {
+        const uint32_t row = list[i];
+        uint32_t mask = 0;
+#pragma GCC unroll 8
+        for (int v = 0; v < vectors; ++v) {
+            const Ints values = vector_at(keys[row].lane, v * vector_lanes);
+            totals[v] -= values <= vector_at(limits.lane, v * vector_lanes);
+            mask |= lanes_within(values, vector_at(keep.lane, v * vector_lanes)) << v * vector_lanes;
+        }
+        list[kept] = row;
+        masks[kept] = mask;
+        kept += mask != 0;
+    }
+    __builtin_memcpy(counts.lane, totals, sizeof totals);
+    return kept;
 }
 
 constexpr Kernels kernels_with(const char* name, Tile byte_tile) {
@@ -102,7 +124,7 @@ constexpr Kernels kernels_with(const char* name, Tile byte_tile) {
             {byte_tile,
              {pack_floats, sweep_with<float_tile<TileKind::float_squares>>},
              {pack_floats, sweep_with<float_tile<TileKind::float_maximum>>}},
-            load, distance, encode_bytes, encode_floats, bias, add_bytes};
+            count_within, load, distance, encode_bytes, encode_floats, bias, add_bytes};
 }
 
 }  // namespace

@@ -44,7 +44,10 @@ public:
     }
 
     // An upper bound, in steps, on the distance to the k-th neighbour found so far.
-    double bound(uint32_t query) const { return states_[query].bound; }
+    double bound(uint32_t query) {
+        if (states_[query].bound == unbounded) settle_waiting(query);  // the two lists may hold k
+        return states_[query].bound;
+    }
 
     // k entries a query. If fewer rows were offered, the rest have an infinite distance.
     void finish(std::vector<double>& distances, std::vector<int64_t>& ids) {

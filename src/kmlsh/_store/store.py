@@ -39,7 +39,7 @@ class Store:
     def of(cls, vectors: Matrix, metric: str, workers: Workers) -> "Store":
         """Encode the vectors, without copying them."""
         workers.stage = "Encoding"
-        return _encode(vectors, _choose_codec(vectors, metric, workers), workers)
+        return encode_store(vectors, _choose_codec(vectors, metric, workers), workers)
 
     def __len__(self) -> int:
         return len(self.vectors)
@@ -92,7 +92,7 @@ def _blocks(vectors: Matrix) -> list[slice]:
     return slices(len(vectors), max(1, _BLOCK_VALUES // vectors.shape[1]))
 
 
-def _encode(vectors: Matrix, codec: Codec, workers: Workers) -> Store:
+def encode_store(vectors: Matrix, codec: Codec, workers: Workers) -> Store:
     values = codec.blank(len(vectors))
     bias = np.empty(len(vectors), np.int32) if codec.as_bytes else None
     clipped = np.empty(len(vectors), np.uint8)
@@ -116,7 +116,7 @@ def _choose_codec(vectors: Matrix, metric: str, workers: Workers) -> Codec:
     if metric != "chebyshev" and dim <= MAX_BYTE_DIM:
         codec = byte_codec(metric, sample)
         if codec.lattice or (
-            dim > _FLOATS_UP_TO_DIM and _fine_enough(_encode(sample, codec, workers), workers)
+            dim > _FLOATS_UP_TO_DIM and _fine_enough(encode_store(sample, codec, workers), workers)
         ):
             return codec
     return float_codec(metric, sample)
@@ -130,4 +130,6 @@ def _fine_enough(sample: Store, workers: Workers) -> bool:
     nearest.scan(np.arange(count, dtype=np.uint32), np.zeros(count, np.uint32), everything, None)
     steps = sample.codec.steps(nearest.finish()[0].reshape(count, k)[:, -1])
     steps = steps[steps > 0]  # duplicates tie under any code
-    return not len(steps) or 2 * sample.rounding <= _COARSEST_SLACK * float(np.quantile(steps, 0.25))
+    return not len(steps) or 2 * sample.rounding <= _COARSEST_SLACK * float(
+        np.quantile(steps, 0.25)
+    )

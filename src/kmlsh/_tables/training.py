@@ -1,18 +1,30 @@
 """Trains clusterings on samples of the codes."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from kmlsh import _native
 from kmlsh._base.arrays import Flags, Longs, Numbers, offsets_from, owners
 from kmlsh._base.workers import Workers
-from kmlsh._store.codec import Codes
+from kmlsh._store.codec import Codec, Codes
+from kmlsh._store.store import Store
 from kmlsh._tables.tree import Level, Tree
 
 FAN_OUT = 64
-_TREE_SAMPLES, _TREE_STEPS = 24, 3  # a centroid; variety between tables counts more than tight cells
+_TREE_SAMPLES, _TREE_STEPS = (
+    24,
+    3,
+)  # a centroid; variety between tables counts more than tight cells
 _FLAT_SAMPLES, _FLAT_STEPS = 64, 10
+
+
+class Effort(NamedTuple):
+    """How hard `flatten` works."""
+
+    steps: int
+    samples: int  # a centroid
 
 
 def natural_depth(n_cells: int) -> int:
@@ -46,7 +58,9 @@ def train_tree(
     return Tree(tuple(levels))
 
 
-def lloyd_step(level: Level, sample: Codes, workers: Workers, nodes: Numbers | None = None) -> Level:
+def lloyd_step(
+    level: Level, sample: Codes, workers: Workers, nodes: Numbers | None = None
+) -> Level:
     """Move each centroid to the mean of its rows. One without rows stays where it is."""
     labels = Tree((level,)).route_all(sample, workers, nodes)
     count = len(level.centroids)
@@ -54,6 +68,24 @@ def lloyd_step(level: Level, sample: Codes, workers: Workers, nodes: Numbers | N
     sums = _native.cell_sums(sample.native, labels, count).reshape(count, -1)
     means = np.where(sizes > 0, sums / np.maximum(sizes, 1), level.centroids.values)
     return Level(sample.nearest_codes(means), level.children)
+
+
+def flatten(
+    tree: Tree, store: Store, effort: Effort, rng: np.random.Generator, workers: Workers
+) -> Tree:
+    """Plain k-means that starts from a tree's leaves, which spares it most of its steps."""
+    sample = draw(store.codes, effort.samples * tree.n_cells, rng)
+    level = Level.flat(_on_sphere(tree.leaves, store.codec))
+    for _ in range(effort.steps):
+        level = Level.flat(_on_sphere(lloyd_step(level, sample, workers).centroids, store.codec))
+    return Tree((level,))
+
+
+def _on_sphere(centroids: Codes, codec: Codec) -> Codes:
+    """Under cosine, a short centroid would draw rows from every direction into one vague cell."""
+    if codec.metric != "cosine":
+        return centroids
+    return codec.encode(centroids.values[:, : codec.dim] * codec.step + codec.centre).codes
 
 
 def _seed_level(sample: Codes, nodes: Numbers, parents: Codes, count: int) -> Level:

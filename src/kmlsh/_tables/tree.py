@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kmlsh import _native
-from kmlsh._base.arrays import Doubles, Flags, Longs, Numbers, slices
+from kmlsh._base.arrays import Flags, Longs, Numbers, slices
 from kmlsh._base.workers import Workers
 from kmlsh._store.codec import Codes
 
@@ -41,7 +41,7 @@ class Tree:
         if nodes is None:
             nodes = np.zeros(len(codes), np.uint32)
         for level in self.levels:
-            nodes, _ = _native.nearest_cells(
+            nodes = _native.nearest_cells(
                 codes.native, level.centroids.native, 1, nodes, level.children, cancelled
             )
         return nodes
@@ -53,22 +53,18 @@ class Tree:
         size = max(256, min(size, 65_536, -(-len(codes) // workers.threads)))
 
         def route(part: slice) -> Numbers:
-            return self.route(codes[part], workers.cancelled, None if nodes is None else nodes[part])
+            return self.route(
+                codes[part], workers.cancelled, None if nodes is None else nodes[part]
+            )
 
         return np.concatenate(workers.map(route, slices(len(codes), size), brief=True))
 
-    def steps_to(self, codes: Codes, cells: Numbers, cancelled: Flags) -> Doubles:
-        """The distance from each row to the centroid of its given cell."""
-        singles = np.arange(self.n_cells + 1, dtype=np.int64)
-        leaves = self.leaves.native
-        return _native.nearest_cells(codes.native, leaves, 1, cells, singles, cancelled)[1]
-
     def nearest_others(self, codes: Codes, homes: Numbers, count: int, cancelled: Flags) -> Numbers:
         """(rows, count): the cells with the nearest centroids, leaving out each row's home."""
-        cells, _ = _native.nearest_cells(
-            codes.native, self.leaves.native, count + 1, None, None, cancelled
-        )
-        cells = cells.reshape(len(codes), count + 1)
-        others = cells != homes[:, None]
+        root, children = np.zeros(len(codes), np.uint32), Level.flat(self.leaves).children
+        cells = _native.nearest_cells(
+            codes.native, self.leaves.native, count + 1, root, children, cancelled
+        ).reshape(len(codes), count + 1)
+        others = cells != homes.reshape(-1, 1)
         others[others.all(axis=1), -1] = False
         return cells[others].reshape(len(codes), count)

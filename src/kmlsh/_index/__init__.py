@@ -1,0 +1,1 @@
+"""The index: tables that are kept, searched, changed and saved."""

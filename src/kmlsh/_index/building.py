@@ -1,0 +1,127 @@
+"""Makes an index's first snapshot: of a given shape, or planned for a recall."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kmlsh._base.arrays import Longs, Matrix, Numbers
+from kmlsh._base.checks import check_integer, check_k, check_radius
+from kmlsh._base.limits import MAX_TABLES, machine_memory
+from kmlsh._base.workers import Workers
+from kmlsh._index.names import Names
+from kmlsh._index.snapshot import Promise, Snapshot
+from kmlsh._recall.costs import Workload
+from kmlsh._recall.estimate import UNMEASURED, RecallWarning
+from kmlsh._recall.planner import plan
+from kmlsh._store.store import Store
+from kmlsh._tables.batch import Target
+from kmlsh._tables.queries import Probing, Queries, Question
+from kmlsh._tables.search import count_within
+from kmlsh._tables.table import fill_tables
+from kmlsh._tables.training import natural_depth, train_flat, train_tree
+
+DEFAULT_K = 10
+_DEFAULT_TABLES = 8
+_DEFAULT_CELL_ROWS = 250
+_FLAT_UP_TO_CELLS = 256
+_QUERIES_A_ROW = 10  # how much use an index is assumed to get, against the cost of building it
+
+
+@dataclass(frozen=True)
+class FixedShape:
+    n_tables: int
+    n_cells: int
+    depth: int
+    n_probes: int
+
+    @classmethod
+    def checked(
+        cls, n_rows: int, n_tables: object, n_cells: object, depth: object, n_probes: object
+    ) -> "FixedShape":
+        tables = check_integer("n_tables", _or(n_tables, _DEFAULT_TABLES), 1, MAX_TABLES)
+        if 4 * tables * n_rows > machine_memory():
+            raise ValueError(f"n_tables is {tables}, too many for {n_rows:,} rows in this memory")
+        natural = max(round(n_rows / _DEFAULT_CELL_ROWS), min(16, round(n_rows**0.5 / 2)), 1)
+        cells = min(check_integer("n_cells", _or(n_cells, natural), 1), n_rows)
+        levels = 1 if cells <= _FLAT_UP_TO_CELLS else natural_depth(cells)
+        return cls(
+            tables,
+            cells,
+            check_integer("depth", _or(depth, levels), 1, 8),
+            check_integer("n_probes", _or(n_probes, 1), 1),
+        )
+
+
+def _or(value: object, default: int) -> object:
+    return default if value is None else value
+
+
+def checked_question(radius: object, k: object, n_rows: int) -> Question:
+    if radius is not None and k is not None:
+        raise ValueError(f"give radius or k, not both; got radius={radius} and k={k}")
+    if radius is not None:
+        return Question(radius=check_radius(radius))
+    return Question(k=min(DEFAULT_K, n_rows) if k is None else check_k(k, n_rows))
+
+
+def build_fixed(
+    store: Store, shape: FixedShape, seed: int, workers: Workers
+) -> tuple[Target, Numbers]:
+    # A table depends only on the seed and its number, so more tables extend fewer.
+    rngs = [np.random.default_rng([seed, number]) for number in range(shape.n_tables)]
+    workers.stage = "Training tables"
+    if shape.depth == 1:
+        trees = train_flat(store.codes, shape.n_cells, rngs, workers)
+    else:
+        trees = [train_tree(store.codes, shape.n_cells, shape.depth, rng, workers) for rng in rngs]
+    store, tables, order = fill_tables(store, trees, workers)
+    return Target(store, tables, Probing(shape.n_probes)), order
+
+
+def build_planned(
+    store: Store,
+    question: Question,
+    recall: float,
+    queries: Matrix | None,
+    seed: int,
+    workers: Workers,
+) -> tuple[Target, Numbers, Promise]:
+    workload = Workload(_QUERIES_A_ROW * len(store))
+    planned = plan(store, question, recall, workload, queries, seed, workers)
+    target, measured = planned.target, planned.recall
+    if question.radius is not None and recall < 1:
+        if measured.exact and not _any_neighbour(target, queries, question.radius, workers):
+            measured = replace(UNMEASURED, exact=True)
+        if measured.value is None:
+            message = f"at the radius {question.radius:g}, recall is {measured}"
+            warnings.warn(message, RecallWarning, stacklevel=3)
+    promise = Promise(recall, question, planned.typical_radius, measured, len(store))
+    return target, planned.order, promise
+
+
+def _any_neighbour(exact: Target, queries: Matrix | None, radius: float, workers: Workers) -> bool:
+    asking = Queries.stored(exact.store) if queries is None else Queries(queries)
+    sample = asking[np.arange(0, len(asking), -(-len(asking) // 2_000))]
+    return bool(count_within(exact, sample, radius, workers, enough=1).any())
+
+
+def first_snapshot(
+    target: Target,
+    order: Numbers,
+    ids: Longs | None,
+    names: Names | None,
+    seed: int,
+    promise: Promise | None,
+) -> Snapshot:
+    ids = order.astype(np.int64) if ids is None else ids[order]
+    return Snapshot(
+        target.store,
+        tuple(target.tables),
+        target.probing,
+        ids,
+        next_id=max(int(ids.max()) + 1, 0),
+        seed=seed,
+        names=None if names is None else names.take(order),
+        promise=promise,
+    )

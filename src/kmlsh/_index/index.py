@@ -1,0 +1,414 @@
+"""The public index: argument checks and documentation around snapshots."""
+
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kmlsh._base.arrays import Longs, Matrix
+from kmlsh._base.checks import (
+    check_ids,
+    check_integer,
+    check_k,
+    check_metric,
+    check_queries,
+    check_radius,
+    check_recall,
+    check_seed,
+    check_vectors,
+)
+from kmlsh._base.limits import check_result_size
+from kmlsh._base.workers import Workers
+from kmlsh._files.container import FORMAT_VERSION, DamagedError, read_container, write_container
+from kmlsh._index import building, searching, storage
+from kmlsh._index.inspection import Inspection
+from kmlsh._index.names import Names
+from kmlsh._index.results import Candidates, Hits, Neighbours
+from kmlsh._index.snapshot import Snapshot
+from kmlsh._index.updates import Updater, checked_new_ids, compacted
+from kmlsh._recall.estimate import Recall, RecallWarning
+from kmlsh._store.store import Store
+from kmlsh._tables.batch import Target
+from kmlsh._tables.collect import Triples, collect_within, sorted_rows
+from kmlsh._tables.queries import Queries
+from kmlsh._tables.search import BatchHits, nearest, pairs_within
+
+Ids = ArrayLike | Iterable[int]
+
+
+class Index:
+    """Several k-means clusterings (tables) over one copy of the vectors.
+
+    Make one with `Index.build` or `Index.load`. Every method is thread-safe: a search sees the
+    index as it was when the search began. A call that fails changes nothing.
+
+    `threads` is the number of threads; None is the number given to `build` or `load`, or else all
+    cores. `progress` shows a bar: True always, False never, None on long work in a terminal.
+    """
+
+    _snapshot: Snapshot
+    _threads: int | None
+    _updater: Updater
+    _warned: bool
+
+    def __init__(self, *_: object, **__: object) -> None:
+        raise TypeError("make an index with Index.build(X) or Index.load(path)")
+
+    def _start(self, snapshot: Snapshot, threads: int | None) -> Self:
+        self._snapshot, self._threads = snapshot, threads
+        self._updater, self._warned = Updater(), False
+        return self
+
+    @classmethod
+    def build(
+        cls,
+        X: ArrayLike,
+        *,
+        recall: float | None = None,
+        radius: float | None = None,
+        k: int | None = None,
+        queries: ArrayLike | None = None,
+        n_tables: int | None = None,
+        n_cells: int | None = None,
+        n_probes: int | None = None,
+        depth: int | None = None,
+        metric: str = "euclidean",
+        ids: Ids | None = None,
+        names: Iterable[str] | None = None,
+        seed: int = 0,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> Self:
+        """Index the (rows, dim) vectors `X`: for a recall, or with a shape of your own.
+
+        With neither, it is built for a recall of 0.95 at k=10.
+
+        Parameters
+        ----------
+        recall : the share of true neighbours to find; 1.0 is exact.
+        radius, k : the search that the recall is for.
+        queries : a sample of real queries, if they differ from the rows of X. Give 1,000 or more.
+        n_tables : the number of clusterings; 8 if only other parts of the shape are given.
+        n_cells : cells a table; by default one for every 250 rows, and never more than rows.
+        n_probes : cells that a query visits in each table; 1 by default.
+        depth : levels of centroids. 1 is flat k-means, the default up to 256 cells.
+        metric : "euclidean", "cosine" (1 - cos) or "chebyshev".
+        ids : a different integer for each row; row numbers by default.
+        names : a string for each row, kept for `names`.
+        """
+        shape = {"n_tables": n_tables, "n_cells": n_cells, "depth": depth, "n_probes": n_probes}
+        goal = {"recall": recall, "radius": radius, "k": k, "queries": queries}
+        fixed, planned = ([n for n, v in given.items() if v is not None] for given in (shape, goal))
+        if fixed and planned:
+            raise ValueError(
+                f"{fixed[0]} fixes the index's shape and {planned[0]} asks for it to be planned; "
+                "give one or the other"
+            )
+        metric, seed = check_metric(metric), check_seed(seed)
+        wanted = check_recall(0.95 if recall is None else recall)
+        with Workers(threads, progress) as workers:
+            vectors = check_vectors("X", X)
+            rows, dim = vectors.shape
+            own_ids = None if ids is None else checked_new_ids(ids, rows)
+            own_names = None if names is None else Names.of(names, rows)
+            promise = None
+            if fixed:
+                layout = building.FixedShape.checked(rows, **shape)
+                store = Store.of(vectors, metric, workers)
+                target, order = building.build_fixed(store, layout, seed, workers)
+            else:
+                question = building.checked_question(radius, k, rows)
+                sample = None if queries is None else _sample_queries(queries, dim)
+                store = Store.of(vectors, metric, workers)
+                target, order, promise = building.build_planned(
+                    store, question, wanted, sample, seed, workers
+                )
+        snapshot = building.first_snapshot(target, order, own_ids, own_names, seed, promise)
+        return cls.__new__(cls)._start(snapshot, threads)
+
+    def __len__(self) -> int:
+        return len(self._snapshot)
+
+    def __repr__(self) -> str:
+        recall = "" if self.recall is None else f", recall {self.recall}"
+        return (
+            f"<kmlsh.Index: {len(self):,} x {self.dim} {self.metric}, n_tables={self.n_tables}, "
+            f"n_cells={self.n_cells}{recall}>"
+        )
+
+    @property
+    def dim(self) -> int:
+        return self._snapshot.store.codec.dim
+
+    @property
+    def metric(self) -> str:
+        return self._snapshot.store.codec.metric
+
+    @property
+    def n_tables(self) -> int:
+        return len(self._snapshot.tables)
+
+    @property
+    def n_cells(self) -> int:
+        """Cells in each table."""
+        return self._snapshot.tables[0].tree.n_cells
+
+    @property
+    def n_probes(self) -> int | None:
+        """Cells that a query visits in each table; None if a plan sets that query by query."""
+        return self._snapshot.probing.n_probes if self._snapshot.promise is None else None
+
+    @property
+    def recall(self) -> Recall | None:
+        """What was measured when the index was built for a recall; otherwise None."""
+        promise = self._snapshot.promise
+        return None if promise is None else promise.current_recall()
+
+    @property
+    def ids(self) -> Longs:
+        """The ids in the index, in ascending order."""
+        snapshot = self._snapshot
+        return np.sort(snapshot.ids[snapshot.live_rows()])
+
+    def names(self, ids: Ids) -> list[str] | None:
+        """The name of each id ("" if it was given none); None if the index has no names."""
+        snapshot = self._snapshot
+        rows = snapshot.rows_of(check_ids("ids", ids))
+        return None if snapshot.names is None else snapshot.names.decode(rows)
+
+    def knn_search(
+        self,
+        Q: ArrayLike,
+        k: int,
+        *,
+        allowed: Ids | None = None,
+        n_probes: int | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> Neighbours:
+        """The k nearest rows in each query's cells, widening where those hold fewer.
+
+        Only the ids in `allowed` are searched, if it is given. `n_probes` replaces the index's own
+        choice of cells, and with it any recall that the index was built for.
+        """
+        snapshot, queries = self._snapshot, self._queries(Q)
+        target, n_rows = searching.search_target(snapshot, allowed, n_probes)
+        k = check_k(k, n_rows, "rows in the index" if allowed is None else "allowed rows")
+        check_result_size(len(queries) * k, 16, "call knn_search on fewer queries at a time")
+        with self._workers(threads, progress, "Searching") as workers:
+            distances, ids = nearest(target, Queries(queries), k, workers)
+        if len(queries) and n_probes is None:
+            middle = len(queries) // 2
+            self._warn_beyond_plan(k, float(np.partition(distances[:, -1], middle)[middle]))
+        return Neighbours(distances, ids)
+
+    def range_search(
+        self,
+        Q: ArrayLike,
+        radius: float,
+        *,
+        min_votes: int = 1,
+        allowed: Ids | None = None,
+        n_probes: int | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> Hits:
+        """The rows within `radius`, inclusive, that are in at least `min_votes` probed cells."""
+        snapshot, queries, radius = self._snapshot, self._queries(Q), check_radius(radius)
+        target = self._range_target(snapshot, radius, min_votes, allowed, n_probes)
+
+        def with_ids(pairs: BatchHits) -> Triples:
+            return Triples(pairs.asked[pairs.queries], snapshot.ids[pairs.rows], pairs.distances)
+
+        with self._workers(threads, progress, "Searching") as workers:
+            offsets, ids, distances = collect_within(
+                target,
+                Queries(queries),
+                radius,
+                workers,
+                name=with_ids,
+                bytes_each=16,
+                instead="take it in batches from index.iter_range_search(Q, radius)",
+                min_votes=min_votes,
+            )
+        return Hits(offsets, distances, ids, snapshot.next_id)
+
+    def iter_range_search(
+        self,
+        Q: ArrayLike,
+        radius: float,
+        *,
+        min_votes: int = 1,
+        allowed: Ids | None = None,
+        n_probes: int | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> Iterator[Hits]:
+        """As `range_search`, in bounded memory: each batch answers the next len(batch) queries."""
+        snapshot, queries, radius = self._snapshot, Queries(self._queries(Q)), check_radius(radius)
+        target = self._range_target(snapshot, radius, min_votes, allowed, n_probes)
+        workers = self._workers(threads, progress, "Searching")
+
+        def as_hits(pairs: BatchHits) -> Hits:
+            part = Triples(
+                pairs.queries.astype(np.int64), snapshot.ids[pairs.rows], pairs.distances
+            )
+            offsets, ids, distances = sorted_rows([part], len(pairs.asked), Workers(1))
+            return Hits(offsets, distances, ids, snapshot.next_id)
+
+        def batches() -> Iterator[Hits]:
+            with workers:
+                yield from pairs_within(
+                    target,
+                    queries,
+                    radius,
+                    workers,
+                    min_votes=min_votes,
+                    keep_order=True,
+                    then=as_hits,
+                )
+
+        return batches()
+
+    def cells(self, Q: ArrayLike, *, threads: int | None = None) -> Longs:
+        """(queries, n_tables): each query's home cell in each table."""
+        with self._workers(threads) as workers:
+            return searching.home_cells(self._snapshot, self._queries(Q), workers)
+
+    def candidates(
+        self,
+        Q: ArrayLike,
+        *,
+        min_votes: int = 1,
+        n_probes: int | None = None,
+        threads: int | None = None,
+    ) -> Candidates:
+        """The union of each query's home cells, or of its `n_probes` nearest cells a table."""
+        snapshot, votes = self._snapshot, self._checked_votes(min_votes)
+        probes = snapshot.probing.n_probes if n_probes is None else n_probes
+        target, _ = searching.search_target(snapshot, None, probes)
+        with self._workers(threads) as workers:
+            return searching.candidates(target, self._queries(Q), votes, workers)
+
+    def measure_recall(
+        self,
+        Q: ArrayLike | None = None,
+        *,
+        radius: float | None = None,
+        k: int | None = None,
+        seed: int = 0,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> Recall:
+        """Hold the index against exact search on up to 1,000 of the queries, or of its own rows.
+
+        Without `radius` or `k`, this measures what the index was built for, or else k=10.
+        """
+        snapshot = self._snapshot
+        if radius is None and k is None and snapshot.promise is not None:
+            radius, k = snapshot.promise.question.radius, snapshot.promise.question.k
+        others = len(snapshot) - (Q is None)
+        if others < 1:
+            raise ValueError(f"the index has {len(snapshot)} rows, too few to measure recall")
+        question = building.checked_question(radius, k, others)
+        queries = None if Q is None else _sample_queries(Q, self.dim, "Q")
+        target, _ = searching.search_target(snapshot, None, None)
+        with self._workers(threads, progress) as workers:
+            return searching.measure(target, queries, question, check_seed(seed), workers)
+
+    def add(
+        self,
+        X: ArrayLike,
+        *,
+        ids: Ids | None = None,
+        names: Iterable[str] | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> Longs:
+        """Add rows to the existing cells and return their ids. Automatic ids are never reused."""
+        vectors = check_queries("X", X, self.dim)
+        new_names = None if names is None else Names.of(names, len(vectors))
+        with self._updater.lock, self._workers(threads, progress, "Adding") as workers:
+            self._snapshot, new_ids = self._updater.add(
+                self._snapshot, vectors, ids, new_names, workers
+            )
+        return new_ids
+
+    def remove(self, ids: Ids) -> None:
+        """Remove the rows with these ids. An unknown id is a KeyError, and nothing is removed."""
+        doomed = check_ids("ids", ids)
+        with self._updater.lock, self._workers(None) as workers:
+            self._snapshot = self._updater.remove(self._snapshot, doomed, workers)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the index to one file, atomically: a failure leaves an older file whole."""
+        write_container(path, *self._parts())
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], *, mmap: bool = False, threads: int | None = None
+    ) -> Self:
+        """Open a saved index. `mmap` maps its large arrays rather than read and verify them."""
+        Workers(threads)  # checks the argument now, and not at the first search
+        settings, arrays = read_container(path, mapped=mmap)
+        try:
+            snapshot = storage.from_parts(settings, arrays)
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            raise DamagedError(os.fspath(path), f"its parts do not fit ({error})") from None
+        return cls.__new__(cls)._start(snapshot, threads)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": FORMAT_VERSION, "parts": self._parts(), "threads": self._threads}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > FORMAT_VERSION:
+            raise ValueError(f"the pickle has the newer format version {state['format']}")
+        self._start(storage.from_parts(*state["parts"]), state["threads"])
+
+    def _parts(self) -> storage.Parts:
+        with self._workers(None) as workers:
+            return storage.to_parts(compacted(self._snapshot, workers))
+
+    def _inspect(self, threads: int | None = None) -> Inspection:
+        return Inspection(self._snapshot, self._threads if threads is None else threads)
+
+    def _queries(self, Q: ArrayLike) -> Matrix:
+        return check_queries("Q", Q, self.dim)
+
+    def _workers(
+        self, threads: int | None, progress: bool | None = False, stage: str = "Working"
+    ) -> Workers:
+        workers = Workers(self._threads if threads is None else threads, progress)
+        workers.stage = stage
+        return workers
+
+    def _checked_votes(self, min_votes: object) -> int:
+        votes = check_integer("min_votes", min_votes, 1)
+        if votes > self.n_tables:
+            raise ValueError(f"min_votes is {votes}, but n_tables is only {self.n_tables}")
+        return votes
+
+    def _range_target(
+        self, snapshot: Snapshot, radius: float, min_votes: int, allowed: object, n_probes: object
+    ) -> Target:
+        votes = self._checked_votes(min_votes)
+        target, _ = searching.search_target(snapshot, allowed, n_probes, votes)
+        if n_probes is None:
+            self._warn_beyond_plan(None, radius, stacklevel=4)
+        return target
+
+    def _warn_beyond_plan(self, k: int | None, radius: float, stacklevel: int = 3) -> None:
+        message = searching.beyond_plan(self._snapshot.promise, k, radius)
+        if message is not None and not self._warned:
+            self._warned = True
+            warnings.warn(message, RecallWarning, stacklevel=stacklevel)
+
+
+def _sample_queries(queries: ArrayLike, dim: int, name: str = "queries") -> Matrix:
+    sample = check_queries(name, queries, dim)
+    if not len(sample):
+        raise ValueError(f"{name} is empty; leave it out to use the index's own rows")
+    return sample

@@ -1,0 +1,1 @@
+"""All-pairs work: joins, neighbour graphs and groups."""

@@ -1,0 +1,80 @@
+"""The k nearest neighbours of every row."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kmlsh._base.arrays import Doubles, Longs, Matrix
+from kmlsh._base.checks import check_k, check_metric, check_recall, check_seed
+from kmlsh._base.limits import check_result_size
+from kmlsh._base.workers import Workers
+from kmlsh._joins.distinct import Distinct
+from kmlsh._joins.planned import checked_sides, plan_join
+from kmlsh._joins.results import Graph
+from kmlsh._recall.estimate import EXACT
+from kmlsh._tables.queries import Question
+
+
+def knn_join(
+    X: ArrayLike,
+    k: int,
+    Y: ArrayLike | None = None,
+    *,
+    recall: float = 0.95,
+    metric: str = "euclidean",
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Graph:
+    """For each row of X, its k nearest rows of Y; without Y, its k nearest other rows of X.
+
+    The result has (len(X), k) `distances` and `ids`, and the measured `recall`.
+    """
+    recall, metric, seed = check_recall(recall), check_metric(metric), check_seed(seed)
+    with Workers(threads, progress) as workers:
+        vectors, queries = checked_sides(X, Y)
+        if queries is None:
+            k = check_k(k, len(vectors) - 1, f"other rows for each of the {len(vectors)} in X")
+        else:
+            k = check_k(k, len(vectors), "rows in Y")
+        n_queries = len(vectors if queries is None else queries)
+        check_result_size(n_queries * k, 16, "build an Index and call knn_search on parts of X")
+        return nearest_graph(vectors, queries, k, recall, metric, seed, workers)
+
+
+def nearest_graph(
+    vectors: Matrix,
+    queries: Matrix | None,
+    k: int,
+    recall: float,
+    metric: str,
+    seed: int,
+    workers: Workers,
+) -> Graph:
+    distinct = Distinct.of(vectors)
+    count = min(k, len(distinct.vectors) - (queries is None))
+    if count:
+        join = plan_join(
+            distinct.vectors, queries, Question(k=count), recall, metric, seed, workers
+        )
+        (distances, ids), measured = join.nearest(count, workers), join.recall
+    else:
+        distances, ids, measured = np.empty((1, 0)), np.empty((1, 0), np.int64), EXACT
+    if distinct.has_copies and queries is None:
+        distances, ids = among_copies(distinct, distances, ids, k)
+    elif distinct.has_copies:
+        distances, ids = distinct.expand(distances, ids, k)
+    return Graph(distances, ids, measured, len(vectors))
+
+
+def among_copies(
+    distinct: Distinct, distances: Doubles, groups: Longs, k: int
+) -> tuple[Doubles, Longs]:
+    """Every row's k nearest other rows, from each group's nearest other groups."""
+    own = np.arange(len(groups))[:, None]
+    distances, ids = distinct.expand(
+        np.hstack([np.zeros(own.shape), distances]), np.hstack([own, groups]), k + 1
+    )
+    distances, ids = distances[distinct.groups], ids[distinct.groups]
+    others = ids != np.arange(len(ids))[:, None]
+    others[others.all(axis=1), -1] = False
+    return distances[others].reshape(-1, k), ids[others].reshape(-1, k)

@@ -1,0 +1,87 @@
+"""Tables planned for one join, and the rows that will query them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kmlsh._base.arrays import Doubles, Longs, Matrix
+from kmlsh._base.checks import check_queries, check_vectors
+from kmlsh._base.workers import Workers
+from kmlsh._recall.costs import Workload
+from kmlsh._recall.estimate import Recall
+from kmlsh._recall.planner import plan
+from kmlsh._store.store import Store
+from kmlsh._tables.batch import Target
+from kmlsh._tables.queries import Queries, Question
+from kmlsh._tables.search import nearest
+
+
+@dataclass(frozen=True)
+class PlannedJoin:
+    """The store is in cell order: stored row r is the caller's row `rows[r]`.
+
+    In a self-join the queries are the stored rows in that order, and each leaves itself out.
+    """
+
+    target: Target
+    queries: Queries
+    rows: Longs
+    recall: Recall
+
+    @property
+    def self_join(self) -> bool:
+        return self.queries.own_rows is not None
+
+    def nearest(self, k: int, workers: Workers) -> tuple[Doubles, Longs]:
+        """(queries, k) distances and rows, all in the caller's numbering."""
+        queries = self.queries[self.stored_rows()] if self.self_join else self.queries
+        return nearest(self.target, queries, k, workers)
+
+    def stored_rows(self) -> Longs:
+        """The inverse of `rows`."""
+        stored = np.empty_like(self.rows)
+        stored[self.rows] = np.arange(len(stored))
+        return stored
+
+
+def checked_sides(X: object, Y: object) -> tuple[Matrix, Matrix | None]:
+    """The rows to store, and those that query them; None for a self-join."""
+    if Y is None:
+        return check_vectors("X", X), None
+    stored = check_vectors("Y", Y)
+    return stored, check_queries("X", X, stored.shape[1])
+
+
+def plan_join(
+    vectors: Matrix,
+    queries: Matrix | None,
+    question: Question,
+    recall: float,
+    metric: str,
+    seed: int,
+    workers: Workers,
+    *,
+    each_pair_once: bool = False,
+    one_table: bool = False,
+) -> PlannedJoin:
+    """Plan the join of `queries` with `vectors`, or of `vectors` with themselves.
+
+    `each_pair_once` halves a radius self-join; `one_table` is for reducers that count.
+    """
+    workload = Workload(
+        len(vectors if queries is None else queries),
+        is_join=True,
+        self_join=queries is None,
+        later_only=each_pair_once and queries is None,
+        max_tables=1 if one_table else Workload.max_tables,
+    )
+    store = Store.of(vectors, metric, workers)
+    planned = plan(store, question, recall, workload, queries, seed, workers)
+    rows = planned.order.astype(np.int64)
+    target = replace(planned.target, ids=rows)
+    workers.stage = "Joining"
+    if queries is not None:
+        return PlannedJoin(target, Queries(queries), rows, planned.recall)
+    homes = np.stack([table.labels() for table in target.tables])
+    asking = Queries.stored(target.store, later_only=workload.later_only, homes=homes)
+    return PlannedJoin(target, asking, rows, planned.recall)

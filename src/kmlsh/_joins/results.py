@@ -1,0 +1,85 @@
+"""What joins return. Row numbers are positions in the arrays that were passed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from kmlsh._base.arrays import Doubles, Longs
+from kmlsh._base.sparse import csr_from_rows
+from kmlsh._base.workers import Workers
+from kmlsh._recall.estimate import Recall
+from kmlsh._tables.collect import Triples, sorted_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Row left[i] of X is distances[i] from row right[i] of Y, or of X in a self-join."""
+
+    left: Longs
+    right: Longs
+    distances: Doubles
+    recall: Recall
+    _shape: tuple[int, int] = field(repr=False)
+    _self_join: bool = field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self.left)
+
+    def to_csr(self, *, symmetric: bool = False) -> Any:
+        """A SciPy matrix of the distances, each row ascending, with explicit zeros.
+
+        A self-join has each pair once. `symmetric` adds the mirror image and the diagonal, which
+        is the form that scikit-learn takes as a precomputed graph.
+        """
+        parts = [Triples(self.left, self.right, self.distances)]
+        if symmetric:
+            if not self._self_join:
+                raise ValueError("symmetric=True needs a self-join, but this one had a Y")
+            rows = np.arange(self._shape[0])
+            parts.append(Triples(self.right, self.left, self.distances))
+            parts.append(Triples(rows, rows, np.zeros(len(rows))))
+        with Workers() as workers:
+            return csr_from_rows(*sorted_rows(parts, self._shape[0], workers), self._shape[1])
+
+
+class PairStream(Iterator[Pairs]):
+    """Batches of pairs, to be read once. `recall` is known before the first."""
+
+    def __init__(self, batches: Iterator[Pairs], recall: Recall) -> None:
+        self._batches = batches
+        self.recall = recall
+
+    def __next__(self) -> Pairs:
+        return next(self._batches)
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """(rows, k) arrays: each row's neighbours, by distance and then row number."""
+
+    distances: Doubles
+    ids: Longs
+    recall: Recall
+    _n_columns: int = field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def to_csr(self) -> Any:
+        """A SciPy matrix of the distances, each row ascending, with explicit zeros."""
+        offsets = np.arange(len(self) + 1) * self.ids.shape[1]
+        return csr_from_rows(offsets, self.ids.ravel(), self.distances.ravel(), self._n_columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Row i is in the group labels[i], which has sizes[labels[i]] rows.
+
+    Groups are numbered in the order of their first rows. A row with no neighbour is its own group.
+    """
+
+    labels: Longs
+    sizes: Longs
+    recall: Recall

@@ -1,0 +1,77 @@
+"""What a plan costs, in rough nanoseconds of one core.
+
+The constants are fixed, not timed, so that the same data and seed give the same plan anywhere.
+Only their ratios matter.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from kmlsh._store.codec import Codec
+from kmlsh._tables.training import Effort
+
+# Each effort with the rows that a query then scans, relative to a pilot table's.
+EFFORTS = {Effort(0, 0): 1.0, Effort(2, 32): 0.88, Effort(4, 48): 0.82, Effort(8, 96): 0.75}
+_PROBE_GROWTH = 0.6  # probes beyond the home cell grow as this power of the number of cells
+_TYPICAL_BATCH = 5_000
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What the tables are for."""
+
+    n_queries: int  # over which building is paid off
+    is_join: bool = False  # all queries come at once, and the plan is not kept
+    self_join: bool = False  # they are the stored rows, whose homes are known
+    later_only: bool = False
+    max_tables: int = 8
+
+
+class Visiting(NamedTuple):
+    """What a query does in one table, on average."""
+
+    n_cells: int
+    probes: float
+    rows: float
+
+    def with_cells(self, n_cells: int, quality: float = 1.0) -> "Visiting":
+        finer = n_cells / self.n_cells
+        probes = min(1 + quality * (self.probes - 1) * finer**_PROBE_GROWTH, n_cells)
+        return Visiting(n_cells, probes, self.rows / self.probes / finer * probes)
+
+
+@dataclass(frozen=True)
+class CostModel:
+    codec: Codec
+    n_rows: int
+    neighbours: float  # of a query, on average
+    workload: Workload
+
+    @property
+    def _row_bytes(self) -> int:
+        return self.codec.dim * (1 if self.codec.as_bytes else 4)
+
+    @property
+    def _pair(self) -> float:
+        return 0.07 + self.codec.dim / (190 if self.codec.as_bytes else 22)
+
+    def query(self, n_tables: int, visiting: Visiting) -> float:
+        work = self.workload
+        routing = visiting.n_cells * (self._pair * (1 if work.self_join else 2) + 0.3)
+        scanning = visiting.rows * self._pair + visiting.probes * (12 + self._row_bytes / 10)
+        if work.later_only:
+            scanning /= 2
+        # A cell's last panel has idle lanes, and its rows come from memory once for each batch.
+        batch = _TYPICAL_BATCH * (4 if work.is_join else 1)
+        rows_touched = min(self.n_rows / batch, visiting.rows)
+        per_batch = rows_touched * (8 * self._pair + self._row_bytes / 25)
+        repeats = (n_tables - 1) * (100 + 20 * self.neighbours)
+        output = 300 + self.neighbours * (25 + self.codec.dim / 4)
+        return n_tables * (routing + scanning + per_batch) + repeats + output
+
+    def total(self, n_tables: int, visiting: Visiting, effort: Effort) -> float:
+        """A query, with its share of the building."""
+        routed = self.n_rows + effort.steps * min(effort.samples * visiting.n_cells, self.n_rows)
+        seeding = 100 * visiting.n_cells * (64 * self._pair + 60)
+        building = routed * (visiting.n_cells * self._pair + 100) + seeding
+        return self.query(n_tables, visiting) + n_tables * building / self.workload.n_queries

@@ -1,0 +1,118 @@
+"""Chooses the number of cells and tables from two quick, unfilled pilot tables."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kmlsh._base.arrays import Doubles, Longs
+from kmlsh._base.workers import Workers
+from kmlsh._model.calibration import BetaMixture
+from kmlsh._recall.costs import EFFORTS, CostModel, Visiting
+from kmlsh._recall.sample import Sample
+from kmlsh._store.store import Store
+from kmlsh._tables.batch import Batch, Target
+from kmlsh._tables.queries import Probing, Queries
+from kmlsh._tables.table import Table
+from kmlsh._tables.training import Effort, draw, flatten, natural_depth, train_tree
+from kmlsh._tables.tree import Tree
+
+_CELL_FACTORS = 2 ** np.arange(-3, 2.1, 0.5)
+_SMALLEST_CELL = 32
+
+
+class Shape(NamedTuple):
+    cost: float
+    n_tables: int
+    n_cells: int
+    effort: Effort
+
+
+def train_table(
+    store: Store, n_cells: int, effort: Effort, rng: np.random.Generator, workers: Workers
+) -> Tree:
+    seeds = train_tree(store.codes, n_cells, natural_depth(n_cells), rng, workers)
+    return flatten(seeds, store, effort, rng, workers)
+
+
+@dataclass
+class Pilot:
+    store: Store
+    typical: Queries  # a few uniformly drawn queries, on which costs are measured
+    radii: Doubles  # of their balls
+    costs: CostModel
+    rng: np.random.Generator
+    workers: Workers
+
+    @property
+    def n_cells(self) -> int:
+        return round(np.sqrt(len(self.store)))
+
+    @cached_property
+    def tree(self) -> Tree:
+        return train_table(self.store, self.n_cells, Effort(0, 0), self.rng, self.workers)
+
+    def exact_shape(self) -> Shape:
+        """Exact search, through cells that the triangle inequality prunes or else by brute force."""
+        pruned = self.costs.total(1, self._visiting(Probing(exact=True)), Effort(0, 0))
+        brute = self.costs.query(1, Visiting(1, 1, len(self.store)))
+        return min(Shape(pruned, 1, self.n_cells, Effort(0, 0)), Shape(brute, 1, 1, Effort(0, 0)))
+
+    def least_cost(self) -> float:
+        """No plan is much cheaper than scanning the home cell alone."""
+        return self.costs.total(1, self._visiting(Probing()), Effort(0, 0))
+
+    def best_shape(self, sample: Sample, recall: float, default_reach: float) -> Shape:
+        most_cells = max(2, len(self.store) // _SMALLEST_CELL)
+        sizes = np.unique(np.clip(np.rint(self.n_cells * _CELL_FACTORS), 2, most_cells)).astype(int)
+        reaches = self._reach_by_tables(sample, recall) if len(sample) else {1: default_reach}
+        shapes = []
+        for n_tables, reach in reaches.items():
+            visiting = self._visiting(Probing(reach=reach))
+            for n_cells in sizes.tolist():
+                for effort, quality in EFFORTS.items():
+                    cost = self.costs.total(n_tables, visiting.with_cells(n_cells, quality), effort)
+                    shapes.append(Shape(cost, n_tables, n_cells, effort))
+        return min(shapes)
+
+    def _reach_by_tables(self, sample: Sample, recall: float) -> dict[int, float]:
+        """The reach that 1, 2, ... tables need, by a Beta mixture fitted to one and two tables."""
+        second = train_table(self.store, self.n_cells, Effort(0, 0), self.rng, self.workers)
+        needs = [self._needs(tree, sample) for tree in (self.tree, second)]
+        kept = np.concatenate([need[sample.kept] for need in needs])
+        reaches: dict[int, float] = {}
+        for reach in np.quantile(kept, 1 - np.geomspace(0.8, (1 - recall) / 4, 32))[::-1]:
+            one = np.mean([sample.recall(need <= reach).value or 0 for need in needs])
+            two = sample.recall(np.minimum(*needs) <= reach).value or 0
+            coverage = BetaMixture.fit([one, two]).curve(self.costs.workload.max_tables)
+            reaches |= {m: float(reach) for m, c in enumerate(coverage, 1) if c >= recall}
+        return reaches or {1: float(kept.max())}
+
+    def _batch(self, tree: Tree, queries: Queries) -> Batch:
+        unfilled = Table(tree, np.zeros(tree.n_cells + 1, np.int64), None)
+        return Batch(Target(self.store, [unfilled], Probing()), queries, self.workers.cancelled)
+
+    def _needs(self, tree: Tree, sample: Sample) -> Doubles:
+        """The reach with which each sampled query would find each of its kept neighbours."""
+        cells = tree.route_all(self.store.codes[sample.neighbours.ravel()], self.workers)
+        batch = self._batch(tree, sample.queries)
+        ball = batch.ball(self.store.codec.steps(sample.radii))
+        return batch.reach_needed(0, cells.reshape(sample.neighbours.shape), ball)
+
+    @cached_property
+    def _cell_sizes(self) -> Doubles:
+        rows = draw(self.store.codes, 12 * self.n_cells, self.rng)
+        counts: Longs = np.bincount(self.tree.route_all(rows, self.workers), minlength=self.n_cells)
+        return counts * (len(self.store) / len(rows))
+
+    @cached_property
+    def _typical_batch(self) -> Batch:
+        return self._batch(self.tree, self.typical)
+
+    def _visiting(self, probing: Probing) -> Visiting:
+        batch = self._typical_batch
+        _, others = batch.reach_visits(0, batch.ball(self.store.codec.steps(self.radii)), probing)
+        cells = np.concatenate([batch.homes[0], others])
+        count = len(self.typical)
+        return Visiting(self.n_cells, len(cells) / count, self._cell_sizes[cells].sum() / count)

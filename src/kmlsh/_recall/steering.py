@@ -1,0 +1,66 @@
+"""Sets the reach of filled tables to the least that a sample shows to meet the target."""
+
+from bisect import bisect_left
+
+import numpy as np
+
+from kmlsh._base.arrays import Doubles, Longs, Numbers
+from kmlsh._base.workers import Workers
+from kmlsh._recall.audit import from_earlier_rows
+from kmlsh._recall.sample import Sample
+from kmlsh._tables.batch import Batch, Target
+from kmlsh._tables.queries import Queries, Question
+from kmlsh._tables.search import each_batch
+
+GENEROUS_REACH = 1.0  # for want of a sample; a recall of 0.95 usually needs a half to nine tenths
+_MARGIN_Z = 2.5  # standard errors by which the sample must clear the target
+_FEW_QUERIES = 30
+
+
+def steer(
+    target: Target,
+    sample: Sample,
+    question: Question,
+    recall: float,
+    workers: Workers,
+    *,
+    later_only: bool,
+) -> float:
+    if not len(sample):
+        return GENEROUS_REACH
+    if later_only:
+        needs = np.zeros(sample.neighbours.shape)
+        queries, wanted = from_earlier_rows(sample, target.store)
+        needs[sample.kept] = _needs(target, queries, wanted, question, workers)[:, 0]
+    else:
+        needs = _needs(target, sample.queries, sample.neighbours, question, workers)
+    reaches = np.unique(needs[sample.kept])
+
+    def certifies(place: int) -> bool:
+        return sample.recall(needs <= reaches[place], _MARGIN_Z).low >= recall
+
+    place = bisect_left(range(len(reaches)), True, key=certifies)
+    if place < len(reaches):
+        return float(reaches[place]) * (1 + 1e-6)
+    # The sample is too small to show this recall even without a miss, so go well past all of it.
+    too_few = len(sample) < _FEW_QUERIES or reaches[-1] == 0
+    return max(1.2 * float(reaches[-1]), GENEROUS_REACH if too_few else 0)
+
+
+def _needs(
+    target: Target, queries: Queries, wanted: Numbers, question: Question, workers: Workers
+) -> Doubles:
+    """The reach with which query i finds each of the rows wanted[i] in some table."""
+    cells = [table.labels()[wanted] for table in target.tables]
+    needs = np.empty(wanted.shape)
+
+    def measure(batch: Batch, asked: Longs) -> None:
+        if question.k is not None:
+            ball = batch.ball(batch.start_nearest(question.k).bounds())
+        else:
+            ball = batch.ball(target.store.codec.steps(question.radius or 0))
+        by_table = [batch.reach_needed(t, cells[t][asked], ball) for t in range(len(cells))]
+        needs[asked] = np.min(by_table, axis=0)
+
+    each_batch(measure, target, queries, workers, entries=4 * (question.k or 1))
+    return needs

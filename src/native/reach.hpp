@@ -1,0 +1,174 @@
+// Chooses the cells that a query probes beside its home cell.
+//
+// A cell's gap is how much farther its centroid is from the query than the home cell's, and its
+// rank is the number of centroids at least as near. A query probes the cells with
+//
+//     gap <= reach                    undamped; exact if the reach is twice the radius
+//     gap * rank^(1/4) <= reach       damped; a query amid many cells stops sooner
+//
+// The tile writes a panel's keys to all centroids, and the largest gap that passes is found by
+// bisection in all lanes at once. That costs far less than sorting each query's centroids.
+#pragma once
+
+#include <vector>
+
+#include "bounds.hpp"
+#include "scan.hpp"
+
+namespace kmlsh {
+
+class ReachProber {
+public:
+    ReachProber(const KeyScale& scale, const Codes& queries, const Codes& centroids)
+        : kernels_(kernels()), scale_(scale), queries_(queries), centroids_(centroids),
+          keys_(centroids.rows + tile_rows), packed_(panel_size(centroids)),
+          all_cells_(centroids.rows + tile_rows + lookahead_rows), list_(centroids.rows), masks_(centroids.rows),
+          scratch_(tile_rows * (centroids.width + 16)) {
+        if (queries.stride != centroids.stride || queries.width != centroids.width)
+            throw std::invalid_argument("queries and centroids have different codes");
+        std::iota(all_cells_.begin(), all_cells_.begin() + centroids.rows, 0);
+    }
+
+    void probe(const uint32_t* homes, const double* reach, bool damped, const volatile uint8_t* cancelled) {
+        for (size_t first = 0; first < queries_.rows; first += panel_lanes) {
+            if (*cancelled) throw Cancelled();
+            fill_keys(first, homes);
+            LaneInts limits = closed(), counts;
+            if (damped) limits = damped_limits(reach + first);
+            else for (int lane = 0; lane < lanes_; ++lane) limits.lane[lane] = exact_limit(lane, reach[first + lane]);
+            count(limits, limits, counts);
+            for (size_t i = 0; i < length_; ++i) {
+                for (uint32_t mask = masks_[i] & UINT32_MAX >> (panel_lanes - lanes_); mask; mask &= mask - 1) {
+                    const uint32_t query = first + __builtin_ctz(mask);
+                    if (list_[i] == homes[query]) continue;
+                    queries.push_back(query);
+                    cells.push_back(list_[i]);
+                }
+            }
+        }
+    }
+
+    // The least damped reach with which each query probes each of its `columns` wanted cells.
+    void needed(const uint32_t* homes, const uint32_t* wanted, size_t columns, double* reach) {
+        for (size_t first = 0; first < queries_.rows; first += panel_lanes) {
+            fill_keys(first, homes);
+            for (size_t column = 0; column < columns; ++column) {
+                LaneInts limits = closed(), everything, counts;
+                std::fill_n(everything.lane, panel_lanes, INT32_MAX);
+                float gaps[panel_lanes];
+                for (int lane = 0; lane < lanes_; ++lane) {
+                    const double gap = steps_to(wanted[(first + lane) * columns + column], lane) - home_steps_[lane];
+                    gaps[lane] = gap > 0 ? gap_at(mark_below(gap) + 1) : 0;
+                    limits.lane[lane] = limit_at(lane, gaps[lane]);
+                }
+                count(limits, everything, counts);
+                for (int lane = 0; lane < lanes_; ++lane)
+                    reach[(first + lane) * columns + column] = gaps[lane] * damping(counts.lane[lane]);
+            }
+        }
+    }
+
+    std::vector<uint32_t> queries, cells;
+
+private:
+    // Gaps are tried at fixed marks, 64 an octave: the high bits of a float. Because the marks do
+    // not depend on the reach, a larger reach probes every cell that a smaller one does.
+    static constexpr int mark_shift = 17;
+
+    static int32_t mark_below(double gap) {
+        const float value = float(std::min(gap, 1e30));
+        int32_t bits;
+        std::memcpy(&bits, &value, sizeof bits);
+        return std::max(bits, 0) >> mark_shift;
+    }
+
+    static float gap_at(int32_t mark) {
+        const int32_t bits = mark << mark_shift;
+        float value;
+        std::memcpy(&value, &bits, sizeof value);
+        return value;
+    }
+
+    static float damping(int32_t rank) { return std::sqrt(std::sqrt(float(rank))); }
+
+    static LaneInts closed() {
+        LaneInts limits;
+        std::fill_n(limits.lane, panel_lanes, closed_lane);
+        return limits;
+    }
+
+    double steps_to(uint32_t cell, int lane) const {
+        if (cell >= centroids_.rows) damaged();
+        return scale_.steps(keys_[cell].lane[lane]);
+    }
+
+    int32_t limit_at(int lane, double gap) const { return scale_.key_above(home_steps_[lane] + gap); }
+
+    // The triangle inequality behind exact search chains several rounded distances.
+    int32_t exact_limit(int lane, double reach) const {
+        return scale_.key_above((home_steps_[lane] + reach) * (1 + 8 * scale_.relative_error));
+    }
+
+    void count(const LaneInts& limits, const LaneInts& keep, LaneInts& counts) {
+        length_ = kernels_.count_within(keys_.data(), list_.data(), length_, limits, keep, counts, masks_.data());
+    }
+
+    LaneInts damped_limits(const double* reach) {
+        int32_t passing[panel_lanes], failing[panel_lanes], middle[panel_lanes];
+        LaneInts passed = closed(), keep = closed(), tried = closed(), counts;
+        int32_t widest = 0;
+        for (int lane = 0; lane < lanes_; ++lane) {
+            passing[lane] = std::max(mark_below(reach[lane] / damping(centroids_.rows)) - 1, 0);
+            failing[lane] = mark_below(reach[lane]) + 1;
+            passed.lane[lane] = limit_at(lane, gap_at(passing[lane]));
+            keep.lane[lane] = limit_at(lane, gap_at(failing[lane]));
+            widest = std::max(widest, failing[lane] - passing[lane]);
+        }
+        for (; widest > 1; widest = (widest + 1) / 2) {
+            for (int lane = 0; lane < lanes_; ++lane) {
+                middle[lane] = (passing[lane] + failing[lane]) / 2;
+                tried.lane[lane] = limit_at(lane, gap_at(middle[lane]));
+            }
+            count(tried, keep, counts);
+            for (int lane = 0; lane < lanes_; ++lane) {
+                const bool passes = gap_at(middle[lane]) * damping(counts.lane[lane]) <= reach[lane];
+                passing[lane] = passes ? middle[lane] : passing[lane];
+                failing[lane] = passes ? failing[lane] : middle[lane];
+                passed.lane[lane] = passes ? tried.lane[lane] : passed.lane[lane];
+                keep.lane[lane] = passes ? keep.lane[lane] : tried.lane[lane];
+            }
+        }
+        return passed;
+    }
+
+    void fill_keys(size_t first, const uint32_t* homes) {
+        const Tile& tile = kernels_.tiles[int(scale_.kind)];
+        uint32_t numbers[panel_lanes];
+        std::iota(numbers, numbers + panel_lanes, uint32_t(first));
+        Panel panel = {};
+        panel.data = packed_.data();
+        panel.lanes = lanes_ = int(std::min<size_t>(panel_lanes, queries_.rows - first));
+        std::fill_n(panel.limit, panel_lanes, INT32_MAX);
+        tile.pack(queries_, numbers, panel);
+        const Sweep sweep{&centroids_, all_cells_.data(), centroids_.rows, false, scratch_.data()};
+        for (size_t position = 0; position < centroids_.rows; position += tile_rows) {
+            Hits hits{keys_.data() + position, {}};
+            tile.sweep(panel, sweep, position, hits);
+        }
+        for (int lane = 0; lane < lanes_; ++lane) home_steps_[lane] = steps_to(homes[first + lane], lane);
+        length_ = centroids_.rows;
+        std::copy_n(all_cells_.begin(), length_, list_.begin());
+    }
+
+    const Kernels& kernels_;
+    const KeyScale scale_;
+    const Codes queries_, centroids_;
+    std::vector<LaneInts> keys_, packed_;
+    std::vector<uint32_t> all_cells_, list_, masks_;
+    std::vector<int16_t> scratch_;
+    size_t length_ = 0;
+    int lanes_ = 0;
+    double home_steps_[panel_lanes];
+};
+
+}  // namespace kmlsh
