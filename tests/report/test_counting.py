@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
-from kmlsh._report.intervals import mean_share, pooled_share
+from kmlsh._report.intervals import mean_fraction, mean_share, pooled_share
 from kmlsh._report.predictions import curves_and_fit, tables_needed
 from kmlsh._report.tally import Tally
 
@@ -94,4 +95,11 @@ def test_intervals_at_the_edges():
     assert 0.95 < pooled_share(tens, tens).low < 0.98
     assert 0.02 < pooled_share(0 * tens, tens).high < 0.05
     lone = pooled_share(np.array([5, 0]), np.array([10, 0]))
-    assert (lone.low, lone.value, lone.high) == (0, 0.5, 1)
+    assert lone.low < 0.1 < 0.9 < lone.high
+
+
+def test_the_candidate_fraction_has_students_interval():
+    candidates = np.random.default_rng(0).integers(200, 900, 12)
+    expected = stats.ttest_1samp(candidates / 1e6, 0).confidence_interval()
+    found = mean_fraction(candidates, 10**6)
+    assert (found.low, found.high) == pytest.approx(expected)

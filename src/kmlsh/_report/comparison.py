@@ -1,25 +1,26 @@
 """`compare`: run queries through an index and through exact search, and count."""
 
-from __future__ import annotations
-
 from contextlib import closing
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kmlsh._base.arrays import Matrix, slices
+from kmlsh._base.arrays import Longs, Matrix, slices
 from kmlsh._base.checks import check_integer, check_k, check_queries, check_radius, check_seed
 from kmlsh._base.progress import ProgressBar
+from kmlsh._base.workers import Workers
+from kmlsh._index.index import Index
+from kmlsh._index.inspection import Inspection
+from kmlsh._index.searching import search_target
 from kmlsh._model.calibration import MAX_FIT_TABLES
-from kmlsh._report.intervals import mean_share, pooled_share
+from kmlsh._report.cost import count_candidates
+from kmlsh._report.intervals import mean_fraction, mean_share, pooled_share
 from kmlsh._report.predictions import curves_and_fit, tables_needed
 from kmlsh._report.report import Report
 from kmlsh._report.summary import Histogram, IndexFacts, QueryFacts, Search, Share, Summary
-from kmlsh._report.tally import Integers, Tally
-
-if TYPE_CHECKING:
-    from kmlsh._index import Index
+from kmlsh._report.tally import Tally
+from kmlsh._tables.queries import Queries, Question
 
 _STORED_SAMPLE = 1_000
 _QUERIES_PER_BATCH = 256
@@ -28,11 +29,11 @@ _MAX_TALLY_ENTRIES = 50_000_000
 _CELL_SIZE_BINS = 40
 
 
-class _Queries(NamedTuple):
-    vectors: Matrix
-    own_rows: Integers | None
-    radius: float | None
-    k: int | None
+class _Counts(NamedTuple):
+    """For each query, its true neighbours and how many the index's own search found."""
+
+    neighbours: Longs
+    found: Longs
 
 
 def compare(
@@ -45,6 +46,7 @@ def compare(
     fit_tables: int = 4,
     max_votes: int = 4,
     seed: int = 0,
+    threads: int | None = None,
     progress: bool | None = None,
     title: str = "Recall and cost of an index",
 ) -> Report:
@@ -63,12 +65,12 @@ def compare(
         An index with no more than that keeps its last table for the test, if it has three.
     max_votes : measure for l = 1 up to this many votes.
     seed : for drawing the sample.
-    progress : show a bar; by default only on long work in a terminal or notebook.
+    threads, progress : as for the index's searches.
     title : the report's heading.
     """
     if (radius is None) == (k is None):
         raise ValueError(f"give exactly one of radius and k; got radius={radius!r} and k={k!r}")
-    if not hasattr(index, "_inspect"):
+    if not isinstance(index, Index):
         raise TypeError(f"index must be a kmlsh.Index; got {type(index).__name__}")
     if not isinstance(title, str):
         raise TypeError(f"title must be a string; got {title!r}")
@@ -76,44 +78,39 @@ def compare(
     max_votes = check_integer("max_votes", max_votes, 1)
     sample = None if sample is None else check_integer("sample", sample, 1)
     rng = np.random.default_rng(check_seed(seed))
-
     vectors = None if Q is None else check_queries("Q", Q, index.dim)
-    view = index._inspect()
-    n_rows, n_tables = view.labels.shape
-    queries = _choose_queries(view, vectors, radius, k, sample, rng)
-    n_queries = len(queries.vectors)
-    tally = _empty_tally(view, n_queries, max_votes, fit_tables) if n_tables else None
+
+    view = index._inspect(threads)
+    other_rows = len(view.labels) - (Q is None)
+    if other_rows < 1:
+        raise ValueError(f"index has {len(view.labels)} rows: a query would have none to find")
+    question = _checked_question(radius, k, other_rows)
+    queries = _choose_queries(view, vectors, sample, rng)
+    tally = None if view.exact else _empty_tally(view, len(queries), max_votes, fit_tables)
     with closing(ProgressBar(progress)) as bar:
-        neighbours, found = _run(view, queries, tally, bar)
+        neighbours, found = _run(view, index.metric, queries, question, tally, bar)
+    with Workers(index._threads if threads is None else threads, False) as workers:
+        target, _ = search_target(view._snapshot, None, None)
+        candidates = count_candidates(target, queries, question, workers)
 
     curves, fit = curves_and_fit(tally, index.dim) if tally else ([], None)
-    cost = curves[n_tables - 1].candidate_fraction if curves else Share(1.0, 1.0, 1.0)
-    if n_tables and index.n_probes > 1:
-        cost = _probed_fraction(index, queries, n_rows)
-    planned = index.recall
     return Report(
         Summary(
             title=title,
-            index=IndexFacts(
-                rows=n_rows,
-                dim=index.dim,
-                metric=index.metric,
-                n_tables=n_tables,
-                n_probes=index.n_probes,
-                mean_cells=float(np.mean(view.n_cells)) if n_tables else None,
-                recall_at_build=(
-                    None if planned is None else Share(planned.value, planned.low, planned.high)
-                ),
-            ),
+            index=_index_facts(index, view),
             queries=QueryFacts(
-                count=n_queries,
+                count=len(queries),
                 stored_rows=Q is None,
-                radius=queries.radius,
-                k=queries.k,
+                radius=question.radius,
+                k=question.k,
                 with_neighbours=int(np.count_nonzero(neighbours)),
                 neighbour_pairs=int(neighbours.sum()),
             ),
-            search=Search(pooled_share(found, neighbours), mean_share(found, neighbours), cost),
+            search=Search(
+                recall=pooled_share(found, neighbours),
+                recall_per_query=mean_share(found, neighbours),
+                candidate_fraction=mean_fraction(candidates, other_rows),
+            ),
             tables_needed=tables_needed(tally) if tally else [],
             fit=fit,
             curves=curves,
@@ -123,34 +120,29 @@ def compare(
     )
 
 
+def _checked_question(radius: float | None, k: int | None, other_rows: int) -> Question:
+    if k is not None:
+        return Question(k=check_k(k, other_rows, "rows for a query to find"))
+    if check_radius(radius) == np.inf:
+        raise ValueError("radius must be finite; got inf")
+    return Question(radius=check_radius(radius))
+
+
 def _choose_queries(
-    view: Any,
-    Q: Matrix | None,
-    radius: float | None,
-    k: int | None,
-    sample: int | None,
-    rng: np.random.Generator,
-) -> _Queries:
-    def draw(available: int, wanted: int) -> Integers:
+    view: Inspection, Q: Matrix | None, sample: int | None, rng: np.random.Generator
+) -> Queries:
+    def draw(available: int, wanted: int) -> Longs:
         return np.sort(rng.choice(available, min(wanted, available), replace=False))
 
-    n_rows = len(view.labels)
-    other_rows = n_rows - (Q is None)
-    if other_rows < 1:
-        raise ValueError(f"index has {n_rows} rows: a query would have none to find")
-    if k is not None:
-        k = check_k(k, other_rows, "other rows" if Q is None else "rows")
-    elif (radius := check_radius(radius)) == np.inf:
-        raise ValueError("radius must be finite; got inf")
     if Q is None:
-        own_rows = draw(n_rows, sample or _STORED_SAMPLE)
-        return _Queries(view.vectors(own_rows), own_rows, radius, k)
+        own_rows = draw(len(view.labels), sample or _STORED_SAMPLE)
+        return Queries(view.vectors(own_rows), own_rows=own_rows.astype(np.uint32))
     if len(Q) == 0:
         raise ValueError("Q has no rows; leave it out to measure on stored rows")
-    return _Queries(Q if sample is None else Q[draw(len(Q), sample)], None, radius, k)
+    return Queries(Q if sample is None else Q[draw(len(Q), sample)])
 
 
-def _empty_tally(view: Any, n_queries: int, max_votes: int, fit_tables: int) -> Tally:
+def _empty_tally(view: Inspection, n_queries: int, max_votes: int, fit_tables: int) -> Tally:
     n_tables = len(view.n_cells)
     max_votes = min(max_votes, n_tables)
     most_queries = _MAX_TALLY_ENTRIES // (max_votes * n_tables)
@@ -160,49 +152,65 @@ def _empty_tally(view: Any, n_queries: int, max_votes: int, fit_tables: int) -> 
             f"pass sample={most_queries} or fewer (1,000 is usually enough)"
         )
     fit_tables = min(fit_tables, n_tables - 1 if n_tables > 2 else n_tables)
-    return Tally(view.labels, view.n_cells, n_queries, max_votes=max_votes, fit_tables=fit_tables)
-
-
-def _batches(n_queries: int, most_pairs_per_query: int) -> list[slice]:
-    return slices(
-        n_queries, max(1, min(_QUERIES_PER_BATCH, _PAIRS_PER_BATCH // most_pairs_per_query))
+    return Tally(
+        view.labels, view.n_cells.tolist(), n_queries, max_votes=max_votes, fit_tables=fit_tables
     )
 
 
 def _run(
-    view: Any, queries: _Queries, tally: Tally | None, bar: ProgressBar
-) -> tuple[Integers, Integers]:
-    """Fill the tally. Return each query's number of neighbours, and of those that were found."""
-    n_queries = len(queries.vectors)
-    neighbours, found = np.zeros((2, n_queries), np.int64)
-    # Batches are sized for a radius that takes in every row.
-    for batch in _batches(n_queries, queries.k or len(view.labels)):
-        vectors = queries.vectors[batch]
-        own_rows = None if queries.own_rows is None else queries.own_rows[batch]
-        question = {"radius": queries.radius, "k": queries.k, "exclude": own_rows}
-        offsets, rows = view.true_neighbours(vectors, **question)
-        found_offsets, found_rows = view.found(vectors, **question)
+    view: Inspection,
+    metric: str,
+    queries: Queries,
+    question: Question,
+    tally: Tally | None,
+    bar: ProgressBar,
+) -> _Counts:
+    """Search both ways in batches, and fill the tally."""
+    counts = _Counts(*np.zeros((2, len(queries)), np.int64))
+    # A radius may take in every row.
+    size = max(1, _PAIRS_PER_BATCH // (question.k or len(view.labels)))
+    for batch in slices(len(queries), min(size, _QUERIES_PER_BATCH)):
+        vectors, own_rows = queries[batch].vectors(), queries[batch].own_rows
+        offsets, rows = view.true_neighbours(vectors, question.radius, question.k, own_rows)
+        found_offsets, found_rows = view.found(vectors, question.radius, question.k, own_rows)
         cells = view.cells(vectors)
-        for i, query in enumerate(range(n_queries)[batch]):
+        for i, query in enumerate(range(batch.start, batch.stop)):
             truth = rows[offsets[i] : offsets[i + 1]]
             returned = found_rows[found_offsets[i] : found_offsets[i + 1]]
-            neighbours[query], found[query] = len(truth), np.isin(returned, truth).sum()
+            right = np.isin(returned, truth)
+            if question.k is not None and not right.all():
+                right |= _as_near(vectors[i], view.vectors(returned), view.vectors(truth), metric)
+            counts.neighbours[query], counts.found[query] = len(truth), right.sum()
             if tally:
                 tally.count(query, cells[i], truth, None if own_rows is None else own_rows[i])
-        bar.update("Measuring", batch.stop, n_queries)
-    return neighbours, found
+        bar.update("Measuring", batch.stop, len(queries))
+    return counts
 
 
-def _probed_fraction(index: Index, queries: _Queries, n_rows: int) -> Share:
-    batches = _batches(len(queries.vectors), n_rows)
-    sizes = np.concatenate([np.diff(index.candidates(queries.vectors[b]).offsets) for b in batches])
-    own = queries.own_rows is not None
-    fraction = pooled_share(sizes - own, np.full(len(sizes), n_rows - own))
-    assert fraction is not None
-    return fraction
+def _as_near(query: Matrix, returned: Matrix, truth: Matrix, metric: str) -> Matrix:
+    """Which returned rows tie with the k-th true neighbour, and so are as good an answer."""
+    from scipy.spatial.distance import cdist
+
+    return np.asarray(cdist([query], returned, metric)[0] <= cdist([query], truth, metric).max())
 
 
-def _recall_spread(found: Integers, neighbours: Integers) -> Histogram | None:
+def _index_facts(index: Index, view: Inspection) -> IndexFacts:
+    planned, at_build = index.recall, None
+    if planned is not None and planned.value is not None:
+        at_build = Share(float(planned.value), float(planned.low), float(planned.high))
+    return IndexFacts(
+        rows=len(view.labels),
+        dim=index.dim,
+        metric=index.metric,
+        exact=view.exact,
+        n_tables=index.n_tables,
+        n_cells=index.n_cells,
+        n_probes=index.n_probes,
+        recall_at_build=at_build,
+    )
+
+
+def _recall_spread(found: Longs, neighbours: Longs) -> Histogram | None:
     """Queries by tenths of recall, rounded down, so that the last bin holds the perfect ones."""
     counted = neighbours > 0
     if not counted.any():

@@ -13,7 +13,7 @@ from kmlsh._model.calibration import (
     Floats,
     average_over_subsets,
 )
-from kmlsh._report.intervals import mean_share, pooled_share
+from kmlsh._report.intervals import mean_fraction, mean_share, pooled_share
 from kmlsh._report.summary import Fit, Point, Predictions, Share, TablesNeeded
 from kmlsh._report.tally import Integers, Tally
 
@@ -44,7 +44,7 @@ class Predictors:
 
 def curves_and_fit(tally: Tally, dim: int) -> tuple[list[Point], Fit]:
     _, max_votes, n_tables = tally.covered.shape
-    neighbours, rows = tally.neighbour_votes.sum(axis=1), tally.early_row_votes.sum(axis=1)
+    neighbours, rows = tally.neighbour_votes.sum(axis=1), int(tally.early_row_votes[0].sum())
     n_cells = 1 / np.mean([1 / len(sizes) for sizes in tally.cell_sizes])
     coverage = Predictors(CubeCoverage(dim), tally.early_neighbour_votes.sum(axis=0))
     cost = Predictors(CubeCost(dim, float(n_cells)), tally.early_row_votes.sum(axis=0))
@@ -54,8 +54,6 @@ def curves_and_fit(tally: Tally, dim: int) -> tuple[list[Point], Fit]:
         coverage_models, cost_models = coverage.curve(n_tables, l), cost.curve(n_tables, l)
         for m in range(l, n_tables + 1):
             covered = tally.covered[:, l - 1, m - 1]
-            fraction = pooled_share(tally.candidates[:, l - 1, m - 1], rows)
-            assert fraction is not None  # compare() refuses an index with no other row
             points.append(
                 Point(
                     m=m,
@@ -63,7 +61,7 @@ def curves_and_fit(tally: Tally, dim: int) -> tuple[list[Point], Fit]:
                     coverage=pooled_share(covered, neighbours),
                     coverage_per_query=mean_share(covered, neighbours),
                     coverage_model=coverage_models[m - 1],
-                    candidate_fraction=fraction,
+                    candidate_fraction=mean_fraction(tally.candidates[:, l - 1, m - 1], rows),
                     candidate_fraction_model=cost_models[m - 1],
                 )
             )

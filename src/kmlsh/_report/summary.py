@@ -17,9 +17,10 @@ class IndexFacts:
     rows: int
     dim: int
     metric: str
+    exact: bool
     n_tables: int
-    n_probes: int
-    mean_cells: float | None
+    n_cells: int
+    n_probes: int | None  # None where a plan sets the probes query by query
     recall_at_build: Share | None
 
 

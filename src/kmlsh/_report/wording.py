@@ -19,10 +19,12 @@ class Table(NamedTuple):
 def setting(summary: Summary) -> str:
     index, queries = summary.index, summary.queries
     parts = [f"{counted(index.rows, 'row')} of dimension {index.dim:,}, {index.metric} distance."]
-    if index.mean_cells is not None:
+    if not index.exact:
+        probes = "probed as far as each query needs"
+        if index.n_probes is not None:
+            probes = f"{counted(index.n_probes, 'probe')} a table"
         parts.append(
-            f"{counted(index.n_tables, 'table')} of {counted(round(index.mean_cells), 'cell')}, "
-            f"{counted(index.n_probes, 'probe')} a table."
+            f"{counted(index.n_tables, 'table')} of {counted(index.n_cells, 'cell')}, {probes}."
         )
     if queries.stored_rows:
         parts.append(f"Measured on {counted(queries.count, 'stored row')}, each left out in turn.")
@@ -58,7 +60,7 @@ def _recall(summary: Summary) -> str:
         if queries.with_neighbours < queries.count:
             text += f", over the {queries.with_neighbours:,} with a neighbour"
         text += "."
-    if summary.index.recall_at_build is not None and summary.index.n_tables:
+    if summary.index.recall_at_build is not None and not summary.index.exact:
         text += (
             f" Its own estimate, at build time, was {percent(summary.index.recall_at_build.value)}."
         )
@@ -67,23 +69,23 @@ def _recall(summary: Summary) -> str:
 
 def _cost(summary: Summary) -> str:
     index, search = summary.index, summary.search
-    if index.n_tables == 0:
-        return (
-            "This index searches exactly: it has no tables and checks every row for every query, "
-            "so the model has nothing to predict."
-        )
     fraction = search.candidate_fraction.value
     rows = fraction * (index.rows - summary.queries.stored_rows)
     text = (
-        f"The cost: a query's cells hold {counted(round(rows), 'candidate')} on average, "
+        f"The cost: a query checks {counted(round(rows), 'candidate')} on average, "
         f"{percent(fraction)} of the data."
     )
-    coverage = summary.curve()[-1].coverage
-    if coverage and search.recall and abs(coverage.value - search.recall.value) >= 0.001:
+    if index.exact:
+        return f"{text} This index searches exactly, so the model has nothing to predict."
+    home = summary.curve()[-1]
+    if home.coverage and search.recall and abs(home.coverage.value - search.recall.value) >= 0.001:
+        reason = "widens until it has k rows, and a row that ties with the k-th counts as found"
+        if index.n_probes != 1:
+            reason = "also probes cells nearby"
         text += (
-            f" The curves below are for one cell a table, where the candidates cover "
-            f"{percent(coverage.value)} of the neighbours. The search differs from that when it "
-            "probes more cells, widens to reach k rows, or drops rows in its first pass."
+            f" The curves below are for one cell a table, which covers "
+            f"{percent(home.coverage.value)} of the neighbours with "
+            f"{percent(home.candidate_fraction.value)} of the data; the real search {reason}."
         )
     return text
 
