@@ -1,0 +1,110 @@
+"""Translates scikit-learn's parameters and input rules into kmlsh's."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+from joblib import effective_n_jobs  # type: ignore[import-untyped]
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
+
+from kmlsh._base.arrays import Matrix
+from kmlsh._base.checks import METRICS, check_integer, check_queries, check_recall, check_vectors
+from kmlsh._base.limits import MAX_THREADS
+
+RandomState = int | np.random.RandomState | None
+
+_ALGORITHMS = ("auto", "ball_tree", "kd_tree", "brute")
+_METRIC_NAMES = {"l2": "euclidean", "infinity": "chebyshev"} | {name: name for name in METRICS}
+_MINKOWSKI_POWERS = {None: "euclidean", 2: "euclidean", math.inf: "chebyshev"}
+
+
+class Settings(NamedTuple):
+    recall: float
+    metric: str
+    seed: int
+    threads: int
+
+
+class NeighbourEstimator(BaseEstimator):  # type: ignore[misc]
+    """The parameters that all four estimators have, and their checks of X."""
+
+    recall: float
+    metric: str
+    p: float | None
+    metric_params: dict[str, Any] | None
+    algorithm: str
+    leaf_size: int
+    n_jobs: int | None
+    random_state: RandomState
+
+    def _settings(self) -> Settings:
+        # These two choose among exact searches, so ignoring them changes no answer.
+        check_choice("algorithm", self.algorithm, _ALGORITHMS)
+        check_integer("leaf_size", self.leaf_size, 1)
+        if self.metric_params:
+            raise ValueError(f"metric_params is not supported; got {self.metric_params!r}")
+        metric = _metric(self.metric, self.p)
+        return Settings(
+            check_recall(self.recall), metric, _seed(self.random_state), self._threads()
+        )
+
+    def _threads(self) -> int:
+        if self.n_jobs is not None and not check_integer("n_jobs", self.n_jobs, -MAX_THREADS):
+            raise ValueError("n_jobs must not be 0; -1 uses all cores")
+        return min(int(effective_n_jobs(self.n_jobs)), MAX_THREADS)
+
+    def _training_rows(self, X: ArrayLike, at_least: int = 1) -> Matrix:
+        """This leaves the estimator as it was, so that a failed fit changes nothing."""
+        vectors = check_vectors("X", self._as_array(X, at_least))
+        validate_data(BaseEstimator(), X, skip_check_array=True)  # refuses mixed column names
+        return vectors
+
+    def _record_features(self, X: ArrayLike, settings: Settings) -> None:
+        validate_data(self, X, skip_check_array=True)
+        self.effective_metric_ = settings.metric
+
+    def _query_rows(self, X: ArrayLike) -> Matrix:
+        check_is_fitted(self)
+        array = self._as_array(X, 0)
+        validate_data(self, X, skip_check_array=True, reset=False)
+        return check_queries("X", array, self.n_features_in_)
+
+    def _as_array(self, X: ArrayLike, at_least: int) -> Any:
+        if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
+            return X  # for kmlsh's check to refuse; scikit-learn's would drop the mask
+        # kmlsh's own check of finite values names the row and column.
+        return check_array(
+            X, ensure_all_finite=False, ensure_min_samples=at_least, estimator=self, input_name="X"
+        )
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def _metric(metric: object, p: object) -> str:
+    if isinstance(metric, str) and metric in _METRIC_NAMES:
+        return _METRIC_NAMES[metric]
+    if not isinstance(metric, str) or metric not in ("minkowski", "p"):
+        raise ValueError(
+            "metric must be 'euclidean', 'cosine', 'chebyshev', or 'minkowski' with p=2 or p=inf; "
+            f"got {metric!r}, for which scikit-learn's own estimator is the one to use"
+        )
+    for power, name in _MINKOWSKI_POWERS.items():
+        if p == power:
+            return name
+    raise ValueError(f"with metric={metric!r}, p must be 2 or infinity; got {p!r}")
+
+
+def _seed(random_state: object) -> int:
+    if isinstance(random_state, numbers.Integral):
+        return check_integer("random_state", random_state, 0)
+    if random_state is not None and not isinstance(random_state, np.random.RandomState):
+        raise TypeError(
+            f"random_state must be an integer, a RandomState or None; got {random_state!r}"
+        )
+    return int(check_random_state(random_state).randint(2**31 - 1))

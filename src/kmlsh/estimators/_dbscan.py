@@ -1,0 +1,149 @@
+"""DBSCAN in three passes over one table: count, merge, attach. No pass holds the pairs."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import ClusterMixin
+
+from kmlsh._base.arrays import Doubles, Longs
+from kmlsh._base.checks import check_integer, check_radius, check_vectors
+from kmlsh._base.workers import Workers
+from kmlsh._joins.distinct import Distinct
+from kmlsh._joins.planned import PlannedJoin, plan_join
+from kmlsh._joins.radius import numbered_by_first_row
+from kmlsh._tables import search
+from kmlsh._tables.queries import Question
+from kmlsh.estimators._conventions import NeighbourEstimator, RandomState
+
+Mask = NDArray[np.bool_]
+_NOISE = -1
+
+
+class DBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
+    """Density-based clustering, in memory that is linear in the rows however dense they are.
+
+    Parameters
+    ----------
+    eps : rows this far apart, or nearer, are neighbours.
+    min_samples : a row is a core row if its neighbours, itself included, weigh this much.
+    recall : the share of neighbours to find. With 1.0 the labels are scikit-learn's.
+    metric, p : "euclidean", "cosine" or "chebyshev", or another scikit-learn name for one.
+    metric_params, algorithm, leaf_size : accepted as in scikit-learn, and not used.
+    n_jobs : threads; -1 is all cores, and None is one unless joblib is configured otherwise.
+    random_state : seeds the tables.
+
+    Attributes
+    ----------
+    labels_ : (rows,) clusters, numbered in the order of their first core rows; noise is -1.
+    core_sample_indices_ : (core rows,) ascending row numbers.
+    components_ : (core rows, dim) a copy of those rows.
+    recall_ : the measured `kmlsh.Recall`.
+    """
+
+    def __init__(
+        self,
+        eps: float = 0.5,
+        *,
+        min_samples: int = 5,
+        recall: float = 0.99,
+        metric: str = "euclidean",
+        p: float | None = None,
+        metric_params: dict[str, Any] | None = None,
+        algorithm: str = "auto",
+        leaf_size: int = 30,
+        n_jobs: int | None = -1,
+        random_state: RandomState = 0,
+    ) -> None:
+        self.eps = eps
+        self.min_samples = min_samples
+        self.recall = recall
+        self.metric = metric
+        self.p = p
+        self.metric_params = metric_params
+        self.algorithm = algorithm
+        self.leaf_size = leaf_size
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Cluster the (rows, dim) vectors. `sample_weight` is (rows,), and may be negative."""
+        eps = check_radius(self.eps, "eps")
+        min_samples = check_integer("min_samples", self.min_samples, 1)
+        recall, metric, seed, threads = settings = self._settings()
+        vectors = self._training_rows(X)
+        row_weights = _checked_weights(sample_weight, len(vectors))
+        distinct = Distinct.of(vectors)
+        with Workers(threads) as workers:
+            join = plan_join(
+                distinct.vectors, None, Question(eps), recall, metric, seed, workers, one_table=True
+            )
+            weights = np.bincount(distinct.groups, row_weights)[join.rows]
+            core, attachable = _count(join, eps, weights, min_samples, workers)
+            labels = _merge(join, eps, core, workers)
+            _attach(join, eps, core, attachable, labels, workers)
+        stored = join.stored_rows()[distinct.groups]
+        self._record_features(X, settings)
+        self.labels_ = labels[stored]
+        self.core_sample_indices_ = np.flatnonzero(core[stored])
+        self.components_ = vectors[self.core_sample_indices_]
+        self.recall_ = join.recall
+        return self
+
+    def fit_predict(
+        self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> Longs:
+        """Fit, and return `labels_`."""
+        return self.fit(X, sample_weight=sample_weight).labels_
+
+
+def _checked_weights(sample_weight: ArrayLike | None, n_rows: int) -> Doubles:
+    if sample_weight is None:
+        return np.ones(n_rows)
+    given = np.asarray(sample_weight)
+    if given.shape not in ((), (n_rows,)):
+        raise ValueError(f"sample_weight has the shape {given.shape}, but X has {n_rows} rows")
+    weights = check_vectors("sample_weight", np.broadcast_to(given, n_rows)[:, None])
+    if not weights.any():
+        raise ValueError("sample_weight is zero for every row; at least one must be non-zero")
+    return weights[:, 0].astype(np.float64)
+
+
+def _count(
+    join: PlannedJoin, eps: float, weights: Doubles, min_samples: int, workers: Workers
+) -> tuple[Mask, Mask]:
+    """By stored row: whether it is core, and whether it may be a border row."""
+    lightest = weights.min()
+    enough = min_samples if lightest >= 0 else np.inf  # a negative weight could undo an early stop
+    others = search.count_within(join.target, join.queries, eps, workers, weights, enough)
+    core = others + weights >= min_samples
+    return core, ~core & ((others > 0) | (lightest <= 0))
+
+
+def _merge(join: PlannedJoin, eps: float, core: Mask, workers: Workers) -> Longs:
+    """By stored row: the cluster of each core row, and noise for the rest."""
+    rows = np.flatnonzero(core)
+    # An approximate search asks from both ends of a link, which gives it two chances.
+    queries = replace(join.queries[rows], later_only=join.recall.exact)
+    target = replace(join.target, allowed=core.view(np.uint8))
+    roots = search.merge_within(target, queries, eps, workers)
+    in_callers_order = rows[np.argsort(join.rows[rows])]
+    labels = np.full(len(core), _NOISE, np.int64)
+    labels[in_callers_order] = numbered_by_first_row(roots[in_callers_order])
+    return labels
+
+
+def _attach(
+    join: PlannedJoin, eps: float, core: Mask, attachable: Mask, labels: Longs, workers: Workers
+) -> None:
+    """A border row takes the lowest label within reach, as scikit-learn's order of visits does."""
+    rows = np.flatnonzero(attachable)
+
+    def label(hits: search.BatchHits) -> None:
+        reached, starts = np.unique(hits.queries, return_index=True)
+        labels[rows[hits.asked[reached]]] = np.minimum.reduceat(labels[hits.rows], starts)
+
+    target = replace(join.target, allowed=core.view(np.uint8))
+    for _ in search.pairs_within(target, join.queries[rows], eps, workers, then=label):
+        pass

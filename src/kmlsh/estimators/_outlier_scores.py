@@ -1,0 +1,120 @@
+"""Local outlier factors from a neighbour graph whose highest-scored rows are made exact.
+
+Copies of a row have the same score, so everything here is by distinct row.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kmlsh._base.arrays import Doubles, Longs, slices
+from kmlsh._base.workers import Workers
+from kmlsh._joins.distinct import Distinct
+from kmlsh._joins.planned import PlannedJoin, plan_join
+from kmlsh._recall.estimate import EXACT, Recall, estimate
+from kmlsh._tables.batch import Target
+from kmlsh._tables.queries import Question
+from kmlsh._tables.search import nearest
+from kmlsh.estimators._conventions import Settings
+
+_LEAST_REACH = 1e-10  # scikit-learn's guard against more than k copies of a row
+_TOP_ROWS = 500  # of each ranking; they are always searched exactly
+_LARGEST_TOP = 1 / 16  # of the rows; the top doubles up to here while its recall falls short
+
+
+@dataclass(frozen=True)
+class Densities:
+    """What a row's score needs to know of its neighbours."""
+
+    k_distances: Doubles
+    densities: Doubles
+
+    @classmethod
+    def of(cls, distances: Doubles, neighbours: Longs) -> "Densities":
+        k_distances = distances[:, -1].copy()
+        return cls(k_distances, _densities(k_distances, distances, neighbours))
+
+    def factors(self, distances: Doubles, neighbours: Longs) -> Doubles:
+        """The local outlier factor of each row of these (rows, k) lists."""
+        own = _densities(self.k_distances, distances, neighbours)
+        factors: Doubles = self.densities[neighbours].mean(axis=1) / own
+        return factors
+
+
+def _densities(k_distances: Doubles, distances: Doubles, neighbours: Longs) -> Doubles:
+    reach = np.empty(len(distances))
+    for part in slices(len(distances), max(1, (1 << 17) // distances.shape[1])):
+        reach[part] = np.maximum(distances[part], k_distances[neighbours[part]]).mean(axis=1)
+    return 1 / (reach + _LEAST_REACH)
+
+
+class Top(NamedTuple):
+    """A row that passes either score is among the highest."""
+
+    factor: float
+    k_distance: float
+
+    @classmethod
+    def of(cls, factors: Doubles, k_distances: Doubles, size: int) -> "Top":
+        place = max(len(factors) - size - 1, 0)
+        return cls(*(float(np.partition(s, place)[place]) for s in (factors, k_distances)))
+
+    def holds(self, factors: Doubles, k_distances: Doubles) -> NDArray[np.bool_]:
+        return (factors > self.factor) | (k_distances > self.k_distance)
+
+
+class Scores(NamedTuple):
+    factors: Doubles
+    model: Densities
+    top: Top
+    recall: Recall
+    top_recall: Recall  # of the highest-scored rows, before their repair
+
+
+def score_rows(distinct: Distinct, k: int, settings: Settings) -> Scores:
+    recall, metric, seed, threads = settings
+    count = min(k, len(distinct.vectors) - 1)
+    if not count:
+        return _scores(distinct, np.empty((1, 0)), np.empty((1, 0), np.int64), k, _TOP_ROWS)
+    with Workers(threads) as workers:
+        join = plan_join(distinct.vectors, None, Question(k=count), recall, metric, seed, workers)
+        distances, groups = join.nearest(count, workers)
+        size, measured = _TOP_ROWS, []
+        scores = _scores(distinct, distances, groups, k, size)
+        repaired = np.full(len(distances), join.recall.exact)
+        # A repair moves other rows' scores, which can bring new rows to the top.
+        while (due := scores.top.holds(scores.factors, scores.model.k_distances) & ~repaired).any():
+            measured.append(_repair(join, np.flatnonzero(due), distances, groups, workers))
+            repaired |= due
+            if measured[-1].high < recall and 2 * size <= _LARGEST_TOP * len(distances):
+                size *= 2
+            scores = _scores(distinct, distances, groups, k, size)
+    return scores._replace(recall=join.recall, top_recall=measured[0] if measured else join.recall)
+
+
+def _scores(distinct: Distinct, distances: Doubles, groups: Longs, k: int, top: int) -> Scores:
+    """From each distinct row's nearest other distinct rows."""
+    if distinct.has_copies:
+        own = np.arange(len(groups))[:, None]
+        distances, rows = distinct.expand(
+            np.hstack([np.zeros(own.shape), distances]), np.hstack([own, groups]), k + 1
+        )
+        distances, groups = distances[:, 1:], distinct.groups[rows[:, 1:]].astype(np.int64)
+    model = Densities.of(distances, groups)
+    factors = model.densities[groups].mean(axis=1) / model.densities
+    return Scores(factors, model, Top.of(factors, model.k_distances, top), EXACT, EXACT)
+
+
+def _repair(
+    join: PlannedJoin, rows: Longs, distances: Doubles, groups: Longs, workers: Workers
+) -> Recall:
+    """Put these rows' true neighbours in the lists, and return the recall that they had."""
+    k = distances.shape[1]
+    queries = replace(join.queries[join.stored_rows()[rows]], homes=None)
+    brute = Target.brute_force(join.target.store, ids=join.rows)
+    true_distances, groups[rows] = nearest(brute, queries, k, workers)
+    shares = (distances[rows] <= true_distances[:, -1:]).mean(axis=1)
+    distances[rows] = true_distances
+    return estimate(shares, np.full(len(rows), float(k)), np.ones(len(rows)))
