@@ -257,10 +257,10 @@ void sort_rows(Offsets offsets, Array<int64_t> ids, Array<double> distances) {
 void bind_top_k(nb::module_& module) {
     using Self = Search<TopK>;
     bind_search<TopK>(module, "TopK")
-        .def("__init__", [](Self* self, const Batch& batch, size_t k, Offsets ids) {
+        .def("__init__", [](Self* self, const Batch& batch, size_t k, Offsets ids, bool lossy) {
             require(k > 0, "k must be positive");
-            new (self) Self{batch, TopK(batch.comparison(), k, sized(ids, batch.n_stored()))};
-        }, "batch"_a, "k"_a, "ids"_a.noconvert().none(), nb::keep_alive<1, 4>())
+            new (self) Self{batch, TopK(batch.comparison(), k, sized(ids, batch.n_stored()), lossy)};
+        }, "batch"_a, "k"_a, "ids"_a.noconvert().none(), "lossy"_a = false, nb::keep_alive<1, 4>())
         .def("bounds", [](Self& self) {
             std::vector<double> bounds(self.batch.n_queries());
             for (size_t query = 0; query < bounds.size(); ++query) bounds[query] = self.reducer.bound(query);

@@ -48,6 +48,8 @@ private:
     }
 };
 
+constexpr int rows_ahead = 4;  // how early a vector is prefetched for its true distance
+
 struct Rows {
     Codes codes;
     Vectors vectors;
@@ -78,7 +80,8 @@ public:
         if (slack[query] == 0) return;
         const char* values = stored.vectors.data + row * stored.vectors.stride;
         const size_t bytes = std::min<size_t>(stored.vectors.stride, 1024);
-        for (size_t byte = 0; byte < bytes; byte += 64) __builtin_prefetch(values + byte);
+        for (size_t byte = 0; byte < bytes; byte += 64) prefetch_line(values + byte);
+        prefetch_line(values + bytes - 1);
     }
 
     double distance(uint32_t query, uint32_t row, int32_t key) {

@@ -16,6 +16,12 @@ constexpr int tile_rows = 8;
 constexpr int lookahead_rows = 2 * tile_rows;
 constexpr int32_t closed_lane = -1;  // a limit that no key meets
 
+// The empty statement stops GCC from deleting a function that does nothing but prefetch.
+static inline void prefetch_line(const void* address) {
+    __builtin_prefetch(address);
+    asm volatile("");
+}
+
 enum class Metric { euclidean, cosine, chebyshev };
 enum class Scalar { u8, i8, u16, i16, u32, i32, u64, i64, f16, f32, f64 };
 

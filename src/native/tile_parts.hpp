@@ -28,7 +28,7 @@ inline void prefetch_ahead(const Sweep& sweep, size_t position) {
     if (!sweep.prefetch) return;
     for (int row = 0; row < tile_rows; ++row) {
         const char* code = code_of<char>(*sweep.codes, sweep.rows[position + lookahead_rows + row]);
-        for (size_t byte = 0; byte < sweep.codes->stride; byte += 64) __builtin_prefetch(code + byte);
+        for (size_t byte = 0; byte < sweep.codes->stride; byte += 64) prefetch_line(code + byte);
     }
 }
 

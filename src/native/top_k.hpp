@@ -2,6 +2,10 @@
 //
 // Hits wait in a short list ordered by key. One is dropped once k others are provably nearer.
 // Only those left at the end, or when the list overflows, have their true distance computed.
+//
+// The proof allows for every coordinate's rounding to lie along the line between the two rows. A
+// `lossy` search allows only for what independent roundings do, about sqrt(dim) times less.
+// It can miss a row that all but ties with the k-th, so it is for audited recall targets alone.
 #pragma once
 
 #include <limits>
@@ -24,8 +28,9 @@ public:
     static constexpr double unbounded = std::numeric_limits<double>::infinity();
 
     // `ids` may be null: a row's id is then its number.
-    TopK(const Comparison& comparison, size_t k, const int64_t* ids)
+    TopK(const Comparison& comparison, size_t k, const int64_t* ids, bool lossy)
         : comparison(comparison), k_(k), capacity_(k + k / 2 + 33), ids_(ids),
+          usual_share_(lossy ? std::min(1.0, 1.2 / std::sqrt(comparison.stored.vectors.dim)) : 1),
           states_(comparison.queries.codes.rows), waiting_(states_.size() * capacity_),
           settled_(states_.size() * k) {}
 
@@ -53,9 +58,10 @@ public:
     void finish(std::vector<double>& distances, std::vector<int64_t>& ids) {
         distances.assign(settled_.size(), unbounded);
         ids.assign(settled_.size(), -1);
+        Lookahead ahead{*this};
+        for (int row = 0; row < rows_ahead; ++row) ahead.advance();
         for (size_t query = 0; query < states_.size(); ++query) {
-            if (query + 1 < states_.size()) prefetch_waiting(query + 1);
-            settle_waiting(query);
+            settle_waiting(query, &ahead);
             for (size_t i = query * k_; i < query * k_ + states_[query].n_settled; ++i) {
                 distances[i] = settled_[i].distance;
                 ids[i] = settled_[i].id;
@@ -75,40 +81,75 @@ private:
 
     int64_t id_of(uint32_t row) const { return ids_ ? ids_[row] : row; }
 
-    void tighten(uint32_t query, double bound) {
+    // Among rows hardly farther apart than the slack, roundings are not independent: it all counts.
+    double slack_at(uint32_t query, double steps) const {
+        const double slack = comparison.slack[query];
+        return usual_share_ == 1 || steps < 8 * slack ? slack : slack * usual_share_;
+    }
+
+    void tighten(uint32_t query, double bound, double slack) {
         State& state = states_[query];
         state.bound = std::min(state.bound, bound);
-        state.limit = comparison.scale.key_above(state.bound + comparison.slack[query]);
+        state.limit = std::min(state.limit, comparison.scale.key_above(bound + slack));
     }
 
     void wait(uint32_t query, uint64_t entry) {
         State& state = states_[query];
         uint64_t* list = &waiting_[query * capacity_];
-        size_t count = state.n_waiting, place = count;
-        for (; place && entry < list[place - 1]; --place) list[place] = list[place - 1];
-        if (place && list[place - 1] == entry) {  // seen in another table
-            std::copy(list + place + 1, list + count + 1, list + place);
-            return;
-        }
-        list[place] = entry;
-        if (++count >= k_ && place < k_) {
-            const KeyScale& scale = comparison.scale;
-            tighten(query, scale.steps(key_in(list[k_ - 1])) * (1 + scale.relative_error) + comparison.slack[query]);
-            while (count && key_in(list[count - 1]) > state.limit) --count;
+        size_t count = state.n_waiting;
+        if (!insert(list, count, entry)) return;
+        if (++count >= k_) {
+            const double steps = comparison.scale.steps(key_in(list[k_ - 1])) * (1 + comparison.scale.relative_error);
+            const double slack = slack_at(query, steps);
+            tighten(query, steps + slack, slack);
+            count -= key_in(list[count - 1]) > state.limit;
         }
         state.n_waiting = count;
     }
 
-    void prefetch_waiting(uint32_t query) const {
-        for (size_t i = 0; i < states_[query].n_waiting; ++i)
-            comparison.prefetch(query, uint32_t(waiting_[query * capacity_ + i]));
+    // Keeps the list sorted. Returns false for an entry that another table has offered already.
+    static bool insert(uint64_t* list, size_t count, uint64_t entry) {
+        if (count > 24) {
+            uint64_t* place = std::lower_bound(list, list + count, entry);
+            if (place != list + count && *place == entry) return false;
+            std::copy_backward(place, list + count, list + count + 1);
+            *place = entry;
+            return true;
+        }
+        bool seen = false;  // in a short list, touching every entry beats a mispredicted branch
+        for (size_t i = 0; i < count; ++i) seen |= list[i] == entry;
+        if (seen) return false;
+        for (size_t i = 0; i < count; ++i) {
+            const uint64_t held = list[i];
+            list[i] = held < entry ? held : entry;
+            entry = held < entry ? entry : held;
+        }
+        list[count] = entry;
+        return true;
     }
 
-    void settle_waiting(uint32_t query) {
+    // Prefetches the vectors of waiting rows in the order in which `finish` reads them.
+    struct Lookahead {
+        const TopK& top;
+        size_t query = 0, place = 0;
+        void advance() {
+            for (; query < top.states_.size(); ++query, place = 0) {
+                const uint64_t* list = &top.waiting_[query * top.capacity_];
+                const State& state = top.states_[query];
+                if (place < state.n_waiting && key_in(list[place]) <= state.limit)
+                    return top.comparison.prefetch(query, uint32_t(list[place++]));
+            }
+        }
+    };
+
+    void settle_waiting(uint32_t query, Lookahead* ahead = nullptr) {
         State& state = states_[query];
         const uint64_t* list = &waiting_[query * capacity_];
-        for (size_t i = 0; i < state.n_waiting && key_in(list[i]) <= state.limit; ++i)
-            settle_one(query, uint32_t(list[i]), key_in(list[i]));
+        const int32_t limit = state.limit;
+        for (size_t i = 0; i < state.n_waiting && key_in(list[i]) <= limit; ++i) {
+            if (ahead) ahead->advance();
+            if (key_in(list[i]) <= state.limit) settle_one(query, uint32_t(list[i]), key_in(list[i]));
+        }
         state.n_waiting = 0;
     }
 
@@ -123,12 +164,13 @@ private:
         std::copy_backward(list + place, list + state.n_settled - 1, list + state.n_settled);
         list[place] = neighbour;
         if (state.n_settled < k_) return;
-        tighten(query, comparison.steps(list[k_ - 1].distance));
+        tighten(query, comparison.steps(list[k_ - 1].distance), comparison.slack[query]);
         state.at_zero = list[k_ - 1].distance == 0;
     }
 
     const size_t k_, capacity_;
     const int64_t* const ids_;
+    const double usual_share_;
     std::vector<State> states_;
     std::vector<uint64_t> waiting_;
     std::vector<Neighbour> settled_;

@@ -73,7 +73,7 @@ public:
             while (next < ends[query]) {
                 const size_t first = next;
                 while (next < ends[query] && sorted[next] == sorted[first]) ++next;
-                if (next + 3 < sorted.size()) comparison.prefetch(query, uint32_t(sorted[next + 3]));
+                if (next + rows_ahead < sorted.size()) comparison.prefetch(query, uint32_t(sorted[next + rows_ahead]));
                 if (next - first >= min_votes) keep_if_within(query, sorted[first], pairs);
             }
         }

@@ -36,6 +36,7 @@ def to_parts(snapshot: Snapshot) -> Parts:
         "n_probes": probing.n_probes,
         "reach": probing.reach,
         "exact": probing.exact,
+        "lossy": probing.lossy,
         "next_id": snapshot.next_id,
         "seed": snapshot.seed,
         "plan": None if snapshot.promise is None else _plan_settings(snapshot.promise),
@@ -87,6 +88,7 @@ def from_parts(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Sna
         check_integer("n_probes", settings["n_probes"], 1),
         _finite(settings, "reach"),
         bool(settings["exact"]),
+        bool(settings["lossy"]),
     )
     return Snapshot(
         store,

@@ -136,6 +136,6 @@ def _approximate(
 
     target = Target(store, tables, Probing())
     steering, checking = steering.renumbered(new_rows), checking.renumbered(new_rows)
-    reach = steer(target, steering, question, recall, workers, later_only=later_only)
-    target = replace(target, probing=Probing(reach=reach))
+    probing = steer(target, steering, question, recall, workers, later_only=later_only)
+    target = replace(target, probing=probing)
     return Plan(target, order, audit(target, checking, question, workers, later_only=later_only))

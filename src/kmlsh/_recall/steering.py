@@ -1,6 +1,7 @@
 """Sets the reach of filled tables to the least that a sample shows to meet the target."""
 
 from bisect import bisect_left
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,15 +10,45 @@ from kmlsh._base.workers import Workers
 from kmlsh._recall.audit import from_earlier_rows
 from kmlsh._recall.sample import Sample
 from kmlsh._tables.batch import Batch, Target
-from kmlsh._tables.queries import Queries, Question
-from kmlsh._tables.search import each_batch
+from kmlsh._tables.queries import Probing, Queries, Question
+from kmlsh._tables.search import each_batch, nearest
 
 GENEROUS_REACH = 1.0  # for want of a sample; a recall of 0.95 usually needs a half to nine tenths
 _MARGIN_Z = 2.5  # standard errors by which the sample must clear the target
 _FEW_QUERIES = 30
+_LOSSY_SHARE = 0.02  # of the misses that the target allows
 
 
 def steer(
+    target: Target,
+    sample: Sample,
+    question: Question,
+    recall: float,
+    workers: Workers,
+    *,
+    later_only: bool,
+) -> Probing:
+    """Takes the lossy first pass if it saves work and loses next to nothing on the sample."""
+    lossy = question.k is not None and target.store.rounding > 0
+    lossy = lossy and _lossy_misses(target, sample, question, workers) <= _LOSSY_SHARE * (1 - recall)
+    target = replace(target, probing=Probing(lossy=lossy))
+    if lossy:
+        recall += _LOSSY_SHARE * (1 - recall)
+    reach = _least_reach(target, sample, question, recall, workers, later_only=later_only)
+    return replace(target.probing, reach=reach)
+
+
+def _lossy_misses(target: Target, sample: Sample, question: Question, workers: Workers) -> float:
+    """The share of the neighbours in the home cells that the lossy pass drops."""
+    assert question.k is not None
+    proven, lossy = (
+        nearest(replace(target, probing=Probing(lossy=lossy)), sample.queries, question.k, workers)[0]
+        for lossy in (False, True)
+    )
+    return float(np.mean(lossy > proven[:, -1:]))
+
+
+def _least_reach(
     target: Target,
     sample: Sample,
     question: Question,

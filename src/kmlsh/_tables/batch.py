@@ -57,7 +57,7 @@ class Batch:
 
     def start_nearest(self, k: int) -> _native.TopK:
         """Scan the fixed probes, widening until k rows are found. They size each query's ball."""
-        top = _native.TopK(self.native, k, self._target.ids)
+        top = _native.TopK(self.native, k, self._target.ids, self._target.probing.lossy)
         self._scan_probes(top)
         table = self._target.tables[0]
         n_cells = table.tree.n_cells

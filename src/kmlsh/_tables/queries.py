@@ -24,6 +24,7 @@ class Probing:
     n_probes: int = 1  # the cells with the nearest centroids
     reach: float = 0.0  # and those in damped reach (see reach.hpp), in radii of the query's ball
     exact: bool = False  # and all that the ball could touch; the table must be flat
+    lossy: bool = False  # kNN trusts the codes further than is proven (see top_k.hpp)
 
 
 @dataclass(frozen=True)
