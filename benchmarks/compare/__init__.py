@@ -1,0 +1,1 @@
+"""kmlsh against other neighbour libraries, at equal measured recall."""

@@ -1,0 +1,77 @@
+"""`python -m benchmarks.compare`: sweep the peers, time the finalists and kmlsh, and report."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import datasets
+
+from . import final, product, report, store, sweep
+from .jobs import JOBS, LEVELS, SETS, TARGET_LEVEL
+from .launch import launch
+from .peers import PEERS
+from .workload import QUICK_ROWS, Workload
+
+QUICK_SETS = SETS[:2]
+PHASES = ("sweep", "final", "report")
+CONTENDERS = (product.NAME, *PEERS)
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.compare",
+        description="Compare kmlsh with other libraries at equal measured recall.",
+    )
+    for option, choices in ("sets", SETS), ("jobs", JOBS), ("contenders", CONTENDERS):
+        parser.add_argument(f"--{option}", nargs="+", choices=choices, help="default: all")
+    parser.add_argument("--phases", nargs="+", choices=PHASES, default=PHASES, help="default: all")
+    parser.add_argument(
+        "--recall",
+        nargs="+",
+        type=float,
+        choices=LEVELS,
+        default=[TARGET_LEVEL],
+        help=f"default: {TARGET_LEVEL}",
+    )
+    parser.add_argument(
+        "--quick",
+        action="store_true",
+        help=f"{QUICK_ROWS:,} rows of {' and '.join(QUICK_SETS)}, and one build of each peer",
+    )
+    parser.add_argument("--resume", action="store_true", help="keep the finals already timed")
+    parser.add_argument(
+        "--output", type=Path, help="default: docs/benchmarks, or the cache with --quick"
+    )
+    return parser.parse_args()
+
+
+def main() -> None:
+    arguments = parse_arguments()
+    quick, contenders = arguments.quick, arguments.contenders or CONTENDERS
+    jobs = [JOBS[name] for name in arguments.jobs or JOBS]
+    names = arguments.sets or (QUICK_SETS if quick else SETS)
+    workloads = [Workload(name, quick=quick) for name in names]
+    for workload in workloads:
+        workload.ensure_truth()
+    worked = []
+    for level in arguments.recall:
+        if "sweep" in arguments.phases:
+            peers = [name for name in contenders if name in PEERS]
+            worked += map(launch, sweep.plan(workloads, peers, jobs, level))
+        for workload in workloads if "final" in arguments.phases else []:
+            worked += map(launch, final.plan(workload, contenders, jobs, level, arguments.resume))
+    if "report" in arguments.phases:
+        default = store.cache_folder() / "quick" if quick else store.ROOT / "docs/benchmarks"
+        # A run on one set must not drop the others from the page.
+        known = names if quick else [name for name in SETS if any(store.folders_of(name))]
+        measured = [w for w in (Workload(name, quick=quick) for name in known) if w.has_truth()]
+        report.write(measured, arguments.output or default, jobs)
+    if not all(worked):
+        sys.exit(f"{worked.count(False)} of {len(worked)} runs failed; see above")
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except datasets.FetchError as error:
+        sys.exit(str(error))

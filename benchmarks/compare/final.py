@@ -1,0 +1,111 @@
+"""The second phase: kmlsh and the sweep's fastest builds, side by side, by the wall clock."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+from ..timing import OtherLoad, median_of_three
+from . import curve, product, store
+from .jobs import Job
+from .measure import peer_point
+from .peers import PEERS
+from .sweep import whole_job_points
+from .trial import Trial, record_path, request
+from .tuning import bracket
+from .workload import Task, Workload
+
+# Builds are timed again when the sweep puts them this close to the fastest.
+CONTENDING_FACTOR = 1.3
+MOST_CONTENDING = 3
+
+
+def finalists(swept: Sequence[store.Record], job: Job, level: float) -> list[store.Record]:
+    """The fastest few sweep records for a job, and the best of each peer that is always shown."""
+
+    def seconds(record: store.Record) -> float:
+        return curve.seconds_at(whole_job_points(record, job), level)
+
+    ranked = sorted((record for record in swept if seconds(record) < math.inf), key=seconds)
+    close = [r for r in ranked if seconds(r) <= CONTENDING_FACTOR * seconds(ranked[0])]
+    always = ["faiss-ivfflat", "sklearn", *(["pynndescent"] if job.name == "graph" else [])]
+    if job.one_at_a_time:  # The sweep times batches, which may rank the peers differently.
+        always = [name for name, peer in PEERS.items() if peer.takes_single_queries]
+    chosen = close[:MOST_CONTENDING]
+    for name in always:
+        chosen += [r for r in ranked if r["contender"] == name][:1]
+    return [record for record in ranked if record in chosen]
+
+
+def plan(
+    workload: Workload, contenders: Sequence[str], jobs: Sequence[Job], level: float, resume: bool
+) -> Iterator[store.Record]:
+    """One request for each of kmlsh's jobs, then one for each peer build that is in any final."""
+    swept = [r for r in store.read_all(workload.folder / "sweep") if r["contender"] in contenders]
+    chosen = {job: finalists(swept, job, level) for job in jobs}
+    entries = [(product.NAME, {}, [job]) for job in jobs if product.NAME in contenders]
+    entries += [
+        (r["contender"], r["parameters"], [j for j in jobs if r in chosen[j]]) for r in swept
+    ]
+    for name, parameters, entered in entries:
+        left = [
+            job.name
+            for job in entered
+            if not (resume and _path(workload, name, parameters, job, level).exists())
+        ]
+        if left:
+            yield request("final", workload, name, parameters, left, level)
+
+
+def run_product(workload: Workload, job: Job, level: float) -> None:
+    load = OtherLoad()
+    result = product.run(workload.task(job, job.final_rows), level)
+    _keep(workload, result | {"contender": product.NAME, "parameters": {}}, job, level, load)
+
+
+def run_peer(trial: Trial, jobs: Sequence[Job], level: float) -> None:
+    load = OtherLoad()
+    if any(job.join for job in jobs):
+        build = trial.build()
+    else:
+        trial.load_or_build()
+        build = trial.swept["build"] | {"from_sweep": True}
+    for job in jobs:
+        points = _points_around(trial, job, level)
+        if job.join:
+            points = [point | {"seconds": point["seconds"] + build["seconds"]} for point in points]
+        _keep(trial.workload, trial.identity | {"points": points, "build": build}, job, level, load)
+
+
+def _points_around(trial: Trial, job: Job, level: float) -> list[store.Record]:
+    points: list[store.Record] = []
+    measure = partial(_measure_once, trial, trial.task(job, job.final_rows), points)
+    ours = store.read(_path(trial.workload, product.NAME, {}, job, level)).get("points", [])
+    fell_short = [point["recall"] for point in ours if point["recall"] < level]
+    for recall in (*trial.peer.recalls_to_reach(level), *fell_short):
+        # These rows are more than the sweep's, so its best setting may fall short on them.
+        for aim in (recall, (1 + recall) / 2):
+            if start := curve.cheapest_reaching(trial.swept["points"][job.tuned_as], aim):
+                bracket(measure, trial.peer.efforts(job), start["setting"], recall)
+            if curve.cheapest_reaching(points, recall):
+                break
+    return points
+
+
+def _measure_once(
+    trial: Trial, task: Task, points: list[store.Record], setting: store.Record
+) -> store.Record:
+    if all(point["setting"] != setting for point in points):
+        points.append(peer_point(trial.peer, trial.base, task, setting, median_of_three))
+    return next(point for point in points if point["setting"] == setting)
+
+
+def _path(workload: Workload, name: str, parameters: store.Record, job: Job, level: float) -> Path:
+    return record_path(workload, "final", name, parameters | {"job": job.name, "level": level})
+
+
+def _keep(
+    workload: Workload, result: store.Record, job: Job, level: float, load: OtherLoad
+) -> None:
+    path = _path(workload, result["contender"], result["parameters"], job, level)
+    store.write(path, result | {"job": job.name, "level": level, "other_load": load.cores()})

@@ -1,0 +1,153 @@
+"""faiss: inverted files (flat, 8-bit and PQ fast-scan) and HNSW."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ...recall import Found
+from ..jobs import Job
+from ..store import Record
+from .base import Peer, RerankingPeer, ladder, root_of
+
+# faiss advises 30 to 256. More makes a slower build, which joins pay for.
+TRAINING_ROWS_PER_LIST = 50
+
+
+class FaissPeer(Peer):
+    module, distribution = "faiss", "faiss-cpu"
+
+    def save(self, path: Path) -> None:
+        import faiss
+
+        faiss.write_index(self.index, str(path))
+
+    def load(self, path: Path, base: np.ndarray) -> None:
+        import faiss
+
+        self.index = faiss.read_index(str(path))
+
+    @property
+    def inner_product(self) -> bool:
+        return self.cosine and not self.parameters.get("l2")
+
+    def create(self, dimension: int, description: str) -> None:
+        import faiss
+
+        metric = faiss.METRIC_INNER_PRODUCT if self.inner_product else faiss.METRIC_L2
+        self.index = faiss.index_factory(dimension, description, metric)
+
+    def search(self, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+        scores, ids = self.index.search(queries, k)
+        return (2 - 2 * scores.clip(-2, 2) if self.inner_product else scores), ids
+
+
+class InvertedFile(FaissPeer):
+    def efforts(self, job: Job) -> Sequence[float]:
+        return ladder(1, self.parameters["nlist"])
+
+    def fill(self, base: np.ndarray) -> None:
+        wanted = max(TRAINING_ROWS_PER_LIST * self.parameters["nlist"], 10_000)
+        self.index.train(base[:: max(len(base) // wanted, 1)][:wanted])
+        self.index.add(base)
+
+    def probe(self, setting: Record) -> None:
+        import faiss
+
+        faiss.extract_index_ivf(self.index).nprobe = setting["effort"]
+
+
+class IVFFlat(InvertedFile):
+    name, title = "faiss-ivfflat", "faiss IVFFlat"
+
+    @staticmethod
+    def builds(rows: int, dimension: int, metric: str) -> list[Record]:
+        return [{"nlist": root_of(rows, factor)} for factor in (2, 4, 1, 8)]
+
+    def build(self, base: np.ndarray) -> None:
+        self.create(base.shape[1], f"IVF{self.parameters['nlist']},Flat")
+        self.fill(base)
+
+    def variants(self, job: Job) -> list[Record]:
+        return [{}]
+
+    def knn(self, queries: np.ndarray, k: int, setting: Record) -> tuple[np.ndarray, np.ndarray]:
+        self.probe(setting)
+        return self.search(queries, k)
+
+    def within(self, queries: np.ndarray, bound: float, setting: Record, rows: int) -> Found:
+        self.probe(setting)
+        threshold = 1 - bound / 2 if self.inner_product else bound
+        offsets, _, ids = self.index.range_search(queries, threshold)
+        return Found.from_offsets(offsets, ids)
+
+
+class IVFSQ8(IVFFlat):
+    name, title = "faiss-ivfsq8", "faiss IVF-SQ8"
+
+    @staticmethod
+    def builds(rows: int, dimension: int, metric: str) -> list[Record]:
+        return [{"nlist": root_of(rows, factor)} for factor in (2, 4)]
+
+    def build(self, base: np.ndarray) -> None:
+        import faiss
+
+        dimension, nlist = base.shape[1], self.parameters["nlist"]
+        if self.holds_bytes:  # These are stored as they are, and compared as integers.
+            coarse, direct = faiss.IndexFlatL2(dimension), faiss.ScalarQuantizer.QT_8bit_direct
+            self.index = faiss.IndexIVFScalarQuantizer(
+                coarse, dimension, nlist, direct, faiss.METRIC_L2, False
+            )
+        else:
+            self.create(dimension, f"IVF{nlist},SQ8")
+        self.fill(base)
+
+    def convert(self, rows: np.ndarray) -> np.ndarray:
+        self.holds_bytes = rows.dtype == np.uint8 and not self.cosine
+        return super().convert(rows)
+
+
+class FastScan(InvertedFile, RerankingPeer):
+    name, title = "faiss-fastscan", "faiss IVF-PQ fast-scan"
+
+    @staticmethod
+    def builds(rows: int, dimension: int, metric: str) -> list[Record]:
+        reduced = {"pca": 128} if dimension > 256 else {}
+        other = {"l2": True} if metric == "cosine" else {"residual": True}
+        return [
+            {"nlist": root_of(rows, 1)} | reduced,
+            {"nlist": root_of(rows, 2)} | reduced | other,
+            {"nlist": root_of(rows, 4)} | reduced,
+        ]
+
+    def build(self, base: np.ndarray) -> None:
+        coded = self.parameters.get("pca", base.shape[1])
+        reduction = f"PCAR{coded}," if "pca" in self.parameters else ""
+        codes = f"PQ{coded // 2}x4fs{'r' if self.parameters.get('residual') else ''}"
+        self.create(base.shape[1], f"{reduction}IVF{self.parameters['nlist']},{codes},RFlat")
+        self.fill(base)
+
+    def knn(self, queries: np.ndarray, k: int, setting: Record) -> tuple[np.ndarray, np.ndarray]:
+        self.probe(setting)
+        self.index.k_factor = max(setting["shortlist"] / k, 1)
+        return self.search(queries, k)
+
+
+class HNSW(FaissPeer):
+    name, title = "faiss-hnsw", "faiss HNSW"
+
+    @staticmethod
+    def builds(rows: int, dimension: int, metric: str) -> list[Record]:
+        return [{"M": 16, "efConstruction": 40}, {"M": 32, "efConstruction": 128}]
+
+    def build(self, base: np.ndarray) -> None:
+        self.create(base.shape[1], f"HNSW{self.parameters['M']},Flat")
+        self.index.hnsw.efConstruction = self.parameters["efConstruction"]
+        self.index.add(base)
+
+    def efforts(self, job: Job) -> Sequence[float]:
+        return ladder(job.k or 4, 4096)
+
+    def knn(self, queries: np.ndarray, k: int, setting: Record) -> tuple[np.ndarray, np.ndarray]:
+        self.index.hnsw.efSearch = max(setting["effort"], k)
+        return self.search(queries, k)

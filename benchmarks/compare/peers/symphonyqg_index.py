@@ -1,0 +1,44 @@
+"""SymphonyQG, from rabitqlib: a graph whose edges carry RaBitQ codes."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..jobs import THREADS, Job
+from ..store import Record
+from .base import Peer, ladder
+
+
+class SymphonyQG(Peer):
+    name, title, module, distribution = "symphonyqg", "SymphonyQG", "rabitqlib", "rabitqlib"
+
+    @staticmethod
+    def builds(rows: int, dimension: int, metric: str) -> list[Record]:
+        return [
+            {"max_degree": 32, "ef_construction": 200},
+            {"max_degree": 32, "ef_construction": 40},
+            {"max_degree": 64, "ef_construction": 200},
+        ]
+
+    def build(self, base: np.ndarray) -> None:
+        from rabitqlib import SymqgIndex
+
+        self.index = SymqgIndex(base.shape[1], seed=0, **self.parameters)
+        self.index.add(base, num_threads=THREADS)
+
+    def save(self, path: Path) -> None:
+        self.index.save(path)
+
+    def load(self, path: Path, base: np.ndarray) -> None:
+        from rabitqlib import SymqgIndex
+
+        self.index = SymqgIndex.load(path)
+
+    def efforts(self, job: Job) -> Sequence[float]:
+        return ladder(job.k or 4, 4096)
+
+    def knn(self, queries: np.ndarray, k: int, setting: Record) -> tuple[np.ndarray, np.ndarray]:
+        threads = min(THREADS, len(queries))
+        ids, distances = self.index.search(queries, k, setting["effort"], num_threads=threads)
+        return distances, ids

@@ -1,0 +1,79 @@
+"""The first phase: try each peer's builds and search settings, and keep every point.
+
+A sweep takes hours, so its times are CPU time divided by the threads. Other work on the machine
+hardly changes that. They choose what the final phase times by the clock, and draw the curves.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import count
+
+from ..timing import timed
+from . import curve, store
+from .jobs import JOBS, THREADS, Job
+from .measure import peer_point
+from .peers import PEERS
+from .trial import Trial, record_path, request
+from .tuning import tune
+from .workload import Task, Workload
+
+
+def plan(
+    workloads: Sequence[Workload], peers: Sequence[str], jobs: Sequence[Job], level: float
+) -> Iterator[store.Record]:
+    """Requests for the unfinished builds: every peer's first choice, then its second, and so on."""
+    tuned = list(dict.fromkeys(job.tuned_as for job in jobs))
+    for choice in count():
+        trials = [
+            (workload, name, builds[choice])
+            for name in peers
+            for workload in workloads
+            if choice < len(builds := _builds(workload, name))
+        ]
+        if not trials:
+            return
+        for workload, name, parameters in trials:
+            peer = PEERS[name](parameters, workload.metric)
+            done = store.read(record_path(workload, "sweep", name, parameters)).get("done", [])
+            left = [job for job in tuned if peer.offers(JOBS[job]) and [job, level] not in done]
+            if left:
+                yield request("sweep", workload, name, parameters, left, level)
+
+
+def run(trial: Trial, jobs: Sequence[Job], level: float) -> None:
+    trial.load_or_build()
+    for job in jobs:
+        peer, points = trial.peer, trial.swept["points"].setdefault(job.name, [])
+        measure = partial(_measure_once, trial, trial.task(job, job.sweep_rows), points)
+        known = curve.cheapest_reaching(points, level) or [None, *curve.frontier(points)][-1]
+        setting = known["setting"] if known else peer.first_setting(job)
+        for recall in peer.recalls_to_reach(level):
+            setting = tune(measure, peer.efforts(job), peer.variants(job), setting, recall)
+        trial.swept["done"].append([job.name, level])
+        store.write(trial.sweep_path, trial.swept)
+
+
+def whole_job_points(record: store.Record, job: Job) -> list[store.Record]:
+    """A sweep record's points for a job, with the build's time added for a join."""
+    points = record["points"].get(job.tuned_as, [])
+    build = record["build"]["cpu_seconds"] / THREADS if points and job.join else 0
+    return [point | {"seconds": point["seconds"] + build} for point in points]
+
+
+def _builds(workload: Workload, peer: str) -> list[store.Record]:
+    rows, dimension = workload.base.shape
+    builds = PEERS[peer].builds(rows, dimension, workload.metric)
+    return builds[:1] if workload.quick else builds
+
+
+def _measure_once(
+    trial: Trial, task: Task, points: list[store.Record], setting: store.Record
+) -> store.Record:
+    for point in points:
+        if point["setting"] == setting:
+            return point
+    point = peer_point(trial.peer, trial.base, task, setting, timed)
+    point |= {"wall_seconds": point["seconds"], "seconds": point["cpu_seconds"] / THREADS}
+    points.append(point)
+    store.write(trial.sweep_path, trial.swept)
+    return point

@@ -1,0 +1,71 @@
+"""Finding a peer's cheapest search setting for a recall, in few measurements.
+
+A setting is an `effort` (probes, beam width), with which recall rises, and a variant (such as how
+many candidates are re-ranked), in which the time for a given recall has one minimum.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+from . import curve
+from .store import Record
+
+Measure = Callable[[Record], Record]
+
+GIVE_UP_FACTOR = 1.3
+NOISE_FACTOR = 1.05
+PLATEAU_GAIN = 0.0005
+
+
+def bracket(
+    measure: Measure,
+    efforts: Sequence[float],
+    start: Record,
+    recall: float,
+    give_up_seconds: float = math.inf,
+) -> list[Record]:
+    """Step from the setting `start` until neighbouring efforts lie either side of `recall`."""
+    step = min(range(len(efforts)), key=lambda i: abs(efforts[i] - start["effort"]))
+    points = [measure(start | {"effort": efforts[step]})]
+    while points[0]["recall"] >= recall and step > 0:
+        step -= 1
+        points.insert(0, measure(start | {"effort": efforts[step]}))
+    if points[-1]["recall"] >= recall:
+        return points
+    for effort in efforts[step + 1 :]:
+        stalled = len(points) > 3 and points[-1]["recall"] - points[-4]["recall"] < PLATEAU_GAIN
+        if points[-1]["recall"] >= recall or stalled or points[-1]["seconds"] > give_up_seconds:
+            break
+        points.append(measure(start | {"effort": effort}))
+    return points
+
+
+def tune(
+    measure: Measure,
+    efforts: Sequence[float],
+    variants: Sequence[Record],
+    start: Record,
+    recall: float,
+) -> Record:
+    """Walk both ways along `variants` from `start` while that helps; return the best setting.
+
+    Variants are ordered by rising accuracy. `start` comes back if none reaches `recall`.
+    """
+    best, best_seconds = start, math.inf
+
+    def is_promising(variant: Record) -> bool:
+        nonlocal best, best_seconds
+        first = variant | {"effort": best["effort"]}
+        points = bracket(measure, efforts, first, recall, GIVE_UP_FACTOR * best_seconds)
+        seconds = curve.seconds_at(points, recall)
+        reaching = curve.cheapest_reaching(points, recall)
+        if reaching and seconds < best_seconds:
+            best, best_seconds = reaching["setting"], seconds
+        return seconds <= NOISE_FACTOR * best_seconds
+
+    middle = next(i for i, variant in enumerate(variants) if variant.items() <= start.items())
+    for direction in (variants[middle:], variants[:middle][::-1]):
+        for variant in direction:
+            if not is_promising(variant):
+                break
+    return best

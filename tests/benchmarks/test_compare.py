@@ -1,0 +1,126 @@
+import json
+import math
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+import datasets
+from benchmarks.compare import curve, product, store, summary, tuning
+from benchmarks.compare.jobs import FASTEST, SETS, Target
+from benchmarks.compare.peers import PEERS
+from benchmarks.compare.peers.base import Peer, ladder
+
+
+def points(*pairs):
+    return [{"recall": recall, "seconds": seconds} for recall, seconds in pairs]
+
+
+def test_time_is_interpolated_along_the_frontier():
+    measured = points((0.9, 1), (0.92, 500), (0.999, 100))
+    assert curve.seconds_at(measured, 0.99) == pytest.approx(10)
+    assert curve.seconds_at(measured, 0.5) == 1
+    assert curve.seconds_at(measured, 0.9995) == math.inf
+
+
+@pytest.mark.parametrize("first_shortlist", [10, 80, 640])
+def test_tuning_finds_the_best_variant_without_trying_everything(first_shortlist):
+    efforts, variants = ladder(1, 512), [{"shortlist": 10 * 2**step} for step in range(7)]
+    tried = set()
+
+    def measure(setting):
+        effort, shortlist = setting["effort"], setting["shortlist"]
+        tried.add((effort, shortlist))
+        recall = (1 - 0.5 / effort) * (1 - 1 / shortlist)
+        return {"setting": setting, "recall": recall, "seconds": effort + shortlist / 5}
+
+    best = tuning.tune(
+        measure, efforts, variants, {"effort": 4, "shortlist": first_shortlist}, 0.95
+    )
+    assert len(tried) < len(efforts) * len(variants) / 2
+    grid = [[measure(v | {"effort": effort}) for effort in efforts] for v in variants]
+    fastest = min(grid, key=lambda line: curve.seconds_at(line, 0.95))
+    assert best == curve.cheapest_reaching(fastest, 0.95)["setting"]
+
+
+def test_range_search_by_growing_k_misses_nothing_that_knn_can_find():
+    data = datasets.photo_patches(600, n_queries=30)
+    exact = PEERS["sklearn"]({}, "euclidean")
+    exact.build(exact.convert(data.base))
+    found = Peer.within(exact, exact.convert(data.queries), 20_000.5, {"effort": 2}, 600)
+    inside = cdist(data.queries, data.base, "sqeuclidean") <= 20_000.5
+    assert inside.sum(axis=1).max() > 32
+    assert sorted(zip(*found, strict=True)) == list(zip(*np.nonzero(inside), strict=True))
+
+
+def test_a_self_join_credits_both_ends_of_a_pair():
+    found = product.pairs_of_sample(np.array([0, 0, 1]), np.array([2, 3, 3]), np.array([2, 0]), 4)
+    assert sorted(zip(*found, strict=True)) == [(0, 0), (1, 2), (1, 3)]
+
+
+def final(contender, *pairs):
+    build = {"seconds": 1, "peak": 1}
+    record = {"contender": contender, "parameters": {}, "build": build, "other_load": 0}
+    return record | {"points": points(*pairs)}
+
+
+def test_peers_are_compared_at_our_recall_and_never_beyond_their_measurements():
+    records = [
+        final("kmlsh", (0.99, 2)),
+        final("scann", (0.9, 1), (0.999, 100)),
+        final("lorann", (0.96, 30)),
+        final("faiss-hnsw", (0.8, 0.1)),
+    ]
+    match = summary.match(records, 0.9)
+    assert summary.speed_up(match, FASTEST) == pytest.approx(5)
+    assert summary.speed_up(match, FASTEST, "level_seconds") == 0.5
+    assert summary.speed_up(match, "lorann") == 15
+    assert summary.speed_up(match, "faiss-hnsw") is None
+
+
+@pytest.mark.parametrize(
+    ("speed_ups", "recall", "verdict"),
+    [
+        ((2, 2, 8, 8), 0.95, "met"),
+        ((2, 2, 2, 8), 0.95, "missed"),
+        ((1, 9, 9, 9), 0.95, "missed"),
+        ((9, 9, 9), 0.95, "incomplete"),
+        ((9, 9, 9, 9), 0.9, "recall too low"),
+    ],
+)
+def test_a_target_needs_its_mean_its_floor_its_recall_and_every_set(speed_ups, recall, verdict):
+    matches = [
+        {"set": name, "job": "graph", "level": 0.95}
+        | summary.match([final("kmlsh", (recall, 1)), final("scann", (0.95, seconds))], 0.95)
+        for name, seconds in zip(SETS, speed_ups, strict=False)
+    ]
+    target = Target("graph", ("graph",), FASTEST, mean=3, each=2)
+    assert summary.judge(target, matches)["verdict"] == verdict
+
+
+def test_the_command_sweeps_times_reports_and_resumes(tmp_path, monkeypatch):
+    data = datasets.photo_patches(800, n_queries=100)
+    np.save(tmp_path / "fashion.base.npy", data.base)
+    np.save(tmp_path / "fashion.queries.npy", data.queries)
+    monkeypatch.setenv("KMLSH_DATA_CACHE", str(tmp_path))
+    monkeypatch.setenv("KMLSH_BENCHMARK_CACHE", str(tmp_path))
+    monkeypatch.setenv("OMP_WAIT_POLICY", "PASSIVE")
+    command = [sys.executable, "-m", "benchmarks.compare", "--quick", "--sets", "fashion"]
+    command += ["--contenders", "faiss-ivfflat", "--jobs", "join-wide"]
+
+    def run(*more):
+        return subprocess.check_output([*command, *more], cwd=store.ROOT, text=True)
+
+    assert run().count("done in") == 2
+    results = json.loads((tmp_path / "quick/results.json").read_text())
+    wide = results["sets"]["fashion"]["radii"]["join-wide"]
+    neighbours = (cdist(data.base, data.base) <= wide["radius"]).sum(axis=1) - 1
+    assert neighbours.mean() == pytest.approx(wide["mean"], abs=0.01)
+    assert neighbours.mean() == pytest.approx(30, abs=2)
+    peer = results["matches"][0]["peers"]["faiss-ivfflat"]
+    assert min(peer["pair_recall"], peer["row_recall"]) >= 0.95
+    assert peer["seconds"] > peer["build_seconds"]
+    assert "![Radius join, tens" in (tmp_path / "quick/results.md").read_text(encoding="utf-8")
+    assert run("--resume", "--phases", "sweep", "final") == ""
