@@ -1,0 +1,104 @@
+"""Puts the commands together, and turns every way in which one can end into an exit status."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
+
+import typer
+
+import kmlsh
+from kmlsh._cli import describing, indexing, joining, messages
+from kmlsh._cli.parsing import Command, with_flag_groups
+
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "info": describing.info,
+    "join": joining.join,
+    "dedup": joining.dedup,
+    "cluster": joining.cluster,
+    "outliers": joining.outliers,
+    "build": indexing.build,
+    "search": indexing.search,
+    "add": indexing.add,
+    "remove": indexing.remove,
+    "report": describing.report,
+    "model": describing.model,
+}
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"kmlsh {kmlsh.__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_print_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Neighbours, duplicates, clusters and outliers in a file of vectors, at a recall that you
+    ask for and see measured.
+
+    Results go to standard output as CSV, or to a file with -o. "kmlsh COMMAND --help" says more.
+
+    \b
+    Examples:
+      kmlsh info vectors.csv
+      kmlsh join vectors.csv -k 3
+      kmlsh build vectors.npy -o index.kmlsh
+      kmlsh search index.kmlsh queries.npy -k 10 -o hits.parquet
+      kmlsh report vectors.npy -k 10 -o report.html
+    """
+
+
+def make_app() -> typer.Typer:
+    # Plain help pages, since loading Rich would take longer than all the rest of --help.
+    app = typer.Typer(
+        add_completion=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    app.callback()(_root)
+    for name, function in _COMMANDS.items():
+        app.command(name, cls=Command)(with_flag_groups(function))
+    return app
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command line and give its exit status."""
+    command = typer.main.get_command(make_app())
+    with warnings.catch_warnings():
+        warnings.showwarning = messages.show_warning
+        try:
+            status = command.main(list(arguments) or ["--help"], "kmlsh", standalone_mode=False)
+        except Exception as error:
+            if os.environ.get("KMLSH_TRACEBACK"):
+                raise
+            return messages.show_error(error)
+    return int(status or 0)
+
+
+def _stop(number: int, _: Any) -> None:
+    """Unwind, as Ctrl-C does, so that an unfinished output file is removed."""
+    raise SystemExit(128 + number)
+
+
+def main() -> None:
+    for name in ("SIGTERM", "SIGHUP"):
+        # One that is ignored, as under nohup, stays so.
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+            signal.signal(getattr(signal, name), _stop)
+    try:
+        status = run(sys.argv[1:])
+    except KeyboardInterrupt:
+        status = 128 + signal.SIGINT
+    try:
+        sys.stdout.flush()
+    except OSError:
+        # Or Python would try again as it exits, and complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(status)

@@ -1,0 +1,260 @@
+"""The commands that describe: a file, an index's recall and cost, and the model's predictions."""
+
+import json
+import os
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+
+from kmlsh import Index, VectorFile
+from kmlsh._cli import flags, inputs
+from kmlsh._cli.flags import Metric, Run, Shape, flag
+from kmlsh._cli.inputs import Reading
+from kmlsh._cli.messages import Failure, Misuse, about, printable
+from kmlsh._cli.outputs import Output, check_destination, show, writing
+from kmlsh._cli.radii import NeighbourDistances
+from kmlsh._files.errors import counted
+
+_REPORT_TABLES = 16  # enough for the models to be fitted on a few and tested on the rest
+_REPORT_SAMPLE = 1_000
+_MODEL_TABLES = 16
+_MOST_MODEL_TABLES = 1_000
+
+
+def info(
+    file: flags.EitherPath,
+    *,
+    as_json: Annotated[bool, flag("--json", help="Write JSON, for programs.")] = False,
+    metric: flags.MetricUnlessIndex = None,
+    seed: flags.Seed = 0,
+    reading: Reading,
+    run: Run,
+) -> None:
+    """Describe a file or an index, and help to choose a radius.
+
+    The table gives quantiles of the distance from a row to its k-th nearest neighbour, found by
+    exact search on up to 1,000 rows.
+
+    \b
+    Examples:
+      kmlsh info vectors.csv
+      kmlsh info vectors.npy --metric cosine
+      kmlsh info index.kmlsh --json
+    """
+    if inputs.is_index(file):
+        if reading != Reading():
+            raise Misuse(f"{file} is an index, which takes no reading flags")
+        index = inputs.load(file, run, metric)
+        vectors, metric = index._snapshot.store.vectors, Metric(index.metric)
+        facts, lines = _index_facts(index), _index_lines(index)
+    else:
+        found = inputs.read(file, reading, Run(quiet=True))
+        vectors, facts = found.vectors, _file_facts(found)
+        lines = [f"{found.format}, {found.vectors.dtype}; {found.describe()}"]
+    with about(file):
+        distances = NeighbourDistances.measure(vectors, None, metric or "euclidean", seed, run)
+    if as_json:
+        show(json.dumps(facts | {"neighbour_distances": distances.to_dict()}, indent=1))
+    else:
+        lines[0] = f"{file}: {lines[0]}"
+        show("\n".join(map(printable, [*lines, "", *distances.lines()])))
+
+
+def _file_facts(found: VectorFile) -> dict[str, Any]:
+    return {
+        "format": found.format,
+        "rows": len(found.vectors),
+        "dim": found.vectors.shape[1],
+        "has_names": found.names is not None,
+        "dtype": str(found.vectors.dtype),
+        "columns": found.columns,
+        "name_column": found.name_column,
+        "key": found.key,
+        "skipped": found.skipped,
+        "notes": found.notes,
+    }
+
+
+def _index_facts(index: Index) -> dict[str, Any]:
+    return {
+        "format": "index",
+        "rows": len(index),
+        "dim": index.dim,
+        "has_names": index.names([]) is not None,
+        "metric": index.metric,
+        "n_tables": index.n_tables,
+        "n_cells": index.n_cells,
+        "n_probes": index.n_probes,
+        "built_for": inputs.built_for(index),
+        "recall": None if index.recall is None else asdict(index.recall),
+    }
+
+
+def _index_lines(index: Index) -> list[str]:
+    names = "no names" if index.names([]) is None else "with names"
+    layout = f"{counted(index.n_tables, 'table')} of {counted(index.n_cells, 'cell')}"
+    lines = [
+        f"an index of {counted(len(index), 'vector')} of dimension {index.dim:,}, "
+        f"{index.metric}, {names}"
+    ]
+    if index.n_probes is not None:
+        return [*lines, f"A fixed shape: {layout}, {counted(index.n_probes, 'probe')} a table"]
+    goal = inputs.built_for(index)
+    search = flags.as_flag(goal["radius"], goal["k"])
+    return [
+        *lines,
+        f"Planned for --recall {goal['recall']:g} at {search}: {layout}",
+        f"Recall when built: {index.recall}",
+    ]
+
+
+def report(
+    file: flags.EitherPath,
+    *,
+    k: Annotated[int | None, flags.k_flag("Measure on K nearest neighbours.")] = None,
+    radius: Annotated[float | None, flags.radius_flag("Measure on neighbours within R.")] = None,
+    output: Annotated[
+        str | None,
+        flag("-o", "--output", value="FILE", help="An .html page with plots, or .json or .csv."),
+    ] = None,
+    queries: flags.SampleQueries = None,
+    sample: Annotated[
+        int, flag("--sample", value="N", min=1, help="The most queries to measure on.")
+    ] = _REPORT_SAMPLE,
+    recall: Annotated[
+        float | None, flags.recall_flag("Report on an index planned for this recall.")
+    ] = None,
+    metric: flags.MetricUnlessIndex = None,
+    seed: flags.Seed = 0,
+    shape: Shape,
+    reading: Reading,
+    read_second: flags.ReadSecond = None,
+    run: Run,
+) -> None:
+    """Measure recall and cost, and compare them with the model.
+
+    For a file of vectors it first builds an index, of 16 tables unless told otherwise. Without -k
+    or --radius it measures the search that the index was built for, or else -k 10.
+
+    \b
+    Examples:
+      kmlsh report vectors.npy -k 10 -o report.html
+      kmlsh report index.kmlsh --queries queries.npy --radius 20
+    """
+    from kmlsh import selectivity
+
+    flags.refuse_both(radius, k)
+    shape.refuse_with({"--recall": recall})
+    if output not in (None, "-"):
+        if Path(output).suffix.lower() not in (".html", ".htm", ".json", ".csv"):
+            raise Misuse(f"{output}: -o must end in .html, .json or .csv")
+        check_destination(output, file, queries)
+    if inputs.is_index(file):
+        if recall is not None or shape != Shape():
+            raise Misuse(f"{file} is an index already; --recall and a shape are for building one")
+        index, asked = inputs.load(file, run, metric), None
+        if queries is not None:
+            asked = inputs.read_second(queries, reading, read_second, run)
+            inputs.check_dimension(queries, asked, file, index.dim)
+    else:
+        found, asked = inputs.read_both(file, queries, reading, read_second, run)
+        plan = replace(shape, tables=shape.tables or _REPORT_TABLES).options()
+        if recall is not None:
+            plan = {"recall": recall, "radius": radius, "k": k, "queries": asked and asked.vectors}
+        with about(file):
+            index = Index.build(
+                found.vectors, metric=str(metric or "euclidean"), seed=seed, **plan, **run.options()
+            )
+    if radius is None and k is None:
+        radius, k = inputs.usual_search(index)
+    with about(file):
+        result = selectivity.compare(
+            index,
+            None if asked is None else asked.vectors,
+            radius=radius,
+            k=k,
+            sample=sample,
+            seed=seed,
+            title=f"Recall and cost on {os.path.basename(file)}",
+            **run.options(),
+        )
+    if output is None or output == "-":
+        show(str(result))
+    else:
+        with writing(output):
+            result.save(output)
+    share = result.to_dict()["search"]["recall"]
+    measured = share and "{value:.3f} (95% interval {low:.3f} to {high:.3f})".format(**share)
+    run.finish(f"{output}: a report" if output else "a report", measured, flags.as_flag(radius, k))
+
+
+def model(
+    *,
+    dim: Annotated[float, flag("--dim", value="D", help="The dimension; it may be fractional.")],
+    tables: Annotated[
+        int | None,
+        flag(
+            "--tables",
+            value="N",
+            min=1,
+            max=_MOST_MODEL_TABLES,
+            help="Go up to N tables; 16 by default.",
+        ),
+    ] = None,
+    recall: Annotated[
+        float | None, flags.recall_flag("Go up to the fewest tables that reach this coverage.")
+    ] = None,
+    ratio: Annotated[
+        float, flag("--ratio", value="X", help="The query's width over a cell's width.")
+    ] = 1.0,
+    min_votes: Annotated[
+        int, flag("--min-votes", value="N", min=1, help="Cells that a candidate must be in.")
+    ] = 1,
+    cells: Annotated[
+        int | None,
+        flag("--cells", value="N", min=1, help="Cells in each table, for the candidate fraction."),
+    ] = None,
+    output: Output,
+) -> None:
+    """Predict coverage and cost from the model alone.
+
+    For each number of tables it writes the coverage (recall) and the candidates' volume in cells.
+    The model takes cells to be cubes; kmlsh report shows how well that fits real data.
+
+    \b
+    Examples:
+      kmlsh model --dim 3 --tables 8
+      kmlsh model --dim 8 --ratio 0.5 --cells 1000 --recall 0.95
+    """
+    from kmlsh._model.arguments import MAX_DIMENSION, positive_number
+    from kmlsh._model.cubes import tables_for
+    from kmlsh._model.votes import volume_curve
+
+    if tables is not None and recall is not None:
+        raise Misuse("give --tables or --recall, not both")
+    most = tables or (_MODEL_TABLES if recall is None else _MOST_MODEL_TABLES)
+    if min_votes > most:
+        raise Misuse(f"--min-votes is {min_votes}, but there are only {counted(most, 'table')}")
+    try:
+        d = positive_number("--dim", dim, most=MAX_DIMENSION)
+        side = positive_number("--ratio", ratio)
+    except ValueError as error:
+        raise Misuse(str(error)) from None
+    output.check()
+    count = most if recall is None else tables_for(recall, d, side, l=min_votes, max_tables=most)
+    if count is None:
+        raise Failure(
+            f"no number of tables up to {most:,} reaches --recall {recall:g} "
+            f"at --dim {dim:g} and --ratio {ratio:g}; larger cells have a lower --ratio"
+        )
+    volumes = volume_curve(count, min_votes, d, None)
+    columns = {
+        "tables": np.arange(1, count + 1),
+        "coverage": volume_curve(count, min_votes, d, side),
+        "volume": volumes,
+    }
+    if cells is not None:
+        columns["candidate_fraction"] = np.minimum(volumes / cells, 1)
+    output.write(columns, Run(quiet=True))

@@ -1,0 +1,191 @@
+"""The flags that several commands share, so that each means one thing everywhere."""
+
+import sys
+import time
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from kmlsh import Recall
+from kmlsh._base.checks import check_radius, check_recall
+from kmlsh._base.limits import MAX_TABLES, MAX_THREADS
+from kmlsh._cli.messages import Misuse, in_flags, say
+
+READING = "Reading files (worked out from the file unless given)"
+_SHAPE = "A fixed shape, in place of --recall"
+_RUNNING = "Running"
+
+
+class Metric(StrEnum):
+    euclidean = "euclidean"
+    cosine = "cosine"
+    chebyshev = "chebyshev"
+
+
+def flag(*names: str, value: str | None = None, help: str, section: str = "", **more: Any) -> Any:
+    return Option(*names, metavar=value, help=help, rich_help_panel=section or None, **more)
+
+
+def _checked_by(check: Any) -> Any:
+    def callback(value: float | None) -> float | None:
+        try:
+            return None if value is None else float(check(value))
+        except ValueError as error:
+            raise Misuse(in_flags(str(error))) from None
+
+    return callback
+
+
+def radius_flag(help: str, *aliases: str) -> Any:
+    return flag(
+        "-r", "--radius", *aliases, value="R", help=help, callback=_checked_by(check_radius)
+    )
+
+
+def k_flag(help: str) -> Any:
+    return flag("-k", value="K", min=1, help=help)
+
+
+def recall_flag(help: str = "The share of true neighbours to find; 1 is exact.") -> Any:
+    return flag("--recall", value="SHARE", help=help, callback=_checked_by(check_recall))
+
+
+def metric_flag(note: str = "") -> Any:
+    return flag("--metric", value="NAME", help=f"euclidean, cosine (1 - cos) or chebyshev.{note}")
+
+
+def refuse_both(radius: float | None, k: int | None) -> None:
+    if radius is not None and k is not None:
+        raise Misuse("give --radius or -k, not both")
+
+
+def as_flag(radius: float | None, k: int | None) -> str:
+    return f"-k {k}" if radius is None else f"--radius {radius!r}".removesuffix(".0")
+
+
+VectorsPath = Annotated[
+    str, Argument(metavar="FILE", help="A file of vectors; - is standard input.")
+]
+IndexPath = Annotated[str, Argument(metavar="INDEX", help="A file made by kmlsh build.")]
+EitherPath = Annotated[str, Argument(metavar="FILE", help="A file of vectors, or an index.")]
+MetricFlag = Annotated[Metric, metric_flag()]
+MetricUnlessIndex = Annotated[
+    Metric | None, metric_flag(" An index has its own.  [default: euclidean]")
+]
+Seed = Annotated[int, flag("--seed", value="N", min=0, help="Seeds every random choice.")]
+SampleQueries = Annotated[
+    str | None,
+    flag("--queries", value="FILE", help="Real queries, if they differ from the stored rows."),
+]
+ReadSecond = Annotated[
+    str | None,
+    flag(
+        "--read-second",
+        value="FLAGS",
+        help="Reading flags for the second file alone, such as '--key test', or '' for none. "
+        "Without it the flags above hold for both files.",
+        section=READING,
+    ),
+]
+
+
+@dataclass(frozen=True)
+class Shape:
+    tables: Annotated[
+        int | None,
+        flag("--tables", value="N", min=1, max=MAX_TABLES, help="Clusterings.", section=_SHAPE),
+    ] = None
+    cells: Annotated[
+        int | None, flag("--cells", value="N", min=1, help="Cells in each table.", section=_SHAPE)
+    ] = None
+    probes: Annotated[
+        int | None,
+        flag("--probes", value="N", min=1, help="Cells a query visits a table.", section=_SHAPE),
+    ] = None
+    depth: Annotated[
+        int | None,
+        flag("--depth", value="N", min=1, help="Levels of centroids; 1 is flat.", section=_SHAPE),
+    ] = None
+
+    def options(self) -> dict[str, Any]:
+        return {
+            "n_tables": self.tables,
+            "n_cells": self.cells,
+            "n_probes": self.probes,
+            "depth": self.depth,
+        }
+
+    def refuse_with(self, others: dict[str, object]) -> None:
+        """`others` maps the flags that ask for a planned index to their values."""
+        fixed = [f"--{name}" for name, value in vars(self).items() if value is not None]
+        planned = [name for name, value in others.items() if value is not None]
+        if fixed and planned:
+            raise Misuse(
+                f"{fixed[0]} fixes the index's shape and {planned[0]} asks for it to be planned; "
+                "give one or the other"
+            )
+
+
+@dataclass
+class Run:
+    """How a command runs, and its account of itself on standard error."""
+
+    threads: Annotated[
+        int | None,
+        flag(
+            "--threads",
+            value="N",
+            min=1,
+            max=MAX_THREADS,
+            help="By default all cores.",
+            section=_RUNNING,
+        ),
+    ] = None
+    progress: Annotated[
+        bool | None,
+        flag(
+            "--progress/--no-progress",
+            help="Show a bar; by default on long work in a terminal.",
+            section=_RUNNING,
+            show_default=False,
+        ),
+    ] = None
+    quiet: Annotated[
+        bool, flag("-q", "--quiet", help="Say nothing but warnings and errors.", section=_RUNNING)
+    ] = False
+    _started: float = field(default_factory=time.monotonic, init=False)
+    _held: list[str] = field(default_factory=list, init=False)
+
+    def __post_init__(self) -> None:
+        if self.quiet and self.progress is None:
+            self.progress = False
+
+    def options(self) -> dict[str, Any]:
+        return {"threads": self.threads, "progress": self.progress}
+
+    def busy(self, stage: str) -> AbstractContextManager[object]:
+        """A spinner, for work that does not report how far it has come."""
+        if self.progress is False or not sys.stderr.isatty():
+            return nullcontext()
+        from rich.console import Console
+
+        return Console(stderr=True).status(stage)
+
+    def note(self, line: str) -> None:
+        """Shown at once to a person. A log gets it on success, so that a failure is one line."""
+        self._held.append(line)
+        if self.progress or sys.stderr.isatty():
+            self.release_notes()
+
+    def release_notes(self) -> None:
+        for line in () if self.quiet else self._held:
+            say(line)
+        self._held.clear()
+
+    def finish(self, outcome: str, recall: Recall | str | None = None, search: str = "") -> None:
+        measured = "" if recall is None else f"; recall {search and f'at {search}: '}{recall}"
+        self.note(f"{outcome}; {time.monotonic() - self._started:.1f} s{measured}")
+        self.release_notes()
