@@ -123,7 +123,7 @@ def _coordinates(table: list[Column]) -> list[Column]:
     if len(labelled) == 1:
         return labelled
     vectors += [c for c in runs if not numbers or _first_length(c) > 3]
-    if len(vectors) > 1 or (vectors and len(numbers) >= max(2, _first_length(vectors[0]))):
+    if len(vectors) > 1 or (vectors and len(numbers) >= max(1, _first_length(vectors[0]))):
         rivals = [column.title for column in vectors + numbers]
         raise ReadError(
             f"the vectors could be in more than one of the columns {listing(rivals)}; choose "
@@ -214,8 +214,12 @@ def _name_column(rest: list[Column]) -> Column | None:
     # An index that only numbers the rows says less than any other name.
     counters = [column for column in indexes if _counts_rows(column, (0, 1))]
     ids = [column for column in usable if _is_id(column) and not column.is_index]
+    ids.sort(key=lambda column: column.name.lower() != "id")
     texts = [column for column in usable if column.kind is Kind.TEXT and not column.is_index]
-    ranked = [column for column in indexes if column not in counters] + ids + texts + counters
+    # A column such as "zip" is less likely to be the name than any text before it.
+    keys = [column for column in ids if spelling.is_key_label(column.name) and column.position]
+    ranked = [column for column in indexes + ids if column not in counters + keys]
+    ranked += texts + keys + counters
     for column in ranked:
         if _distinct_share(column) == 1:
             return column

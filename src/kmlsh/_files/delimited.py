@@ -19,17 +19,35 @@ from kmlsh._files import spelling
 from kmlsh._files.cells import EXACT_INTEGERS, Column, Notation, is_text
 from kmlsh._files.columns import assemble, position_of
 from kmlsh._files.errors import BadCell, ReadError, counted, option
-from kmlsh._files.layout import Layout, find_layout, is_comment, skipped_note
+from kmlsh._files.layout import Layout, find_layout, skipped_note
 from kmlsh._files.result import Options, VectorFile
+from kmlsh._files.sample import is_comment, unnamed_index_columns
 from kmlsh._files.source import Bytes
 from kmlsh._files.spelling import Cell, Kind, cell_type
 from kmlsh._files.text import Record, lines, records
 
 _BLOCK_BYTES = 4 << 20
+_MOST_FIELDS_FOR_PYARROW = 10_000  # its time grows faster than the number of columns
 _BATCH_CELLS = 1 << 18
+_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 
 def read_table(data: Bytes, options: Options) -> VectorFile:
+    return _without_totals(_read_rows(data, options))
+
+
+def _without_totals(result: VectorFile) -> VectorFile:
+    """Leave out a spreadsheet's last row if it is called a total and is the sum of the rest."""
+    names, vectors = result.names, result.vectors
+    if not names or len(names) < 3 or not _TOTAL.fullmatch(names[-1]):
+        return result
+    if not np.allclose(vectors[:-1].sum(axis=0), vectors[-1], rtol=1e-3):
+        return result
+    notes = (*result.notes, "skipped the last row, a total")
+    return dataclasses.replace(result, vectors=vectors[:-1], names=names[:-1], notes=notes)
+
+
+def _read_rows(data: Bytes, options: Options) -> VectorFile:
     layout = find_layout(data, options)
     notation = Notation(layout.decimal, options.decimal is not None)
     first = layout.sample[0]
@@ -70,10 +88,12 @@ def read_clean(
     """The float64 and string columns from `offset` on, or None if PyArrow finds any flaw."""
     _, _, first = next(lines(data, offset))
     width = len(is_number)
+    if width > _MOST_FIELDS_FOR_PYARROW:
+        return None
     # Delimiters that end the first row must end them all.
     spare = 0
     if first.endswith(delimiter.encode()):
-        spare = 1 if has_quotes else max(first.count(delimiter.encode()) + 1 - width, 0)
+        spare = 1 if has_quotes else min(max(first.count(delimiter.encode()) + 1 - width, 0), 99)
     types = {
         str(i): pa.float64() if number else pa.string()
         for i, number in enumerate([*is_number, *[False] * spare])
@@ -81,11 +101,17 @@ def read_clean(
     try:
         table = csv.read_csv(
             pa.BufferReader(pa.py_buffer(data).slice(offset)),
-            read_options=csv.ReadOptions(column_names=list(types), block_size=max(_BLOCK_BYTES, 8 * len(first))),
-            parse_options=csv.ParseOptions(
-                delimiter=delimiter, quote_char='"' if has_quotes else False, newlines_in_values=has_quotes
+            read_options=csv.ReadOptions(
+                column_names=list(types), block_size=max(_BLOCK_BYTES, 8 * len(first))
             ),
-            convert_options=csv.ConvertOptions(column_types=types, null_values=[], decimal_point=decimal),
+            parse_options=csv.ParseOptions(
+                delimiter=delimiter,
+                quote_char='"' if has_quotes else False,
+                newlines_in_values=has_quotes,
+            ),
+            convert_options=csv.ConvertOptions(
+                column_types=types, null_values=[], decimal_point=decimal
+            ),
         )
     except pa.ArrowInvalid:
         return None
@@ -153,7 +179,7 @@ def _labels(layout: Layout) -> Sequence[str | None]:
 
 
 def _columns(layout: Layout, values: list[Any]) -> list[Column]:
-    columns = []
+    columns, unnamed = [], unnamed_index_columns(layout.labels)
     for position, label in enumerate(_labels(layout)):
         kind, cells = layout.kinds[position], values[position]
         if kind in (Kind.TEXT, Kind.EMPTY):
@@ -161,7 +187,7 @@ def _columns(layout: Layout, values: list[Any]) -> list[Column]:
         if kind is Kind.EMPTY:
             filled = cells.filter(pc.not_equal(cells, ""))[:100].to_pylist()
             kind = spelling.kind_of(filled, is_first=position == 0)
-        is_index = (position == 0 and label == "") or spelling.is_index_label(label or "")
+        is_index = position < unnamed or spelling.is_index_label(label or "")
         columns.append(Column(position, label, kind, cells, is_index))
     return columns
 

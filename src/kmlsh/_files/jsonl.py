@@ -17,7 +17,7 @@ from kmlsh._files.columns import assemble, typed_column
 from kmlsh._files.errors import BadCell, ReadError, cause_of, quote
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.source import Bytes
-from kmlsh._files.spelling import Kind
+from kmlsh._files.spelling import PLAIN_NUMBER, Kind
 from kmlsh._files.text import lines
 
 _MOST_CELLS_FOR_EACH_BYTE = 4
@@ -66,8 +66,15 @@ def _loads(content: bytes, line: int) -> Any:
 
 
 def _packed(value: Any) -> Any:
-    """A list of numbers as an array, which takes a quarter of the memory."""
-    if isinstance(value, list) and value and set(map(type, value)) <= {int, float}:
+    """A list of numbers as an array, which takes a quarter of the memory.
+
+    Numbers in quotes become the text of a vector, which is parsed like a cell of a CSV.
+    """
+    if not isinstance(value, list) or not value:
+        return value
+    if all(isinstance(item, str) and PLAIN_NUMBER.fullmatch(item) for item in value):
+        return f"[{', '.join(value)}]"
+    if set(map(type, value)) <= {int, float}:
         packed = np.array(value)
         if packed.dtype == np.float64 or (
             packed.dtype == np.int64 and abs(packed).max() < EXACT_INTEGERS

@@ -14,7 +14,7 @@ class Cell(enum.Enum):
     INTEGER = enum.auto()
     REAL = enum.auto()
     FLAG = enum.auto()  # true or false
-    QUANTITY = enum.auto()  # a number with something attached: 12 kg, $5, 7%
+    QUANTITY = enum.auto()  # a number with something attached: 12 kg, $5, 7%, tensor(0.5)
     VECTOR = enum.auto()  # numbers in brackets
     RUN = enum.auto()  # numbers without brackets
     TEXT = enum.auto()
@@ -36,6 +36,7 @@ VALUES = NUMBERS | {Cell.VECTOR, Cell.RUN}
 
 _SIGN = "[-+\u2212]?"
 _PLAIN = rf"{_SIGN}(?:\d++\.?\d*+|\.\d++)(?:e[-+]?\d+)?"
+PLAIN_NUMBER = re.compile(_PLAIN, re.IGNORECASE)
 GROUP_SPACES = " \u00a0\u202f'"
 _SPELLINGS = {
     Cell.INTEGER: rf"{_SIGN}\d+",
@@ -47,7 +48,8 @@ _SPELLINGS = {
     Cell.MISSING: r"[-+]?(?:nan|inf|infinity)|n/?a|<na>|null|none|\\n|#n/a|#[a-z/0]+[!?]|[-?.]",
     Cell.FLAG: "true|false",
     Cell.QUANTITY: (
-        rf"[$€£(<>]?{_SIGN}\d[\d.,]*+ ?(?:[%)$€£-]|[a-zµ°]{{1,3}})|[$€£<>] ?{_SIGN}\d[\d.,]*"
+        rf"[$€£(<>]?{_SIGN}\d[\d.,]*+ ?(?:[%)$€£-]|[a-zµ°]{{1,3}})|[$€£<>] ?{_SIGN}\d[\d.,]*|"
+        rf"(?:\d+:|\(|[a-z][\w.]*\()?{_SIGN}\d++\.\d++(?: ?[^\W\d]+|[-+d][-+\d.]+j?)?\)?"
     ),
     Cell.VECTOR: (
         rf"(?:array|tensor|c)?[\[({{]+\s*(?:np\.\w+\()?(?:{_PLAIN}|nan|null)"

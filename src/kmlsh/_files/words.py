@@ -15,12 +15,11 @@ from kmlsh._files.delimited import may_be_rounded, read_clean, text_columns
 from kmlsh._files.errors import BadCell, ReadError, counted
 from kmlsh._files.result import VectorFile
 from kmlsh._files.source import Bytes
-from kmlsh._files.spelling import Cell, Kind, cell_type
+from kmlsh._files.spelling import PLAIN_NUMBER, Cell, Kind, cell_type
 from kmlsh._files.text import Record, lines, split_blanks
 
 _SAMPLE_ROWS = 30
 _SHAPE = re.compile("[0-9]{1,18} [0-9]{1,9}")
-_PLAIN_NUMBER = re.compile(r"[-+]?(\d++\.?\d*+|\.\d+)([eE][-+]?\d+)?")
 
 
 def format_of(data: Bytes) -> str | None:
@@ -32,7 +31,7 @@ def format_of(data: Bytes) -> str | None:
         return None
     first, *others = (row.cells for row in sample)
     words = [row.cells[0] for row in sample]
-    is_row = len(first) > 2 and all(map(_PLAIN_NUMBER.fullmatch, first[1:]))
+    is_row = len(first) > 2 and all(map(PLAIN_NUMBER.fullmatch, first[1:]))
     # Integers alone may be a header, such as "word 0 1 2", which the table reader looks into.
     if not is_row or "." not in "".join(first[1:]) or all(re.match('".', word) for word in words):
         return None
@@ -99,7 +98,7 @@ def _fitted(row: Record, dimension: int) -> Record:
     if len(cells) == dimension + 1:
         return row
     word = cells[:-dimension]
-    if len(cells) <= dimension or any(map(_PLAIN_NUMBER.fullmatch, word[1:])):
+    if len(cells) <= dimension or any(map(PLAIN_NUMBER.fullmatch, word[1:])):
         raise ReadError(
             f"line {row.line} has {counted(len(cells) - 1, 'value')} after its word, not "
             f"{dimension:,}"
