@@ -53,7 +53,7 @@ def main() -> None:
     workloads = [Workload(name, quick=quick) for name in names]
     for workload in workloads:
         workload.ensure_truth()
-    worked = []
+    worked: list[bool] = []
     for level in arguments.recall:
         if "sweep" in arguments.phases:
             peers = [name for name in contenders if name in PEERS]

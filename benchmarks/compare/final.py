@@ -43,6 +43,7 @@ def plan(
     """One request for each of kmlsh's jobs, then one for each peer build that is in any final."""
     swept = [r for r in store.read_all(workload.folder / "sweep") if r["contender"] in contenders]
     chosen = {job: finalists(swept, job, level) for job in jobs}
+    entries: list[tuple[str, store.Record, list[Job]]]
     entries = [(product.NAME, {}, [job]) for job in jobs if product.NAME in contenders]
     entries += [
         (r["contender"], r["parameters"], [j for j in jobs if r in chosen[j]]) for r in swept

@@ -25,7 +25,7 @@ def draw(summary: Record, job: Job, path: Path) -> None:
         _draw_set(axes, summary, job, name)
         legend |= {line.get_label(): line for line in axes.get_lines()}
     figure.suptitle(f"{job.title} (higher is faster)")
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(handles=list(legend.values()), loc="outside lower center", ncols=5, frameon=False)
     figure.savefig(path, dpi=90)
 
 

@@ -17,7 +17,8 @@ BUSY_CORES = 0.15
 
 
 def summarise(workloads: Sequence[Workload]) -> Record:
-    matches, curves, versions = [], {}, {}
+    matches, curves = [], {}
+    versions: Record = {}
     for workload in workloads:
         finals = store.read_all(workload.folder / "final")
         swept = store.read_all(workload.folder / "sweep")

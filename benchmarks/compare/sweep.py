@@ -10,12 +10,14 @@ from itertools import count
 
 from ..timing import timed
 from . import curve, store
-from .jobs import JOBS, THREADS, Job
+from .jobs import JOBS, TARGET_LEVEL, THREADS, Job
 from .measure import peer_point
 from .peers import PEERS
 from .trial import Trial, record_path, request
 from .tuning import tune
 from .workload import Task, Workload
+
+LIKE_JOBS = {"graph": ("knn10",), "join-wide": ("range",)}
 
 
 def plan(
@@ -45,8 +47,7 @@ def run(trial: Trial, jobs: Sequence[Job], level: float) -> None:
     for job in jobs:
         peer, points = trial.peer, trial.swept["points"].setdefault(job.name, [])
         measure = partial(_measure_once, trial, trial.task(job, job.sweep_rows), points)
-        known = curve.cheapest_reaching(points, level) or [None, *curve.frontier(points)][-1]
-        setting = known["setting"] if known else peer.first_setting(job)
+        setting = _first_setting(trial, job, level)
         for recall in peer.recalls_to_reach(level):
             setting = tune(measure, peer.efforts(job), peer.variants(job), setting, recall)
         trial.swept["done"].append([job.name, level])
@@ -58,6 +59,21 @@ def whole_job_points(record: store.Record, job: Job) -> list[store.Record]:
     points = record["points"].get(job.tuned_as, [])
     build = record["build"]["cpu_seconds"] / THREADS if points and job.join else 0
     return [point | {"seconds": point["seconds"] + build} for point in points]
+
+
+def _first_setting(trial: Trial, job: Job, level: float) -> store.Record:
+    """The best guess so far: from this job, a like one, or another build of the same peer."""
+    folder = trial.workload.folder / "sweep"
+    siblings = [r for r in store.read_all(folder) if r["contender"] == trial.peer.name]
+    like = [
+        name for name in (job.name, *LIKE_JOBS.get(job.name, ())) if trial.peer.offers(JOBS[name])
+    ]
+    for record in (trial.swept, *siblings):
+        for name in like:
+            points = record["points"].get(name, [])
+            if known := curve.cheapest_reaching(points, min(level, TARGET_LEVEL)):
+                return dict(known["setting"])
+    return trial.peer.first_setting(job)
 
 
 def _builds(workload: Workload, peer: str) -> list[store.Record]:

@@ -162,7 +162,7 @@ def _speed(job: Job, entry: Record, queries: int) -> str:
         text = f"{'≈' * entry['scaled']}{_figure(seconds)} s"
     else:
         text = f"{_figure(queries / seconds)}/s"
-    return text + " !" * entry["busy"]
+    return f"{text} !" if entry["busy"] else text
 
 
 def _recall(job: Job, entry: Record) -> str:

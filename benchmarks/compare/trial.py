@@ -37,12 +37,13 @@ class Trial:
         self.workload = workload
         self.peer = PEERS[contender](parameters, workload.metric)
         self.sweep_path = record_path(workload, "sweep", contender, parameters)
-        self.identity = {
+        self.identity: store.Record = {
             "contender": contender,
             "parameters": parameters,
             "version": version(self.peer.distribution),
         }
-        self.swept = self.identity | {"points": {}, "done": []} | store.read(self.sweep_path)
+        self.swept: store.Record = self.identity | {"points": {}, "done": []}
+        self.swept |= store.read(self.sweep_path)
         self._index_path = self.sweep_path.with_suffix(".index")
 
     @cached_property

@@ -14,7 +14,8 @@ Measure = Callable[[Record], Record]
 
 GIVE_UP_FACTOR = 1.3
 NOISE_FACTOR = 1.05
-PLATEAU_GAIN = 0.0005
+PLATEAU_GAIN = 0.04
+CAPPING_PARAMETERS = {"shortlist", "widen"}
 
 
 def bracket(
@@ -33,11 +34,20 @@ def bracket(
     if points[-1]["recall"] >= recall:
         return points
     for effort in efforts[step + 1 :]:
-        stalled = len(points) > 3 and points[-1]["recall"] - points[-4]["recall"] < PLATEAU_GAIN
-        if points[-1]["recall"] >= recall or stalled or points[-1]["seconds"] > give_up_seconds:
+        if points[-1]["recall"] >= recall or points[-1]["seconds"] > give_up_seconds:
+            break
+        if start.keys() & CAPPING_PARAMETERS and _has_stalled(points, recall):
             break
         points.append(measure(start | {"effort": effort}))
     return points
+
+
+def _has_stalled(points: Sequence[Record], recall: float) -> bool:
+    """Whether the variant has capped recall: the last three efforts gained less than is left."""
+    if len(points) < 4:
+        return False
+    gain, gap = points[-1]["recall"] - points[-4]["recall"], recall - points[-1]["recall"]
+    return bool(gain < min(PLATEAU_GAIN, gap))
 
 
 def tune(

@@ -56,6 +56,14 @@ class InvertedFile(FaissPeer):
 
         faiss.extract_index_ivf(self.index).nprobe = setting["effort"]
 
+    def range_search(
+        self, queries: np.ndarray, bound: float, setting: Record
+    ) -> tuple[np.ndarray, Found]:
+        self.probe(setting)
+        threshold = 1 - bound / 2 if self.inner_product else bound
+        offsets, scores, ids = self.index.range_search(queries, threshold)
+        return (2 - 2 * scores if self.inner_product else scores), Found.from_offsets(offsets, ids)
+
 
 class IVFFlat(InvertedFile):
     name, title = "faiss-ivfflat", "faiss IVFFlat"
@@ -76,10 +84,7 @@ class IVFFlat(InvertedFile):
         return self.search(queries, k)
 
     def within(self, queries: np.ndarray, bound: float, setting: Record, rows: int) -> Found:
-        self.probe(setting)
-        threshold = 1 - bound / 2 if self.inner_product else bound
-        offsets, _, ids = self.index.range_search(queries, threshold)
-        return Found.from_offsets(offsets, ids)
+        return self.range_search(queries, bound, setting)[1]
 
 
 class IVFSQ8(IVFFlat):
@@ -127,10 +132,21 @@ class FastScan(InvertedFile, RerankingPeer):
         self.create(base.shape[1], f"{reduction}IVF{self.parameters['nlist']},{codes},RFlat")
         self.fill(base)
 
+    def variants(self, job: Job) -> list[Record]:
+        if job.k:
+            return super().variants(job)
+        factors = (0.7, 0.8, 0.9, 0.95, 1, 1.05, 1.1, 1.15, 1.25, 1.4, 1.7, 2.2, 3, 5)
+        return [{"widen": factor} for factor in factors]
+
     def knn(self, queries: np.ndarray, k: int, setting: Record) -> tuple[np.ndarray, np.ndarray]:
         self.probe(setting)
         self.index.k_factor = max(setting["shortlist"] / k, 1)
         return self.search(queries, k)
+
+    def within(self, queries: np.ndarray, bound: float, setting: Record, rows: int) -> Found:
+        """The codes are searched at a wider radius, and their hits measured exactly."""
+        squares, found = self.range_search(queries, bound * setting["widen"], setting)
+        return Found(found.rows[squares <= bound], found.ids[squares <= bound])
 
 
 class HNSW(FaissPeer):
