@@ -66,9 +66,14 @@ def count_within(
     return totals
 
 
-def merge_within(target: Target, queries: Queries, radius: float, workers: Workers) -> Numbers:
-    """For each stored row, the lowest row that links to it through the balls of stored queries."""
-    parents = np.arange(len(target.store), dtype=np.uint32)
+def merge_within(
+    target: Target, queries: Queries, radius: float, workers: Workers, start: Numbers | None = None
+) -> Numbers:
+    """For each stored row, the lowest row that links to it through the balls of stored queries.
+
+    `start` is an earlier result, whose links are kept.
+    """
+    parents = np.arange(len(target.store), dtype=np.uint32) if start is None else start.copy()
 
     def merge(batch: Batch, _: Longs) -> None:
         batch.scan_ball(_native.MergeWithin(batch.native, radius, parents), radius)
