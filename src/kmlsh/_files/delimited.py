@@ -27,7 +27,7 @@ from kmlsh._files.spelling import Cell, Kind, cell_type
 from kmlsh._files.text import Record, lines, records
 
 _BLOCK_BYTES = 4 << 20
-_MOST_FIELDS_FOR_PYARROW = 10_000  # its time grows faster than the number of columns
+_MOST_FIELDS_FOR_PYARROW = 10_000  # it stalls on rows of hundreds of thousands
 _BATCH_CELLS = 1 << 18
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
@@ -88,12 +88,12 @@ def read_clean(
     """The float64 and string columns from `offset` on, or None if PyArrow finds any flaw."""
     _, _, first = next(lines(data, offset))
     width = len(is_number)
-    if width > _MOST_FIELDS_FOR_PYARROW:
-        return None
     # Delimiters that end the first row must end them all.
     spare = 0
     if first.endswith(delimiter.encode()):
-        spare = 1 if has_quotes else min(max(first.count(delimiter.encode()) + 1 - width, 0), 99)
+        spare = 1 if has_quotes else max(first.count(delimiter.encode()) + 1 - width, 0)
+    if width + spare > _MOST_FIELDS_FOR_PYARROW:
+        return None
     types = {
         str(i): pa.float64() if number else pa.string()
         for i, number in enumerate([*is_number, *[False] * spare])
@@ -170,7 +170,8 @@ def _is_plain_number(layout: Layout, position: int) -> bool:
     spelt = cell_type(cells[position]) if position < len(cells) else Cell.BLANK
     if layout.kinds[position] is not Kind.NUMBER or spelt is Cell.FLAG:
         return False
-    may_be_ids = position == 0 or spelling.is_key_label(_labels(layout)[position] or "")
+    label = layout.labels[position] if layout.labels else ""
+    may_be_ids = position == 0 or spelling.is_key_label(label)
     return spelt is Cell.REAL or not may_be_ids
 
 

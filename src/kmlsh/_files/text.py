@@ -153,7 +153,9 @@ def _split_plain(text: str, delimiter: str) -> list[str]:
     joined: list[str] = []
     opened = None
     for cell in cells:
-        if _VECTOR_START.fullmatch(cell) and any(map(str.isdigit, cell + "0" * (delimiter == " "))):
+        start = _VECTOR_START.fullmatch(cell)
+        # NumPy pads with blanks, so there the bracket may stand alone.
+        if start and (start[1] or delimiter == " "):
             opened = len(joined)
         joined.append(cell)
         if opened is not None and cell.rstrip().endswith(("]", ")", "}")):
