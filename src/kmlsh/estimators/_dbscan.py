@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClusterMixin
 
-from kmlsh._base.arrays import Doubles, Longs
+from kmlsh._base.arrays import Doubles, Longs, Numbers
 from kmlsh._base.checks import check_integer, check_radius, check_vectors
 from kmlsh._base.workers import Workers
 from kmlsh._joins.distinct import Distinct
@@ -19,6 +19,7 @@ from kmlsh.estimators._conventions import NeighbourEstimator, RandomState
 
 Mask = NDArray[np.bool_]
 _NOISE = -1
+_STRIDES = (32, 6, 1)  # in each round of merging, one waiting row in so many asks
 
 
 class DBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
@@ -124,14 +125,36 @@ def _count(
 def _merge(join: PlannedJoin, eps: float, core: Mask, workers: Workers) -> Longs:
     """By stored row: the cluster of each core row, and noise for the rest."""
     rows = np.flatnonzero(core)
-    # An approximate search asks from both ends of a link, which gives it two chances.
-    queries = replace(join.queries[rows], later_only=join.recall.exact)
-    target = replace(join.target, allowed=core.view(np.uint8))
-    roots = search.merge_within(target, queries, eps, workers)
+    roots = _roots(join, eps, core, workers)
     in_callers_order = rows[np.argsort(join.rows[rows])]
     labels = np.full(len(core), _NOISE, np.int64)
     labels[in_callers_order] = numbered_by_first_row(roots[in_callers_order])
     return labels
+
+
+def _roots(join: PlannedJoin, eps: float, core: Mask, workers: Workers) -> Numbers:
+    """By stored row: the lowest core row that a chain of core rows links it to.
+
+    A few queries gather most of the largest cluster, which is where most pairs lie. Its rows then
+    need not ask: a link from one of them to any other row is found from the other end.
+    """
+    target = replace(join.target, allowed=core.view(np.uint8))
+    rows, asked = np.flatnonzero(core), np.zeros(len(core), bool)
+    roots, anchor = np.arange(len(core), dtype=np.uint32), None
+    for stride in _STRIDES if len(rows) else ():
+        waiting = rows[~asked[rows]]
+        if anchor is not None:
+            waiting = waiting[roots[waiting] != roots[anchor]]
+        if stride == 1 and join.recall.exact and 2 * len(waiting) > len(rows):
+            # No cluster dominates, so it is cheaper that every row asks for the later ones.
+            queries = replace(join.queries[rows], later_only=True)
+        else:
+            queries = join.queries[waiting[::stride]]
+        roots = search.merge_within(target, queries, eps, workers, roots)
+        asked[waiting[::stride]] = True
+        if anchor is None:
+            anchor = np.bincount(roots[rows]).argmax()
+    return roots
 
 
 def _attach(
