@@ -2,15 +2,17 @@
 
 import sys
 import time
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from enum import StrEnum
+from functools import partial
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from kmlsh import Recall
-from kmlsh._base.checks import check_radius, check_recall
+from kmlsh._base.checks import check_integer, check_radius, check_recall
 from kmlsh._base.limits import MAX_TABLES, MAX_THREADS
 from kmlsh._cli.messages import Misuse, in_flags, say
 
@@ -25,14 +27,25 @@ class Metric(StrEnum):
     chebyshev = "chebyshev"
 
 
-def flag(*names: str, value: str | None = None, help: str, section: str = "", **more: Any) -> Any:
-    return Option(*names, metavar=value, help=help, rich_help_panel=section or None, **more)
+def flag(
+    *names: str,
+    value: str | None = None,
+    help: str,
+    section: str | None = None,
+    min: int | None = None,
+    max: int | None = None,
+    **more: Any,
+) -> Any:
+    """An option. `min` and `max` are checked here, since Typer may not name the offending value."""
+    if min is not None:
+        more["callback"] = _checked_by(partial(check_integer, names[-1], low=min, high=max))
+    return Option(*names, metavar=value, help=help, rich_help_panel=section, **more)
 
 
-def _checked_by(check: Any) -> Any:
-    def callback(value: float | None) -> float | None:
+def _checked_by(check: Callable[[Any], float]) -> Callable[[Any], float | None]:
+    def callback(value: Any) -> float | None:
         try:
-            return None if value is None else float(check(value))
+            return None if value is None else check(value)
         except ValueError as error:
             raise Misuse(in_flags(str(error))) from None
 
@@ -85,8 +98,8 @@ ReadSecond = Annotated[
     flag(
         "--read-second",
         value="FLAGS",
-        help="Reading flags for the second file alone, such as '--key test', or '' for none. "
-        "Without it the flags above hold for both files.",
+        help="The flags above hold for both files, unless this gives the second its own, "
+        "as in '--key test', or '' for none.",
         section=READING,
     ),
 ]

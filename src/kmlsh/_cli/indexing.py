@@ -18,6 +18,7 @@ from kmlsh._cli.inputs import Reading
 from kmlsh._cli.messages import Failure, Misuse, about, warn
 from kmlsh._cli.outputs import Batch, Named, Output, check_destination, writing
 from kmlsh._files.errors import counted, quote
+from kmlsh._recall.estimate import EXACT
 
 _HITS_AT_A_TIME = 1 << 22
 _LOW_RECALL = 0.9  # for an index that was promised none
@@ -115,7 +116,11 @@ def search(
     with about(index_file), warnings.catch_warnings():
         # The library can only suspect a low recall. Here it is measured.
         warnings.simplefilter("ignore", RecallWarning)
-        recall = index.measure_recall(asked.vectors, radius=radius, k=k, progress=run.progress)
+        recall = index.recall
+        if recall is None or not recall.exact:
+            recall = index.measure_recall(asked.vectors, radius=radius, k=k, progress=run.progress)
+        elif recall.value is None:  # at the radius that it was built for, no row had a neighbour
+            recall = EXACT
         progress = False if output.is_terminal else run.progress
         count = output.stream(_hits(index, asked, radius, k, progress), run)
     question = flags.as_flag(radius, k)

@@ -4,11 +4,12 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import typer
-from typer.core import TyperCommand
+from typer.core import TyperArgument, TyperCommand
 
 Group = TypeVar("Group")
 
@@ -19,13 +20,19 @@ class Command(TyperCommand):
         with contextlib.suppress(BrokenPipeError):
             super().invoke(ctx)
 
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        return [*(str(argument.metavar) for argument in self._arguments()), "[OPTIONS]"]
+
+    def _arguments(self) -> list[TyperArgument]:
+        return [parameter for parameter in self.params if isinstance(parameter, TyperArgument)]
+
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {}
-        for parameter in self.get_params(ctx):
-            usual = "Arguments" if parameter.param_type_name == "argument" else "Options"
-            title = getattr(parameter, "rich_help_panel", None) or usual
-            if record := parameter.get_help_record(ctx):
-                sections.setdefault(title, []).append(record)
+        sections: dict[str, list[tuple[str, str]]] = defaultdict(list)
+        for argument in self._arguments():
+            sections["Arguments"].append((str(argument.metavar).strip("[]."), str(argument.help)))
+        for option in self.get_params(ctx):
+            if not isinstance(option, TyperArgument) and (record := option.get_help_record(ctx)):
+                sections[getattr(option, "rich_help_panel", None) or "Options"].append(record)
         for title, records in sections.items():
             with formatter.section(title):
                 formatter.write_dl(records)
