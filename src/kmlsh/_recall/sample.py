@@ -74,13 +74,13 @@ def draw_sample(
         queries = _detached(pool[:size])
         distances, rows = nearest(exact, queries, question.k, workers)
         counts = np.full(len(queries), question.k)
-        columns = _spread(counts, rng.random(len(counts)))[:, : question.k]
+        columns = spread(counts, rng.random(len(counts)))[:, : question.k]
         neighbours = np.take_along_axis(rows, columns, axis=1).astype(np.uint32)
         return Sample(queries, np.ones(len(queries)), counts * 1.0, distances[:, -1], neighbours)
     assert question.radius is not None
     chances = _chances(exact, pool, question.radius, size, rng, workers)
     drawn = np.flatnonzero(rng.random(len(pool)) < chances)
-    counts, neighbours = _within(exact, pool[drawn], question.radius, rng, workers)
+    counts, neighbours = sample_within(exact, pool[drawn], question.radius, rng, workers)
     some = counts > 0
     return Sample(
         _detached(pool[drawn[some]]),
@@ -112,18 +112,23 @@ def _chances(
     if exact.allowed is not None:
         some_rows &= exact.allowed
     crowding = count_within(replace(exact, allowed=some_rows), pool, radius, workers)
+    return chances_by_crowding(crowding, size)
+
+
+def chances_by_crowding(crowding: Doubles, size: int) -> Doubles:
+    """Each row's chance of being one of `size` drawn, from a rough count of its neighbours."""
     biased = np.minimum(0.35 * size * crowding / max(crowding.sum(), 1), 1)
-    return np.minimum(biased + (size - biased.sum()) / len(pool), 1)
+    return np.minimum(biased + (size - biased.sum()) / len(crowding), 1)
 
 
-def _spread(counts: Longs, phases: Doubles) -> Longs:
+def spread(counts: Longs, phases: Doubles) -> Longs:
     """For each count, _KEPT evenly spaced positions below it; all of them if there are fewer."""
     stride = np.maximum(counts / _KEPT, 1)[:, None]
     positions = (np.arange(_KEPT) + phases[:, None]) * stride
     return np.minimum(positions.astype(np.int64), np.maximum(counts - 1, 0)[:, None])
 
 
-def _within(
+def sample_within(
     exact: Target, queries: Queries, radius: float, rng: np.random.Generator, workers: Workers
 ) -> tuple[Longs, Numbers]:
     counts = np.zeros(len(queries), np.int64)
@@ -134,7 +139,7 @@ def _within(
         found = np.bincount(pairs.queries, minlength=len(pairs.asked))
         counts[pairs.asked] = found
         if len(pairs.rows):
-            positions = offsets_from(found)[:-1, None] + _spread(found, phases[pairs.asked])
+            positions = offsets_from(found)[:-1, None] + spread(found, phases[pairs.asked])
             neighbours[pairs.asked] = pairs.rows.take(positions, mode="clip")
 
     for _ in pairs_within(exact, queries, radius, workers, then=keep):

@@ -65,6 +65,11 @@ def _least_reach(
         needs[sample.kept] = _needs(target, queries, wanted, question, workers)[:, 0]
     else:
         needs = _needs(target, sample.queries, sample.neighbours, question, workers)
+    return certified_reach(sample, needs, recall)
+
+
+def certified_reach(sample: Sample, needs: Doubles, recall: float) -> float:
+    """The least reach that clears `recall`, from the reach that each kept neighbour needs."""
     reaches = np.unique(needs[sample.kept])
 
     def certifies(place: int) -> bool:
