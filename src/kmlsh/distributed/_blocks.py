@@ -1,0 +1,104 @@
+"""The input as blocks of rows. Their bounds depend on its shape alone, never on its chunks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask import delayed
+
+from kmlsh._base.arrays import Longs, Matrix, offsets_from, slices
+from kmlsh._base.checks import check_vectors
+from kmlsh._base.limits import MAX_ROWS
+from kmlsh.distributed._running import Runner, Task
+
+_BLOCK_BYTES = 1 << 24
+_BLOCK_ROWS = 1 << 17
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of the whole: their numbers in it, and a vector or other record for each."""
+
+    numbers: Longs
+    values: Matrix
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, part: slice | Matrix) -> "Rows":
+        return Rows(self.numbers[part], self.values[part])
+
+    def __sizeof__(self) -> int:
+        """Dask spills by this."""
+        return self.numbers.nbytes + self.values.nbytes
+
+    def in_order(self) -> "Rows":
+        return self[np.argsort(self.numbers, kind="stable")]
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Task i gives the checked `Rows` from offsets[i] up to offsets[i + 1]."""
+
+    tasks: list[Task]
+    offsets: Longs
+    dim: int
+    dtype: np.dtype[Any]
+
+    @classmethod
+    def of(cls, name: str, array: object, *, dim: int | None = None) -> "Blocks":
+        """With `dim`, the array holds queries: it must have that many columns, and may be empty."""
+        if not isinstance(array, da.Array):
+            raise TypeError(
+                f"{name} must be a Dask array; got {type(array).__name__}: use "
+                "dask.array.from_array, or a Dask DataFrame's to_dask_array()"
+            )
+        if array.ndim != 2:
+            raise ValueError(f"{name} must have the shape (rows, dim); got {array.shape}")
+        sized = array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
+        n_rows, n_columns = map(int, sized.shape)
+        if dim is not None and n_columns != dim:
+            raise ValueError(f"{name} has the shape {sized.shape}, but Y's dimension is {dim}")
+        if dim is None and not sized.size:
+            raise ValueError(f"{name} is empty: its shape is {sized.shape}")
+        if n_rows > MAX_ROWS:
+            raise ValueError(f"{name} has {n_rows:,} rows; the limit is {MAX_ROWS:,}")
+        dtype = check_vectors(name, np.zeros((1, n_columns), sized.dtype)).dtype
+        size = min(max(_BLOCK_BYTES // (n_columns * dtype.itemsize), 1), _BLOCK_ROWS)
+        counts = tuple(part.stop - part.start for part in slices(n_rows, size))
+        offsets = offsets_from(np.array(counts, np.int64))
+        chunks = sized.rechunk((counts, -1), method="tasks").to_delayed()[:, 0] if counts else []
+        tasks = [
+            delayed(_checked)(name, chunk, int(first), dtype)
+            for chunk, first in zip(chunks, offsets, strict=False)
+        ]
+        return cls(tasks, offsets, n_columns, dtype)
+
+    def __len__(self) -> int:
+        return int(self.offsets[-1])
+
+    @property
+    def row_bytes(self) -> int:
+        return self.dim * self.dtype.itemsize
+
+    def fetch(self, numbers: Longs, runner: Runner, stage: str) -> Rows:
+        """Bring these rows to this process. They may repeat, and keep their order."""
+        wanted, places = np.unique(numbers, return_inverse=True)
+        shares = np.split(wanted, np.searchsorted(wanted, self.offsets[1:-1]))
+        picks = [
+            delayed(_pick)(task, share)
+            for task, share in zip(self.tasks, shares, strict=True)
+            if len(share)
+        ]
+        found = [np.empty((0, self.dim), self.dtype), *runner.compute(stage, picks)]
+        return Rows(numbers, np.concatenate(found)[places])
+
+
+def _checked(name: str, chunk: Any, first: int, dtype: np.dtype[Any]) -> Rows:
+    vectors = check_vectors(name, chunk, first_row=first).astype(dtype, copy=False)
+    return Rows(np.arange(first, first + len(vectors)), vectors)
+
+
+def _pick(block: Rows, numbers: Longs) -> Matrix:
+    return block.values.take(numbers - block.numbers[0], axis=0)

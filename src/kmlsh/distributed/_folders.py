@@ -1,0 +1,128 @@
+"""Joins a folder of vector files with itself, and writes the pairs as a folder of Parquet files."""
+
+import errno
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask.dataframe as dd
+import pyarrow as pa
+from dask import delayed
+from pyarrow import parquet
+
+from kmlsh._base.checks import (
+    check_integer,
+    check_metric,
+    check_radius,
+    check_recall,
+    check_seed,
+)
+from kmlsh._files.atomic import replacing
+from kmlsh._recall.estimate import Recall
+from kmlsh._tables.queries import Question
+from kmlsh.distributed._api import prepare
+from kmlsh.distributed._cluster import connected
+from kmlsh.distributed._joining import no_pairs
+from kmlsh.distributed._running import Runner, Task
+from kmlsh.distributed._sources import Source, list_files
+
+
+@dataclass(frozen=True)
+class FolderJoin:
+    n_rows: int
+    n_pairs: int
+    recall: Recall
+
+
+def join_folder(
+    folder: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    radius: float | None = None,
+    k: int | None = None,
+    recall: float = 0.95,
+    metric: str = "euclidean",
+    seed: int = 0,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    progress: bool | None = None,
+    read_options: Mapping[str, Any] | None = None,
+) -> FolderJoin:
+    """`output` must be new or an empty folder. It gets all its files at once, or none.
+
+    Without `scheduler`, it starts `workers` processes (one a core) of `memory_limit` each.
+    """
+    if (radius is None) == (k is None):
+        raise ValueError(f"give either radius or k; got radius={radius} and k={k}")
+    question = Question(check_radius(radius)) if k is None else Question(k=check_integer("k", k, 1))
+    recall, metric, seed = check_recall(recall), check_metric(metric), check_seed(seed)
+    paths = list_files(Path(folder).absolute())
+    with (
+        _new_folder(output, Path(folder)) as staging,
+        connected(scheduler, workers, memory_limit),
+        Runner(progress) as runner,
+    ):
+        source = Source.survey(paths, read_options or {}, runner)
+        frames, audit = prepare(
+            source.vectors(), None, question, runner, recall=recall, metric=metric, seed=seed
+        )
+        tallies = audit.tasks(frames)
+        if (names := source.names()) is not None:
+            frames = _with_names(frames, names)
+        digits = max(5, len(str(len(frames))))
+        parts = [staging / f"part-{i:0{digits}}.parquet" for i in range(len(frames))]
+        writes = list(map(delayed(_write), frames, parts))
+        done = runner.compute("Joining", [*writes, *tallies])
+        if not all(part.exists() for part in parts):
+            raise OSError(f"{output} is not on a file system that the workers share with this one")
+        n_pairs, measured = sum(done[: len(writes)]), audit.recall(done[len(writes) :])
+    return FolderJoin(int(source.offsets[-1]), n_pairs, measured)
+
+
+@contextmanager
+def _new_folder(output: str | os.PathLike[str], source: Path) -> Iterator[Path]:
+    """Yield a hidden folder, which takes the name `output` when the block ends well."""
+    target = Path(output).resolve()
+    if target.is_relative_to(source.resolve()):
+        raise ValueError(f"the output {output} must be outside the input folder {source}")
+    if target.exists() and (not target.is_dir() or any(target.iterdir())):
+        reason = "The output must be a new or empty folder"
+        raise FileExistsError(errno.EEXIST, reason, os.fspath(output))
+    staging = target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.tmp")
+    try:
+        staging.mkdir()
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(output)) from None
+    try:
+        yield staging
+        for unfinished in staging.glob(".*"):  # of a worker that died while it wrote
+            unfinished.unlink()
+        os.replace(staging, target)
+    except BaseException:
+        shutil.rmtree(staging, ignore_errors=True)
+        raise
+
+
+def _with_names(frames: list[Task], names: Any) -> list[Task]:
+    pairs = dd.from_delayed(frames, meta=no_pairs(), verify_meta=False)
+    for side in ("right", "left"):
+        side_names = names.rename(columns={"row": side, "name": f"{side}_name"})
+        pairs = pairs.merge(side_names, on=side, broadcast=False)
+    columns = [*no_pairs().columns, "left_name", "right_name"]
+    return [delayed(_in_order)(frame) for frame in pairs[columns].to_delayed()]
+
+
+def _in_order(frame: Any) -> Any:
+    return frame.sort_values(["left", "distance", "right"])
+
+
+def _write(frame: Any, path: Path) -> int:
+    table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+    with replacing(path) as temporary:
+        parquet.write_table(table, temporary, use_dictionary=["left_name", "right_name"])
+    return len(frame)

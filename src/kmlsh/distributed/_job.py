@@ -1,0 +1,74 @@
+"""What is asked of one join, and the sizes into which its work is cut."""
+
+from dataclasses import dataclass
+
+from kmlsh._base.checks import (
+    check_integer,
+    check_k,
+    check_metric,
+    check_radius,
+    check_recall,
+    check_seed,
+)
+from kmlsh._base.limits import MAX_THREADS
+from kmlsh._tables.queries import Question
+
+_FEWEST_PARTS = 4
+_SMALL_PART = 8_192  # rows; fewer are not worth cutting up
+_ROW_OVERHEAD = 64  # bytes that a local join keeps for each row, beside its vector
+_PAIRS_PER_ROW = 16  # that a task may list for each row that a part may hold
+
+
+@dataclass(frozen=True)
+class Job:
+    question: Question
+    self_join: bool
+    recall: float
+    metric: str
+    seed: int
+    threads: int  # of one task
+    part_rows: int
+
+    @classmethod
+    def checked(
+        cls,
+        question: Question,
+        *,
+        n_stored: int,
+        row_bytes: int,
+        part_bytes: int,
+        self_join: bool,
+        recall: float,
+        metric: str,
+        seed: int,
+        threads: int | None = None,
+        part_rows: int | None = None,
+    ) -> "Job":
+        if question.k is None:
+            question = Question(check_radius(question.radius))
+        elif self_join:
+            others = f"other rows for each of the {n_stored} in X"
+            question = Question(k=check_k(question.k, n_stored - 1, others))
+        else:
+            question = Question(k=check_k(question.k, n_stored, "rows in Y"))
+        if part_rows is None:
+            fitting = part_bytes // (row_bytes + _ROW_OVERHEAD + 16 * (question.k or 0))
+            part_rows = max(1, min(fitting, max(-(-n_stored // _FEWEST_PARTS), _SMALL_PART)))
+        return cls(
+            question,
+            self_join,
+            check_recall(recall),
+            check_metric(metric),
+            check_seed(seed),
+            1 if threads is None else check_integer("threads", threads, 1, MAX_THREADS),
+            check_integer("part_rows", part_rows, 1),
+        )
+
+    @property
+    def each_pair_once(self) -> bool:
+        return self.self_join and self.question.k is None
+
+    @property
+    def part_pairs(self) -> int:
+        """The pairs within a radius that one task should list."""
+        return max(_PAIRS_PER_ROW * self.part_rows, 1 << 16)

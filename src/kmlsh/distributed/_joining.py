@@ -1,0 +1,111 @@
+"""The tasks of a planned join: route, shuffle, join each part locally, and merge kNN lists."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask import delayed
+
+from kmlsh import _native
+from kmlsh._base.arrays import Doubles, Longs, offsets_from
+from kmlsh._joins.knn import knn_join
+from kmlsh._joins.radius import iter_radius_join
+from kmlsh.distributed._blocks import Blocks, Rows
+from kmlsh.distributed._job import Job
+from kmlsh.distributed._layout import Layout
+from kmlsh.distributed._planning import Plan
+from kmlsh.distributed._running import Task
+from kmlsh.distributed._shuffle import parcel, shuffle, unpack
+
+_NEIGHBOUR = np.dtype([("distance", np.float64), ("row", np.uint32)])
+_LIST_BYTES_PER_ROW = 128  # that a merge may hold, for each row that a part may
+
+
+def pair_frame(left: Longs, right: Longs, distances: Doubles) -> Any:
+    return pd.DataFrame({"left": left, "right": right, "distance": distances}, copy=False)
+
+
+def no_pairs() -> Any:
+    return pair_frame(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+
+
+def pair_tasks(plan: Plan, stored: Blocks, queries: Blocks) -> list[Task]:
+    """Tasks that each give a frame of pairs."""
+    layout, job = plan.layout, plan.layout.job
+    shared, send = delayed(layout, traverse=False), delayed(Layout.send)
+    parcels = [send(shared, b, as_members=True, as_queries=job.self_join) for b in stored.tasks]
+    if not job.self_join:
+        parcels += [send(shared, b, as_members=False, as_queries=True) for b in queries.tasks]
+    bins = shuffle(parcels, layout.n_bins)
+
+    meetings: list[tuple[Task, Task | None]] = []
+    for part in range(layout.n_parts):
+        members = delayed(unpack)(bins[part], stored.dtype, stored.dim)
+        if job.self_join:
+            meetings.append((members, None))
+        for visitors in bins[layout.visitor_bins[part] : layout.visitor_bins[part + 1]]:
+            meetings.append((members, delayed(unpack)(visitors, queries.dtype, queries.dim)))
+    local = delayed(replace(job, recall=plan.local_recall), traverse=False)
+    if job.question.k is None:
+        return [delayed(_pairs_within)(local, *meeting) for meeting in meetings]
+
+    k = job.question.k
+    list_bytes = (job.self_join + layout.visits) * k * _NEIGHBOUR.itemsize
+    bin_rows = max(1, int(job.part_rows * min(1, _LIST_BYTES_PER_ROW / list_bytes)))
+    lists = [delayed(_nearest_lists)(local, *meeting, bin_rows) for meeting in meetings]
+    return [delayed(_merge_lists)(b, k) for b in shuffle(lists, -(-len(queries) // bin_rows))]
+
+
+def _options(job: Job) -> dict[str, Any]:
+    return {
+        "recall": job.recall,
+        "metric": job.metric,
+        "seed": job.seed,
+        "threads": job.threads,
+        "progress": False,
+    }
+
+
+def _pairs_within(job: Job, members: Rows, visitors: Rows | None) -> Any:
+    """The members' pairs with the visitors, or without visitors, with each other."""
+    assert job.question.radius is not None
+    asking = members if visitors is None else visitors
+    if not len(members) or not len(asking):
+        return no_pairs()
+    others = None if visitors is None else members.values
+    frames = [no_pairs()]
+    for pairs in iter_radius_join(asking.values, job.question.radius, others, **_options(job)):
+        left, right = asking.numbers[pairs.left], members.numbers[pairs.right]
+        if job.self_join:
+            left, right = np.minimum(left, right), np.maximum(left, right)
+        frames.append(pair_frame(left, right, pairs.distances))
+    return pd.concat(frames, ignore_index=True)
+
+
+def _nearest_lists(job: Job, members: Rows, visitors: Rows | None, bin_rows: int) -> Any:
+    """A parcel of each query's k nearest members, padded with infinite distances."""
+    assert job.question.k is not None
+    asking = members if visitors is None else visitors
+    lists = np.zeros((len(asking), job.question.k), _NEIGHBOUR)
+    lists["distance"] = np.inf
+    count = min(job.question.k, len(members) - (visitors is None))
+    if count > 0 and len(asking):
+        others = None if visitors is None else members.values
+        graph = knn_join(asking.values, count, others, **_options(job))
+        lists["distance"][:, :count] = graph.distances
+        lists["row"][:, :count] = members.numbers[graph.ids]
+    return parcel(asking.numbers // bin_rows, Rows(asking.numbers, lists))
+
+
+def _merge_lists(frame: Any, k: int) -> Any:
+    lists = unpack(frame, _NEIGHBOUR, k)
+    rows, counts = np.unique(lists.numbers, return_counts=True)
+    offsets = offsets_from(counts * k)
+    distances, ids = (
+        lists.values["distance"].flatten(),
+        lists.values["row"].astype(np.int64).ravel(),
+    )
+    _native.sort_rows(offsets, ids, distances)
+    nearest = (offsets[:-1, None] + np.arange(k)).ravel()
+    return pair_frame(np.repeat(rows, k), ids[nearest], distances[nearest])
