@@ -3,6 +3,7 @@
 import math
 import numbers
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,7 @@ def check_seed(seed: object) -> int:
 
 def check_ids(name: str, ids: Any) -> Longs:
     """A new int64 array from any collection of integers."""
-    if not isinstance(ids, np.ndarray | numbers.Number | str) and not hasattr(ids, "__array__"):
+    if isinstance(ids, Iterable) and not isinstance(ids, str) and not hasattr(ids, "__array__"):
         ids = list(ids)
     array = np.atleast_1d(np.asarray(ids))
     if array.ndim != 1:
@@ -125,9 +126,13 @@ def _from_objects(name: str, array: Matrix) -> Matrix:
     if array.ndim == 1 and array.size and isinstance(array[0], list | tuple | np.ndarray):
         return _numeric_array(name, list(array))
     for place, value in np.ndenumerate(array):
-        if not isinstance(value, numbers.Number | np.bool_) or isinstance(value, complex):
-            where = f" at row {place[0]}, column {place[1]}" if array.ndim == 2 else ""
-            raise TypeError(f"{name} must hold real numbers; got {value!r:.60}{where}")
+        real = isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex)
+        if real and not (isinstance(value, int) and abs(value) > MAX_MAGNITUDE):
+            continue
+        where = f" at row {place[0]}, column {place[1]}" if array.ndim == 2 else ""
+        if real:
+            raise ValueError(f"{name} has an integer over {MAX_MAGNITUDE:g} in size{where}")
+        raise TypeError(f"{name} must hold real numbers; got {value!r:.60}{where}")
     return array.astype(np.float64)
 
 

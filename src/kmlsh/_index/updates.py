@@ -1,5 +1,6 @@
 """Makes the next snapshot after rows are added or removed."""
 
+import os
 import threading
 from dataclasses import replace
 from typing import TypeVar
@@ -41,10 +42,15 @@ class Updater:
     """
 
     def __init__(self) -> None:
-        self.lock = threading.Lock()
+        self._locks: dict[int, threading.Lock] = {}
         self._buffers: dict[str, Matrix] = {}
         self._sorted_ids: Longs | None = None  # with the next: all ids in use, and perhaps more
         self._recent_ids: set[int] = set()
+
+    @property
+    def lock(self) -> threading.Lock:
+        """One for each process: a forked child may inherit a lock whose holder it lacks."""
+        return self._locks.setdefault(os.getpid(), threading.Lock())
 
     def add(
         self, old: Snapshot, vectors: Matrix, ids: object, names: Names | None, workers: Workers
