@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from kmlsh._base.arrays import Longs, Matrix
-from kmlsh._base.checks import check_integer, check_metric
+from kmlsh._base.checks import check_integer, check_metric, check_radius
 from kmlsh._index.names import Names
 from kmlsh._index.snapshot import Promise, Snapshot
 from kmlsh._recall.estimate import Recall
@@ -141,10 +141,13 @@ def _table(arrays: Mapping[str, Matrix], table: str, depth: int, store: Store) -
 
 
 def _promise(plan: Mapping[str, Any]) -> Promise:
+    radius, k, typical = plan["radius"], plan["k"], plan["typical_radius"]
     return Promise(
         _finite(plan, "target"),
-        Question(plan["radius"], plan["k"]),
-        plan["typical_radius"],
+        Question(radius=check_radius(radius))
+        if k is None
+        else Question(k=check_integer("k", k, 1)),
+        None if typical is None else check_radius(typical, "typical_radius"),
         Recall(**{name: plan["recall"][name] for name in _RECALL_FIELDS}),
         check_integer("n_rows", plan["n_rows"], 1),
         check_integer("n_changed", plan["n_changed"], 0),
