@@ -80,7 +80,7 @@ class DBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
             join = plan_join(
                 distinct.vectors, None, Question(eps), recall, metric, seed, workers, one_table=True
             )
-            weights = np.bincount(distinct.groups, row_weights)[join.rows]
+            weights = np.bincount(distinct.groups, row_weights)[join.rows].astype(np.float64)
             core, attachable = _count(join, eps, weights, min_samples, workers)
             labels = _merge(join, eps, core, workers)
             _attach(join, eps, core, attachable, labels, workers)
