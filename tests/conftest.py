@@ -3,6 +3,10 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from kmlsh import _native
+
+pytest.register_assert_rewrite("support")
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -21,3 +25,17 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the folder of third-party sample files is absent")
     return folder
+
+
+@pytest.fixture(params=_native.available_kernels())
+def kernel(request):
+    """Runs the test on each instruction set that this machine has."""
+    before = _native.kernel()
+    _native.use_kernel(request.param)
+    yield request.param
+    _native.use_kernel(before)
+
+
+@pytest.fixture(params=["euclidean", "cosine", "chebyshev"])
+def metric(request):
+    return request.param

@@ -1,0 +1,21 @@
+"""Small seeded data."""
+
+from functools import cache
+
+import numpy as np
+
+import datasets
+
+
+def blobs(rows, dim=12, *, seed=0, dtype=np.float32):
+    """Overlapping clusters, the same ones for every seed, so that other seeds give queries."""
+    centres = np.random.default_rng(dim).normal(size=(10, dim))
+    rng = np.random.default_rng([seed, 1])
+    return (centres[rng.integers(10, size=rows)] + rng.normal(size=(rows, dim))).astype(dtype)
+
+
+@cache
+def patches():
+    """Real vectors, 8,000 x 75 bytes, and 600 held-out queries."""
+    data = datasets.photo_patches(8_000, n_queries=600, side=5)
+    return data.base, data.queries

@@ -1,0 +1,38 @@
+"""Steers the planner, which would otherwise answer all small data by brute force.
+
+Only this file knows the planner's internals.
+"""
+
+from contextlib import contextmanager
+from unittest.mock import patch
+
+from kmlsh._recall import planner
+from kmlsh._recall.pilot import Pilot
+
+
+@contextmanager
+def approximate(n_tables=1, *, pilot_tables=False):
+    """Recall targets below 1 get this many tables, from about 50 rows up.
+
+    The pilot tables, whose advice is overruled, are skipped for speed unless they are asked for.
+    """
+    exact_shape, best_shape = Pilot.exact_shape, Pilot.best_shape
+
+    def dear(pilot):
+        return exact_shape(pilot)._replace(cost=float("inf"), n_cells=pilot.n_cells)
+
+    def chosen(pilot, *arguments, **options):
+        shape = best_shape(pilot, *arguments, **options) if pilot_tables else exact_shape(pilot)
+        return shape._replace(n_tables=n_tables, n_cells=pilot.n_cells)
+
+    with (
+        patch.object(planner, "SMALL_ROWS", 50),
+        patch.object(Pilot, "exact_shape", dear),
+        patch.object(Pilot, "best_shape", chosen),
+    ):
+        yield
+
+
+def pruned():
+    """A recall of 1 gets cells that the triangle inequality prunes, rather than brute force."""
+    return approximate()
