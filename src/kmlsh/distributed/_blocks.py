@@ -101,4 +101,4 @@ def _checked(name: str, chunk: Any, first: int, dtype: np.dtype[Any]) -> Rows:
 
 
 def _pick(block: Rows, numbers: Longs) -> Matrix:
-    return block.values.take(numbers - block.numbers[0], axis=0)
+    return block[numbers - block.numbers[0]].values

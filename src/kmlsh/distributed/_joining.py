@@ -8,7 +8,7 @@ import pandas as pd
 from dask import delayed
 
 from kmlsh import _native
-from kmlsh._base.arrays import Doubles, Longs, offsets_from
+from kmlsh._base.arrays import Doubles, Longs, offsets_from, slices
 from kmlsh._joins.knn import knn_join
 from kmlsh._joins.radius import iter_radius_join
 from kmlsh.distributed._blocks import Blocks, Rows
@@ -19,7 +19,7 @@ from kmlsh.distributed._running import Task
 from kmlsh.distributed._shuffle import parcel, shuffle, unpack
 
 _NEIGHBOUR = np.dtype([("distance", np.float64), ("row", np.uint32)])
-_LIST_BYTES_PER_ROW = 128  # that a merge may hold, for each row that a part may
+_PARCEL_BYTES = 1 << 25
 
 
 def pair_frame(left: Longs, right: Longs, distances: Doubles) -> Any:
@@ -33,10 +33,9 @@ def no_pairs() -> Any:
 def pair_tasks(plan: Plan, stored: Blocks, queries: Blocks) -> list[Task]:
     """Tasks that each give a frame of pairs."""
     layout, job = plan.layout, plan.layout.job
-    shared, send = delayed(layout, traverse=False), delayed(Layout.send)
-    parcels = [send(shared, b, as_members=True, as_queries=job.self_join) for b in stored.tasks]
+    parcels = _parcels(layout, stored, as_members=True, as_queries=job.self_join)
     if not job.self_join:
-        parcels += [send(shared, b, as_members=False, as_queries=True) for b in queries.tasks]
+        parcels += _parcels(layout, queries, as_members=False, as_queries=True)
     bins = shuffle(parcels, layout.n_bins)
 
     meetings: list[tuple[Task, Task | None]] = []
@@ -51,10 +50,22 @@ def pair_tasks(plan: Plan, stored: Blocks, queries: Blocks) -> list[Task]:
         return [delayed(_pairs_within)(local, *meeting) for meeting in meetings]
 
     k = job.question.k
-    list_bytes = (job.self_join + layout.visits) * k * _NEIGHBOUR.itemsize
-    bin_rows = max(1, int(job.part_rows * min(1, _LIST_BYTES_PER_ROW / list_bytes)))
+    lists_a_row = max(1, job.self_join + layout.visits)
+    bin_rows = max(1, int(job.part_rows / lists_a_row))
     lists = [delayed(_nearest_lists)(local, *meeting, bin_rows) for meeting in meetings]
     return [delayed(_merge_lists)(b, k) for b in shuffle(lists, -(-len(queries) // bin_rows))]
+
+
+def _parcels(layout: Layout, blocks: Blocks, *, as_members: bool, as_queries: bool) -> list[Task]:
+    """A block goes in several pieces if its rows have many copies to send."""
+    copies = max(1, as_members + as_queries * layout.visits)
+    size = max(1, int(_PARCEL_BYTES / copies / (blocks.row_bytes + 16)))
+    shared, send = delayed(layout, traverse=False), delayed(Layout.send)
+    return [
+        send(shared, block, piece, as_members=as_members, as_queries=as_queries)
+        for block, n_rows in zip(blocks.tasks, np.diff(blocks.offsets).tolist(), strict=True)
+        for piece in slices(n_rows, size)
+    ]
 
 
 def _options(job: Job) -> dict[str, Any]:

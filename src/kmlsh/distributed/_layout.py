@@ -68,8 +68,9 @@ class Layout:
         bins = self.n_parts + offsets_from(counts)
         return replace(self, visitor_bins=bins, visits=len(parts) / len(sample))
 
-    def send(self, block: Rows, *, as_members: bool, as_queries: bool) -> Any:
-        """A block's parcel for the shuffle."""
+    def send(self, block: Rows, piece: slice, *, as_members: bool, as_queries: bool) -> Any:
+        """The parcel that takes a piece of a block into the shuffle."""
+        block = block[piece]
         everyone = np.arange(len(block))
         with Workers(self.job.threads) as workers:
             if not as_queries:

@@ -7,7 +7,7 @@ from typing import Any, Self, TypeAlias
 
 import dask
 from dask import delayed
-from dask.distributed import Client, futures_of, get_client
+from dask.distributed import futures_of, get_client
 
 from kmlsh._base.arrays import slices
 from kmlsh._base.progress import ProgressBar
@@ -27,7 +27,7 @@ class Runner:
         self._bar = ProgressBar(progress)
         self._running: list[Any] = []
         try:
-            self._client: Client | None = get_client()
+            self._client: Any = get_client()
         except ValueError:
             self._client = None
 

@@ -14,7 +14,6 @@ from dask import delayed
 from pyarrow import parquet
 
 from kmlsh._base.arrays import Longs, Matrix, offsets_from, slices
-from kmlsh._base.checks import check_vectors
 from kmlsh._files import ReadError, read_vectors
 from kmlsh.distributed._running import Runner
 
@@ -73,10 +72,10 @@ class Source:
     def vectors(self) -> Any:
         dtype = np.result_type(*{file.dtype for file in self.files})
         chunks = []
-        for file, first in zip(self.files, self.offsets.tolist(), strict=False):
+        for file in self.files:
             size = max(1, _MAPPED_CHUNK_BYTES // (file.dim * dtype.itemsize))
             for part in slices(file.n_rows, size if file.mapped else file.n_rows):
-                task = delayed(_read)(file.path, self.options, part, first, dtype)
+                task = delayed(_read)(file.path, self.options, part, dtype)
                 chunks.append(da.from_delayed(task, (part.stop - part.start, file.dim), dtype))
         return da.concatenate(chunks)
 
@@ -132,14 +131,8 @@ def _check_alike(first: _File, other: _File) -> None:
     raise ReadError(f"{other.path} {difference}")
 
 
-def _read(
-    path: Path, options: dict[str, Any], part: slice, first: int, dtype: np.dtype[Any]
-) -> Matrix:
-    vectors = np.array(read_vectors(path, **options).vectors[part], dtype)
-    try:
-        return check_vectors("the folder", vectors, first_row=first + part.start)
-    except ValueError as error:
-        raise ReadError(f"{path}, which starts at row {first}: {error}") from None
+def _read(path: Path, options: dict[str, Any], part: slice, dtype: np.dtype[Any]) -> Matrix:
+    return np.asarray(read_vectors(path, **options).vectors[part], dtype)
 
 
 def _read_names(path: Path, options: dict[str, Any], first: int) -> Any:
