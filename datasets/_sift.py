@@ -47,7 +47,7 @@ def describe(picture: Path) -> np.ndarray:
     import cv2
 
     grey = cv2.imread(str(picture), cv2.IMREAD_GRAYSCALE)
-    sift = cv2.SIFT_create(nfeatures=MOST_PER_PICTURE, contrastThreshold=0.01)
+    sift = cv2.SIFT.create(nfeatures=MOST_PER_PICTURE, contrastThreshold=0.01)
     descriptors = sift.detectAndCompute(grey, None)[1]
     if descriptors is None:
         return np.empty((0, 128), np.uint8)

@@ -16,7 +16,7 @@ from .tuning import bracket
 from .workload import Task, Workload
 
 # Builds are timed again when the sweep puts them this close to the fastest.
-CONTENDING_FACTOR = 1.3
+CONTENDING_FACTOR = 1.5
 MOST_CONTENDING = 3
 
 

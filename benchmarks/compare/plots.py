@@ -4,6 +4,7 @@ from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from .jobs import Job
@@ -19,13 +20,14 @@ def draw(summary: Record, job: Job, path: Path) -> None:
     columns = min(len(sets), 2)
     rows = -(-len(sets) // columns)
     figure = Figure(figsize=(10, 3.3 * rows + 1), layout="constrained")
-    legend = {}
+    legend: dict[object, Line2D] = {}
     for position, name in enumerate(sets, start=1):
         axes = figure.add_subplot(rows, columns, position)
         _draw_set(axes, summary, job, name)
         legend |= {line.get_label(): line for line in axes.get_lines()}
-    figure.suptitle(f"{job.title} (higher is faster)")
-    figure.legend(handles=list(legend.values()), loc="outside lower center", ncols=5, frameon=False)
+    figure.suptitle(f"{job.title} (higher is faster; peers by CPU time, kmlsh by the clock)")
+    handles = list(legend.values())
+    figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
     figure.savefig(path, dpi=90)
 
 

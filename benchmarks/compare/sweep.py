@@ -1,7 +1,7 @@
 """The first phase: try each peer's builds and search settings, and keep every point.
 
-A sweep takes hours, so its times are CPU time divided by the threads. Other work on the machine
-hardly changes that. They choose what the final phase times by the clock, and draw the curves.
+A sweep takes hours, so its times are CPU time divided by the threads, which other work on the
+machine disturbs far less than the clock. They draw the curves and choose what the final times.
 """
 
 from collections.abc import Iterator, Sequence

@@ -89,7 +89,7 @@ class Peer(ABC):
 
     def within(self, queries: np.ndarray, bound: float, setting: Record, rows: int) -> Found:
         """Range search by kNN: ask again, with four times the k, where the answer was crowded."""
-        k = min(setting.get("shortlist", setting["effort"]), rows)
+        k = min(setting["shortlist" if "shortlist" in setting else "effort"], rows)
         pending, parts = np.arange(len(queries)), []
         while len(pending):
             distances, ids = self.knn(queries[pending], k, setting)

@@ -126,7 +126,7 @@ class FastScan(InvertedFile, RerankingPeer):
         ]
 
     def build(self, base: np.ndarray) -> None:
-        coded = self.parameters.get("pca", base.shape[1])
+        coded = self.parameters.get("pca") or base.shape[1]
         reduction = f"PCAR{coded}," if "pca" in self.parameters else ""
         codes = f"PQ{coded // 2}x4fs{'r' if self.parameters.get('residual') else ''}"
         self.create(base.shape[1], f"{reduction}IVF{self.parameters['nlist']},{codes},RFlat")
