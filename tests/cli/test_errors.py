@@ -79,6 +79,7 @@ def contents():
         ("model --dim 0", 2, "--dim must be greater than 0"),
         ("join parts -k 1 -o out", 2, "--workers N or --scheduler ADDRESS"),
         ("join parts -k 1 --workers 1", 2, "with -o"),
+        ("join parts -k 1 --workers 1 -o out.csv", 2, "Parquet parts"),
         ("join parts --workers 1 -o out", 2, "--radius R or -k K"),
         ("join x.npy -k 1 --workers 1 -o out", 2, "x.npy is a file"),
         ("jion", 2, "jion"),

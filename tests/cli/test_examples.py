@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from kmlsh import read_vectors
+from kmlsh import __version__, read_vectors
 from kmlsh._cli.app import _COMMANDS
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
@@ -28,8 +28,8 @@ def test_the_manual(kmlsh, example_files):
         line, _, shown = example.partition("\n")
         done = kmlsh(line)
         assert done.status == 0, done.err
-        # Times, and what k-means finds, differ between machines.
-        varying = r"[\d.]+ s\b|[\d,]+ hits|0\.\d{3}\b|about \d+%"
+        # Times, what k-means finds, and a float's last digits differ between machines.
+        varying = r"[\d.]+ s\b.*|[\d,]+ hits|about \d+%|(?<=\.\d{8})\d+"
         printed = re.sub(varying, "#", done.out + done.err).splitlines()
         assert set(re.sub(varying, "#", shown).splitlines()) - {"..."} <= set(printed), line
 
@@ -51,3 +51,8 @@ def test_every_reading_option_is_a_flag(kmlsh, command):
     page = kmlsh(f"{command} --help").out
     for name in list(inspect.signature(read_vectors).parameters)[1:]:
         assert f"\n  --{name.replace('_', '-')} " in page
+
+
+def test_the_version_and_the_bare_command(kmlsh):
+    assert kmlsh("--version") == (0, f"kmlsh {__version__}\n", "")
+    assert kmlsh("") == kmlsh("--help")

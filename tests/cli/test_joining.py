@@ -59,7 +59,7 @@ def test_the_second_file_can_have_reading_flags_of_its_own(kmlsh, files):
     assert "--read-second" in kmlsh("join both.npz x.npy --key test -k 1").err
 
 
-def test_reading_flags_reach_the_reader(kmlsh, tmp_path):
+def test_reading_flags_reach_the_reader(kmlsh, files, tmp_path):
     table = "title\nкод\tx\ty\tz\n7\t0,5\t0\t9\n8\t3,5\t4\t1\n"  # noqa: RUF001
     (tmp_path / "odd.dat").write_bytes(table.encode("cp1251"))
     done = kmlsh(

@@ -25,7 +25,9 @@ def test_help_loads_no_heavy_library():
     )
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert (done.returncode, "Examples:" in done.stdout, "typer" in loaded) == (0, True, True)
-    assert loaded.isdisjoint(["dask", "faiss", "matplotlib", "pyarrow", "rich", "scipy", "sklearn"])
+    assert loaded.isdisjoint(
+        ["dask", "faiss", "matplotlib", "pyarrow", "pydantic", "rich", "scipy", "sklearn"]
+    )
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs /dev/stdin")

@@ -55,26 +55,29 @@ def _root(
     """
 
 
-def make_app() -> typer.Typer:
+def _parser(only: str | None) -> Any:
+    """All the commands or, which starts sooner, only one."""
     # Plain help pages, since loading Rich would take longer than all the rest of --help.
-    app = typer.Typer(
-        add_completion=False,
-        rich_markup_mode=None,
-        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    )
-    app.callback()(_root)
-    for name, function in _COMMANDS.items():
-        app.command(name, cls=Command)(with_flag_groups(function))
-    return app
+    app = typer.Typer(add_completion=False, rich_markup_mode=None)
+    settings = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
+    if only is None:
+        app.callback(context_settings=settings)(_root)
+    for name in [only] if only else _COMMANDS:
+        app.command(name, cls=Command, context_settings=settings)(with_flag_groups(_COMMANDS[name]))
+    return typer.main.get_command(app)
 
 
 def run(arguments: Sequence[str]) -> int:
     """Run one command line and give its exit status."""
-    command = typer.main.get_command(make_app())
+    first, *rest = arguments or ["--help"]
+    if first in _COMMANDS:
+        parser, program = _parser(first), f"kmlsh {first}"
+    else:
+        parser, program, rest = _parser(None), "kmlsh", [first, *rest]
     with warnings.catch_warnings():
         warnings.showwarning = messages.show_warning
         try:
-            status = command.main(list(arguments) or ["--help"], "kmlsh", standalone_mode=False)
+            status = parser.main(rest, program, standalone_mode=False)
         except Exception as error:
             if os.environ.get("KMLSH_TRACEBACK"):
                 raise

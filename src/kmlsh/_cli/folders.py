@@ -43,7 +43,8 @@ def join_parts(
         raise Misuse("--memory-limit goes with --workers; a running cluster has its own limits")
     if run.threads is not None:
         raise Misuse("--threads does not apply to a folder; the cluster's workers do the work")
-    if output.path == "-" or output.output_format not in (None, "parquet"):
+    as_text = output.path.lower().endswith((".csv", ".tsv", ".jsonl"))
+    if output.path == "-" or as_text or output.output_format not in (None, "parquet"):
         raise Misuse(f"{folder} is joined into Parquet parts; name a new folder for them with -o")
     if options["radius"] is None and options["k"] is None:
         raise Misuse("join needs --radius R or -k K; kmlsh info on one part helps to choose R")
