@@ -261,6 +261,7 @@ def test_a_wrong_dimension_names_both(call):
 
 
 @pytest.mark.parametrize("kind", INDEXES)
+@pytest.mark.filterwarnings("ignore::kmlsh.RecallWarning")
 def test_the_caller_may_change_its_arrays_afterwards(kind, metric):
     X, ids, more, more_ids = NORMAL.copy(), np.arange(ROWS), blobs(5, seed=1), np.arange(200, 205)
     index = entries.build(kind, X, metric, ids=ids)

@@ -37,7 +37,7 @@ def search_target(
         if not target.probing.exact and share <= _FEW_ALLOWED:
             return Target.brute_force(target.store, target.allowed, target.ids), n_rows
         # Among fewer rows the neighbours lie more cells away, and each cell costs less to scan.
-        reach = target.probing.reach * max(share, _FEW_ALLOWED) ** -0.2
+        reach = target.probing.reach * max(share, _FEW_ALLOWED) ** -0.3
         target = replace(target, probing=replace(target.probing, reach=reach))
     return target, n_rows
 
