@@ -109,6 +109,9 @@ def encode_bytes(
 encode_floats = encode_bytes
 
 def code_bias(codes: NDArray[np.int8], /) -> NDArray[np.int32]: ...
+def project(rows: Codes, basis: Codes, /) -> NDArray[np.int32]:
+    """2 * rows @ basis[1:].T, less a constant for each column; basis[0] must be zero."""
+
 def cell_sums(codes: Codes, labels: _Numbers, n_cells: int, /) -> _Doubles: ...
 def group_rows(labels: _Numbers, n_cells: int, /) -> tuple[_Longs, _Numbers]:
     """A stable counting sort: offsets, and the rows of each cell."""

@@ -7,7 +7,7 @@
 #include <stdexcept>
 #include <vector>
 
-#include "kernels.hpp"
+#include "bounds.hpp"
 
 namespace kmlsh {
 
@@ -60,5 +60,22 @@ inline Codes codes_of(const Matrix& matrix, const Array<const int32_t>& bias) {
     const int32_t* biases = !bytes ? nullptr : rows ? sized(bias, rows) : &no_rows;
     return {static_cast<const char*>(matrix.data()), biases, rows, width, width * matrix.itemsize()};
 }
+
+using Indices = Array<const uint32_t>;
+using Offsets = Array<const int64_t>;
+using Doubles = Array<const double>;
+using Flags = Array<const uint8_t>;
+using Bias = Array<const int32_t>;
+using Unlocked = nb::gil_scoped_release;
+
+struct HeldCodes {
+    Matrix matrix;
+    Bias bias;
+    Codes codes;
+    HeldCodes(Matrix matrix, Bias bias) : matrix(matrix), bias(bias), codes(codes_of(matrix, bias)) {}
+    KeyScale euclidean() const { return {Comparison::kind_of(codes, Metric::euclidean), codes.width}; }
+};
+
+void bind_row_loops(nb::module_& module);
 
 }  // namespace kmlsh

@@ -13,7 +13,7 @@
 #include <vector>
 
 #include "bounds.hpp"
-#include "scan.hpp"
+#include "key_matrix.hpp"
 
 namespace kmlsh {
 
@@ -21,13 +21,7 @@ class ReachProber {
 public:
     ReachProber(const KeyScale& scale, const Codes& queries, const Codes& centroids)
         : kernels_(kernels()), scale_(scale), queries_(queries), centroids_(centroids),
-          keys_(centroids.rows + tile_rows), packed_(panel_size(centroids)),
-          all_cells_(centroids.rows + tile_rows + lookahead_rows), list_(centroids.rows), masks_(centroids.rows),
-          scratch_(tile_rows * (centroids.width + 16)) {
-        if (queries.stride != centroids.stride || queries.width != centroids.width)
-            throw std::invalid_argument("queries and centroids have different codes");
-        std::iota(all_cells_.begin(), all_cells_.begin() + centroids.rows, 0);
-    }
+          matrix_(scale.kind, queries, centroids), list_(centroids.rows), masks_(centroids.rows) {}
 
     void probe(const uint32_t* homes, const double* reach, bool damped, const volatile uint8_t* cancelled) {
         for (size_t first = 0; first < queries_.rows; first += panel_lanes) {
@@ -99,7 +93,7 @@ private:
 
     double steps_to(uint32_t cell, int lane) const {
         if (cell >= centroids_.rows) damaged();
-        return scale_.steps(keys_[cell].lane[lane]);
+        return scale_.steps(matrix_.keys[cell].lane[lane]);
     }
 
     int32_t limit_at(int lane, double gap) const { return scale_.key_above(home_steps_[lane] + gap); }
@@ -110,7 +104,7 @@ private:
     }
 
     void count(const LaneInts& limits, const LaneInts& keep, LaneInts& counts) {
-        length_ = kernels_.count_within(keys_.data(), list_.data(), length_, limits, keep, counts, masks_.data());
+        length_ = kernels_.count_within(matrix_.keys.data(), list_.data(), length_, limits, keep, counts, masks_.data());
     }
 
     LaneInts damped_limits(const double* reach) {
@@ -142,30 +136,17 @@ private:
     }
 
     void fill_keys(size_t first, const uint32_t* homes) {
-        const Tile& tile = kernels_.tiles[int(scale_.kind)];
-        uint32_t numbers[panel_lanes];
-        std::iota(numbers, numbers + panel_lanes, uint32_t(first));
-        Panel panel = {};
-        panel.data = packed_.data();
-        panel.lanes = lanes_ = int(std::min<size_t>(panel_lanes, queries_.rows - first));
-        std::fill_n(panel.limit, panel_lanes, INT32_MAX);
-        tile.pack(queries_, numbers, panel);
-        const Sweep sweep{&centroids_, all_cells_.data(), centroids_.rows, false, scratch_.data()};
-        for (size_t position = 0; position < centroids_.rows; position += tile_rows) {
-            Hits hits{keys_.data() + position, {}};
-            tile.sweep(panel, sweep, position, hits);
-        }
+        lanes_ = matrix_.fill(first);
         for (int lane = 0; lane < lanes_; ++lane) home_steps_[lane] = steps_to(homes[first + lane], lane);
         length_ = centroids_.rows;
-        std::copy_n(all_cells_.begin(), length_, list_.begin());
+        std::iota(list_.begin(), list_.end(), 0);
     }
 
     const Kernels& kernels_;
     const KeyScale scale_;
     const Codes queries_, centroids_;
-    std::vector<LaneInts> keys_, packed_;
-    std::vector<uint32_t> all_cells_, list_, masks_;
-    std::vector<int16_t> scratch_;
+    KeyMatrix matrix_;
+    std::vector<uint32_t> list_, masks_;  // the cells that some lane may still reach
     size_t length_ = 0;
     int lanes_ = 0;
     double home_steps_[panel_lanes];

@@ -69,6 +69,9 @@ inline double length(size_t dim, Term term) {
     return scale * __builtin_sqrt(sum_of_squares(dim, [=](size_t i) { return term(i) / scale; }));
 }
 
+// A subnormal length has few digits, so such a vector is scaled up before it is divided by it.
+inline double lift_for(double length) { return length < 1e-290 ? 0x1p200 : 1; }
+
 // A zero vector is at distance 0 from other zero vectors, and 1 from everything else.
 template <class A, class B>
 inline double cosine_distance(size_t dim, A a, B b) {
@@ -78,9 +81,12 @@ inline double cosine_distance(size_t dim, A a, B b) {
         const double distance = 1 - dot / __builtin_sqrt(aa * bb);
         if (distance > small_cosine_distance) return clamp(distance, 0, 2);
     }
-    const double length_a = length(dim, a), length_b = length(dim, b);
+    double length_a = length(dim, a), length_b = length(dim, b);
     if (length_a == 0 || length_b == 0) return length_a == length_b ? 0 : 1;
-    const auto difference = [=](size_t i) { return a(i) / length_a - b(i) / length_b; };
+    const double lift_a = lift_for(length_a), lift_b = lift_for(length_b);
+    if (lift_a != 1) length_a = length(dim, [=](size_t i) { return a(i) * lift_a; });
+    if (lift_b != 1) length_b = length(dim, [=](size_t i) { return b(i) * lift_b; });
+    const auto difference = [=](size_t i) { return a(i) * lift_a / length_a - b(i) * lift_b / length_b; };
     return clamp(sum_of_squares(dim, difference) / 2, 0, 2);
 }
 
@@ -126,7 +132,11 @@ inline bool to_steps(const Grid& grid, double* __restrict values, size_t dim, do
     const auto value = [=](size_t i) { return values[i]; };
     bool zero = false;
     if (grid.unit_length) {
-        const double norm = length(dim, value);
+        double norm = length(dim, value);
+        if (const double lift = lift_for(norm); lift != 1) {
+            for (size_t i = 0; i < dim; ++i) values[i] *= lift;
+            norm = length(dim, value);
+        }
         zero = norm == 0;
         if (!zero)
             for (size_t i = 0; i < dim; ++i) values[i] /= norm;

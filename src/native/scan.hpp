@@ -42,6 +42,10 @@ struct Cancelled : std::runtime_error {
     throw std::invalid_argument("the index is damaged: a cell lists rows that do not exist");
 }
 
+inline void require_alike(const Codes& a, const Codes& b) {
+    if (a.width != b.width || a.stride != b.stride) throw std::invalid_argument("the codes differ in kind");
+}
+
 // Room for a packed panel: two bytes a coordinate for byte codes, four for floats.
 inline size_t panel_size(const Codes& codes) { return codes.bias ? codes.width / 2 + 4 : codes.width; }
 
@@ -70,8 +74,7 @@ public:
         : tile_(kernels().tiles[int(kind)]), queries_(queries), stored_(stored), rules_(rules), reducer_(reducer),
           block_rows_(std::clamp<size_t>(block_bytes / stored.stride, tile_rows, 2048)),
           rows_(block_rows_ + tile_rows + lookahead_rows), scratch_(tile_rows * (stored.width + 16)) {
-        if (queries.width != stored.width || queries.stride != stored.stride)
-            throw std::invalid_argument("queries and stored rows have different codes");
+        require_alike(queries, stored);
     }
 
     void run(const Visits& visits, const Cells& cells) {

@@ -29,12 +29,17 @@ public:
 
     // `ids` may be null: a row's id is then its number.
     TopK(const Comparison& comparison, size_t k, const int64_t* ids, bool lossy)
-        : comparison(comparison), k_(k), capacity_(k + k / 2 + 33), ids_(ids),
+        : comparison(comparison), k_(k), capacity_((k + k / 2 + 40) / 8 * 8), ids_(ids),
           usual_share_(lossy ? std::min(1.0, 1.2 / std::sqrt(comparison.stored.vectors.dim)) : 1),
           states_(comparison.queries.codes.rows), waiting_(states_.size() * capacity_),
           settled_(states_.size() * k) {}
 
-    int32_t limit(uint32_t query) const { return states_[query].limit; }
+    // Asked as a query enters a cell, by when other cells have pushed its list out of the cache.
+    int32_t limit(uint32_t query) const {
+        prefetch_line(&waiting_[query * capacity_]);
+        prefetch_line(&waiting_[query * capacity_ + 8]);
+        return states_[query].limit;
+    }
 
     int32_t offer(uint32_t query, uint32_t row, int32_t key) {
         State& state = states_[query];

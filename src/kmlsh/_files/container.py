@@ -117,7 +117,7 @@ def _size_of(entry: Mapping[str, Any]) -> int:
         sound and entry["type"] in _TYPES and isinstance(entry["name"], str) and "crc32" in entry
     ):
         raise ValueError(f"the array {entry['name']!r} has an impossible type or shape")
-    return int(math.prod(shape)) * np.dtype(entry["type"]).itemsize
+    return int(math.prod(shape) * np.dtype(entry["type"]).itemsize)
 
 
 def _read_array(

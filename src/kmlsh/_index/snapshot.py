@@ -1,4 +1,4 @@
-"""An index at one moment. It never changes, so searches need no lock and a failed update no undo."""
+"""An index at one moment. It never changes: searches need no lock, failed updates no undo."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -89,7 +89,7 @@ class Updater:
         count = int(np.count_nonzero(doomed))
         new = replace(
             old,
-            alive=(1 if old.alive is None else old.alive) ^ doomed,
+            alive=(np.ones_like(doomed) if old.alive is None else old.alive) ^ doomed,
             n_removed=old.n_removed + count,
             promise=_changed(old.promise, count),
         )

@@ -75,7 +75,7 @@ def plan_join(
         later_only=each_pair_once and queries is None,
         max_tables=1 if one_table else Workload.max_tables,
     )
-    store = Store.of(vectors, metric, workers)
+    store = Store.of(vectors, metric, workers, question.radius)
     planned = plan(store, question, recall, workload, queries, seed, workers)
     rows = planned.order.astype(np.int64)
     target = replace(planned.target, ids=rows)

@@ -49,11 +49,11 @@ class CostModel:
 
     @property
     def _row_bytes(self) -> int:
-        return self.codec.dim * (1 if self.codec.as_bytes else 4)
+        return self.codec.width * (1 if self.codec.as_bytes else 4)
 
     @property
     def _pair(self) -> float:
-        return 0.07 + self.codec.dim / (190 if self.codec.as_bytes else 22)
+        return self.codec.pair_cost
 
     def query(self, n_tables: int, visiting: Visiting) -> float:
         work = self.workload
@@ -66,7 +66,7 @@ class CostModel:
         rows_touched = min(self.n_rows / batch, visiting.rows)
         per_batch = rows_touched * (8 * self._pair + self._row_bytes / 25)
         repeats = (n_tables - 1) * (100 + 20 * self.neighbours)
-        output = 300 + self.neighbours * (25 + self.codec.dim / 4)
+        output = 300 + self.neighbours * self.codec.true_distance_cost
         return n_tables * (routing + scanning + per_batch) + repeats + output
 
     def total(self, n_tables: int, visiting: Visiting, effort: Effort) -> float:

@@ -1,5 +1,6 @@
 """Chooses the number of cells and tables from two quick, unfilled pilot tables."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -30,10 +31,15 @@ class Shape(NamedTuple):
 
 
 def train_table(
-    store: Store, n_cells: int, effort: Effort, rng: np.random.Generator, workers: Workers
+    store: Store,
+    n_cells: int,
+    effort: Effort,
+    rng: np.random.Generator,
+    workers: Workers,
+    among: Longs | None = None,
 ) -> Tree:
-    seeds = train_tree(store.codes, n_cells, natural_depth(n_cells), rng, workers)
-    return flatten(seeds, store, effort, rng, workers)
+    seeds = train_tree(store.codes, n_cells, natural_depth(n_cells), rng, workers, among)
+    return flatten(seeds, store, effort, rng, workers, among)
 
 
 @dataclass
@@ -47,14 +53,14 @@ class Pilot:
 
     @property
     def n_cells(self) -> int:
-        return round(np.sqrt(len(self.store)))
+        return round(math.sqrt(len(self.store)))
 
     @cached_property
     def tree(self) -> Tree:
         return train_table(self.store, self.n_cells, Effort(0, 0), self.rng, self.workers)
 
     def exact_shape(self) -> Shape:
-        """Exact search, through cells that the triangle inequality prunes or else by brute force."""
+        """Exact search: through cells that the triangle inequality prunes, or by brute force."""
         pruned = self.costs.total(1, self._visiting(Probing(exact=True)), Effort(0, 0))
         brute = self.costs.query(1, Visiting(1, 1, len(self.store)))
         return min(Shape(pruned, 1, self.n_cells, Effort(0, 0)), Shape(brute, 1, 1, Effort(0, 0)))
@@ -83,7 +89,7 @@ class Pilot:
         kept = np.concatenate([need[sample.kept] for need in needs])
         reaches: dict[int, float] = {}
         for reach in np.quantile(kept, 1 - np.geomspace(0.8, (1 - recall) / 4, 32))[::-1]:
-            one = np.mean([sample.recall(need <= reach).value or 0 for need in needs])
+            one = sum(sample.recall(need <= reach).value or 0 for need in needs) / 2
             two = sample.recall(np.minimum(*needs) <= reach).value or 0
             coverage = BetaMixture.fit([one, two]).curve(self.costs.workload.max_tables)
             reaches |= {m: float(reach) for m, c in enumerate(coverage, 1) if c >= recall}
@@ -104,7 +110,7 @@ class Pilot:
     def _cell_sizes(self) -> Doubles:
         rows = draw(self.store.codes, 12 * self.n_cells, self.rng)
         counts: Longs = np.bincount(self.tree.route_all(rows, self.workers), minlength=self.n_cells)
-        return counts * (len(self.store) / len(rows))
+        return counts.astype(np.float64) * (len(self.store) / len(rows))
 
     @cached_property
     def _typical_batch(self) -> Batch:

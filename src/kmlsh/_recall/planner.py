@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kmlsh._base.arrays import Doubles, Matrix, Numbers
+from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers
 from kmlsh._base.workers import Workers
 from kmlsh._recall.audit import audit
 from kmlsh._recall.costs import CostModel, Workload
@@ -18,6 +18,7 @@ from kmlsh._recall.estimate import EXACT, Recall
 from kmlsh._recall.pilot import Pilot, Shape, train_table
 from kmlsh._recall.sample import Sample, draw_sample, pool_size
 from kmlsh._recall.steering import GENEROUS_REACH, steer
+from kmlsh._store.codec import Codec
 from kmlsh._store.store import Store
 from kmlsh._tables.batch import Target
 from kmlsh._tables.queries import Probing, Queries, Question
@@ -57,7 +58,7 @@ def plan(
         return _brute_force(store, workers)
     rng = np.random.default_rng(seed)
     n_steering, n_audit = _sample_sizes(recall, workload)
-    wanted = _TYPICAL_QUERIES + pool_size(2 * (n_steering + n_audit), question)
+    wanted = _TYPICAL_QUERIES + pool_size(n_steering + n_audit, question)
     pool = population[rng.choice(len(population), min(wanted, len(population)), replace=False)]
     cut = -(-len(pool) * n_steering // (n_steering + n_audit))
     steering_pool, audit_pool = pool[:cut], pool[cut:]
@@ -71,13 +72,13 @@ def plan(
     if recall == 1 or exact.cost <= 2 * pilot.least_cost():
         return _exact(pilot, exact)
 
-    # Rows without a neighbour say nothing of recall, so a small radius needs more of them.
-    more = float(np.clip(0.3 / max(np.mean(counts > 0), 0.01), 1, 2))
-    steering = draw_sample(brute, steering_pool, question, int(more * n_steering), rng, workers)
+    share = 1.0 if question.radius is None else float(np.mean(counts > 0))
+    n_steering, n_audit = _enlarged(n_steering, n_audit, share, recall, store.codec)
+    steering = draw_sample(brute, steering_pool, question, n_steering, rng, workers)
     shape = pilot.best_shape(steering[:_PILOT_QUERIES], recall, GENEROUS_REACH)
     if exact.cost <= _WORTH_EXACTNESS * shape.cost:
         return _exact(pilot, exact)
-    checking = draw_sample(brute, audit_pool, question, int(more * n_audit), rng, workers)
+    checking = draw_sample(brute, audit_pool, question, n_audit, rng, workers)
     planned = _approximate(pilot, shape, steering, checking, question, recall)
     return replace(planned, typical_radius=float(np.quantile(radii, 0.9, method="higher")))
 
@@ -88,8 +89,25 @@ def _sample_sizes(recall: float, workload: Workload) -> tuple[int, int]:
     if workload.is_join:
         steering = int(np.clip(workload.n_queries / 100, 400, 1_500))
         checking = int(np.clip(workload.n_queries / 150, 400, 1_000))
-    to_see_misses = int(min(8 / max(1 - recall, 1e-9), 8_000))
+    to_see_misses = _queries_to_see_misses(recall)
     return max(steering, to_see_misses), max(checking, to_see_misses // 2)
+
+
+def _enlarged(
+    steering: int, checking: int, share: float, recall: float, codec: Codec
+) -> tuple[int, int]:
+    """Sample sizes when only `share` of the queries have a neighbour; the rest say nothing."""
+    if share == 1:
+        return steering, checking
+    affordable = min(2 * codec.dim / codec.width, 6)
+    more = min(max(0.3 / max(share, 0.01), 1), affordable)
+    # Too few cannot show a high target even without a miss, and the reach then overshoots.
+    to_certify = _queries_to_see_misses(recall, useful=0.65 * max(share, 0.25))
+    return max(int(more * steering), to_certify), int(more * checking)
+
+
+def _queries_to_see_misses(recall: float, useful: float = 1.0) -> int:
+    return int(min(8 / max(1 - recall, 1e-9) / useful, 8_000))
 
 
 def _balls(
@@ -117,6 +135,16 @@ def _exact(pilot: Pilot, shape: Shape) -> Plan:
     return Plan(Target(store, tables, Probing(exact=True)), order, EXACT)
 
 
+def _training_rows(pilot: Pilot, *samples: Sample) -> Longs | None:
+    """Rows that stand in for new queries must not pull centroids towards themselves."""
+    held = [sample.queries.own_rows for sample in samples if sample.queries.own_rows is not None]
+    if pilot.costs.workload.self_join or not held:
+        return None
+    free = np.ones(len(pilot.store), bool)
+    free[np.concatenate(held)[: len(free) // 2]] = False
+    return np.flatnonzero(free)
+
+
 def _approximate(
     pilot: Pilot,
     shape: Shape,
@@ -126,10 +154,12 @@ def _approximate(
     recall: float,
 ) -> Plan:
     workers, later_only = pilot.workers, pilot.costs.workload.later_only
-    trees = []
+    trees, among = [], _training_rows(pilot, checking, steering)
     for number in range(1, shape.n_tables + 1):
         workers.stage = f"Training table {number} of {shape.n_tables}"
-        trees.append(train_table(pilot.store, shape.n_cells, shape.effort, pilot.rng, workers))
+        trees.append(
+            train_table(pilot.store, shape.n_cells, shape.effort, pilot.rng, workers, among)
+        )
     store, tables, order = fill_tables(pilot.store, trees, workers)
     new_rows = np.empty_like(order)
     new_rows[order] = np.arange(len(order), dtype=np.uint32)

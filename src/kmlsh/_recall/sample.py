@@ -85,7 +85,7 @@ def draw_sample(
     return Sample(
         _detached(pool[drawn[some]]),
         1 / chances[drawn[some]],
-        counts[some] * 1.0,
+        counts[some].astype(np.float64),
         np.full(some.sum(), question.radius),
         neighbours[some],
     )
@@ -118,7 +118,7 @@ def _chances(
 def chances_by_crowding(crowding: Doubles, size: int) -> Doubles:
     """Each row's chance of being one of `size` drawn, from a rough count of its neighbours."""
     biased = np.minimum(0.35 * size * crowding / max(crowding.sum(), 1), 1)
-    return np.minimum(biased + (size - biased.sum()) / len(crowding), 1)
+    return np.asarray(np.minimum(biased + (size - biased.sum()) / len(crowding), 1))
 
 
 def spread(counts: Longs, phases: Doubles) -> Longs:

@@ -30,7 +30,9 @@ def steer(
 ) -> Probing:
     """Takes the lossy first pass if it saves work and loses next to nothing on the sample."""
     lossy = question.k is not None and target.store.rounding > 0
-    lossy = lossy and _lossy_misses(target, sample, question, workers) <= _LOSSY_SHARE * (1 - recall)
+    lossy = lossy and _lossy_misses(target, sample, question, workers) <= _LOSSY_SHARE * (
+        1 - recall
+    )
     target = replace(target, probing=Probing(lossy=lossy))
     if lossy:
         recall += _LOSSY_SHARE * (1 - recall)
@@ -42,7 +44,9 @@ def _lossy_misses(target: Target, sample: Sample, question: Question, workers: W
     """The share of the neighbours in the home cells that the lossy pass drops."""
     assert question.k is not None
     proven, lossy = (
-        nearest(replace(target, probing=Probing(lossy=lossy)), sample.queries, question.k, workers)[0]
+        nearest(replace(target, probing=Probing(lossy=lossy)), sample.queries, question.k, workers)[
+            0
+        ]
         for lossy in (False, True)
     )
     return float(np.mean(lossy > proven[:, -1:]))

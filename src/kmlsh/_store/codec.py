@@ -59,6 +59,11 @@ class Encoded:
         return len(self.vectors)
 
 
+def rounding_of(encoded: Encoded) -> float:
+    """A float code's error is relative, so each query's own error already covers its neighbours."""
+    return 0.0 if encoded.codes.bias is None else float(encoded.errors.max(initial=0))
+
+
 @dataclass(frozen=True)
 class Codec:
     """code = (x - centre) / step, after scaling x to unit length under the cosine metric."""
@@ -73,9 +78,28 @@ class Codec:
     def dim(self) -> int:
         return len(self.centre)
 
+    @property
+    def width(self) -> int:
+        """Coordinates in a code."""
+        return self.dim
+
+    @property
+    def on_sphere(self) -> bool:
+        return self.metric == "cosine"
+
+    @property
+    def pair_cost(self) -> float:
+        """Rough nanoseconds for the tile to compare two codes."""
+        return 0.07 + self.width / (190 if self.as_bytes else 22)
+
+    @property
+    def true_distance_cost(self) -> float:
+        """Rough nanoseconds for a distance from the vectors, which are seldom in the cache."""
+        return 25 + self.dim / 4
+
     def blank(self, rows: int) -> Matrix:
         if self.as_bytes:
-            return np.zeros((rows, -(-self.dim // 4) * 4), np.int8)
+            return np.zeros((rows, -(-self.width // 4) * 4), np.int8)
         return np.empty((rows, self.dim), np.float32)
 
     def encode(self, vectors: Matrix, into: Matrix | None = None) -> Encoded:
@@ -92,7 +116,7 @@ class Codec:
         """A true distance in steps. Unit vectors at cosine distance c are sqrt(2c) apart."""
         with np.errstate(over="ignore"):
             length = np.sqrt(2 * distance) if self.metric == "cosine" else distance
-            return np.asarray(length) / self.step
+            return np.asarray(np.divide(length, self.step))
 
 
 def byte_codec(metric: str, sample: Matrix) -> Codec:

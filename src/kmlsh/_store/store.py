@@ -14,8 +14,10 @@ from kmlsh._store.codec import (
     Encoded,
     byte_codec,
     float_codec,
+    rounding_of,
     take,
 )
+from kmlsh._store.projection import shortened
 
 _BLOCK_VALUES = 1 << 21
 _FLOATS_UP_TO_DIM = 8  # here the float tile is about as quick, and neighbours are very close
@@ -36,10 +38,15 @@ class Store:
         object.__setattr__(self, "native", rows)
 
     @classmethod
-    def of(cls, vectors: Matrix, metric: str, workers: Workers) -> "Store":
-        """Encode the vectors, without copying them."""
+    def of(
+        cls, vectors: Matrix, metric: str, workers: Workers, only_radius: float | None = None
+    ) -> "Store":
+        """Encode the vectors, without copying them. Codes for one radius only may be shorter."""
         workers.stage = "Encoding"
-        return encode_store(vectors, _choose_codec(vectors, metric, workers), workers)
+        codec = _choose_codec(vectors, metric, workers)
+        if only_radius is not None:
+            codec = shortened(codec, vectors, only_radius)
+        return encode_store(vectors, codec, workers)
 
     def __len__(self) -> int:
         return len(self.vectors)
@@ -83,11 +90,6 @@ class Store:
         )
 
 
-def rounding_of(encoded: Encoded) -> float:
-    """A float code's error is relative, so each query's own error already covers its neighbours."""
-    return 0.0 if encoded.codes.bias is None else float(encoded.errors.max(initial=0))
-
-
 def _blocks(vectors: Matrix) -> list[slice]:
     return slices(len(vectors), max(1, _BLOCK_VALUES // vectors.shape[1]))
 
@@ -100,7 +102,7 @@ def encode_store(vectors: Matrix, codec: Codec, workers: Workers) -> Store:
     def encode(part: slice) -> float:
         encoded = codec.encode(vectors[part], into=values[part])
         clipped[part] = encoded.clipped
-        if bias is not None:
+        if bias is not None and encoded.codes.bias is not None:
             bias[part] = encoded.codes.bias
         return rounding_of(encoded)
 

@@ -32,16 +32,23 @@ def natural_depth(n_cells: int) -> int:
     return max(1, int(np.ceil(np.log(n_cells) / np.log(FAN_OUT) - 0.2)))
 
 
-def draw(codes: Codes, count: int, rng: np.random.Generator) -> Codes:
-    """Up to `count` different rows, in random order."""
+def draw(codes: Codes, count: int, rng: np.random.Generator, among: Longs | None = None) -> Codes:
+    """Up to `count` different rows, in random order; only of the rows `among`, if that is given."""
+    if among is not None:
+        return codes[rng.choice(among, min(count, len(among)), replace=False)]
     return codes[rng.choice(len(codes), min(count, len(codes)), replace=False)]
 
 
 def train_tree(
-    codes: Codes, n_cells: int, depth: int, rng: np.random.Generator, workers: Workers
+    codes: Codes,
+    n_cells: int,
+    depth: int,
+    rng: np.random.Generator,
+    workers: Workers,
+    among: Longs | None = None,
 ) -> Tree:
     """k-means level by level, with all nodes of a level trained in the same pass of the tile."""
-    pool = draw(codes, max(4096, _TREE_SAMPLES * n_cells), rng)
+    pool = draw(codes, max(4096, _TREE_SAMPLES * n_cells), rng, among)
     levels: list[Level] = []
     parents = pool[:1]
     for number in range(1, depth + 1):
@@ -71,10 +78,15 @@ def lloyd_step(
 
 
 def flatten(
-    tree: Tree, store: Store, effort: Effort, rng: np.random.Generator, workers: Workers
+    tree: Tree,
+    store: Store,
+    effort: Effort,
+    rng: np.random.Generator,
+    workers: Workers,
+    among: Longs | None = None,
 ) -> Tree:
     """Plain k-means that starts from a tree's leaves, which spares it most of its steps."""
-    sample = draw(store.codes, effort.samples * tree.n_cells, rng)
+    sample = draw(store.codes, effort.samples * tree.n_cells, rng, among)
     level = Level.flat(_on_sphere(tree.leaves, store.codec))
     for _ in range(effort.steps):
         level = Level.flat(_on_sphere(lloyd_step(level, sample, workers).centroids, store.codec))
@@ -83,7 +95,7 @@ def flatten(
 
 def _on_sphere(centroids: Codes, codec: Codec) -> Codes:
     """Under cosine, a short centroid would draw rows from every direction into one vague cell."""
-    if codec.metric != "cosine":
+    if not codec.on_sphere:
         return centroids
     return codec.encode(centroids.values[:, : codec.dim] * codec.step + codec.centre).codes
 
@@ -105,7 +117,7 @@ def _seed_level(sample: Codes, nodes: Numbers, parents: Codes, count: int) -> Le
 def _apportion(sizes: Longs, total: int) -> Longs:
     """Whole shares that sum to `total`, at least one each, otherwise in proportion to size."""
     spare = offsets_from(sizes) * (total - len(sizes)) // sizes.sum()
-    return 1 + np.diff(spare)
+    return np.asarray(1 + np.diff(spare))
 
 
 def train_flat(
@@ -128,5 +140,5 @@ def _faiss_kmeans(codes: Codes, n_cells: int, rng: np.random.Generator, cancelle
         if cancelled[0]:
             raise _native.Cancelled
         kmeans.train(sample, init_centroids=centroids)
-        centroids = kmeans.centroids
+        centroids = np.asarray(kmeans.centroids)
     return Tree((Level.flat(codes.nearest_codes(centroids)),))

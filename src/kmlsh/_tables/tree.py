@@ -67,4 +67,5 @@ class Tree:
         ).reshape(len(codes), count + 1)
         others = cells != homes.reshape(-1, 1)
         others[others.all(axis=1), -1] = False
-        return cells[others].reshape(len(codes), count)
+        nearest: Numbers = cells[others].reshape(len(codes), count)
+        return nearest

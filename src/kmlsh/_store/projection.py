@@ -1,0 +1,102 @@
+"""Short codes along the data's principal axes, for joins at a small radius.
+
+A projection never lengthens a distance, so these codes still give a proven lower bound. Where the
+radius is small beside the data's spread, a few axes rule out nearly every pair.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kmlsh import _native
+from kmlsh._base.arrays import Matrix
+from kmlsh._store.codec import Codec, Codes, Encoded, byte_codec, rounding_of, take
+
+_WIDTHS = (16, 32, 48, 64, 96)
+_TRAINING_ROWS, _TRIAL_ROWS = 1_536, 1_024
+_SCANNED_SHARE = 0.04  # of all pairs, in a typical join with its audit
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProjectedCodec(Codec):
+    """Encodes with `full`, multiplies by `basis` in integers, and encodes that with `short`."""
+
+    full: Codec
+    basis: Codes
+    short: Codec
+
+    @property
+    def width(self) -> int:
+        return self.short.dim
+
+    @property
+    def on_sphere(self) -> bool:
+        return False
+
+    def encode(self, vectors: Matrix, into: Matrix | None = None) -> Encoded:
+        full = self.full.encode(vectors)
+        short = self.short.encode(_products(full.codes, self.basis), into)
+        errors = short.errors + full.errors * (self.full.step / self.step)
+        no_upper_bounds = np.ones(len(vectors), np.uint8)
+        return Encoded(vectors, short.codes, errors, no_upper_bounds)
+
+
+def shortened(codec: Codec, vectors: Matrix, radius: float) -> Codec:
+    """The projection of `codec` that makes a join at this radius cheapest, or `codec` itself."""
+    widths = [width for width in _WIDTHS if 2 * width <= codec.dim]
+    if not codec.as_bytes or not widths or len(vectors) < 8 * _TRAINING_ROWS:
+        return codec
+    rng = np.random.default_rng(0)
+    rows = rng.choice(len(vectors), _TRAINING_ROWS + _TRIAL_ROWS, replace=False)
+    sample = codec.encode(take(vectors, rows))
+    axes = _principal_axes(sample.codes.values[:_TRAINING_ROWS], widths[-1], rng)
+    best, least = codec, _SCANNED_SHARE * codec.pair_cost * 0.7  # projecting is not free
+    for width in widths:
+        projected = _projected(codec, sample.codes, axes[:width])
+        scanning = _SCANNED_SHARE * projected.pair_cost
+        if scanning >= least:
+            break
+        passing = _passing_share(
+            projected.encode(sample.vectors[_TRAINING_ROWS:]), projected, radius
+        )
+        cost = scanning + passing * codec.true_distance_cost / 2
+        if cost < least:
+            best, least = projected, cost
+    return best
+
+
+def _principal_axes(codes: Matrix, count: int, rng: np.random.Generator) -> Matrix:
+    """(count, width) near-orthonormal rows, by subspace iteration. Any rows would be correct."""
+    points = codes.astype(np.float32)
+    points -= points.mean(axis=0)
+    axes = rng.standard_normal((points.shape[1], count + 8), np.float32)
+    for _ in range(2):
+        axes = np.linalg.qr(points.T @ (points @ axes))[0]
+    along = points @ axes
+    principal: Matrix = (axes @ np.linalg.eigh(along.T @ along)[1][:, ::-1]).T[:count]
+    return principal
+
+
+def _projected(codec: Codec, sample: Codes, axes: Matrix) -> ProjectedCodec:
+    basis = sample.nearest_codes(np.vstack([0 * axes[:1], axes * (127 / np.abs(axes).max())]))
+    whole = basis.values.astype(np.float64)
+    # The most by which `_products` can lengthen a difference.
+    stretch = 2 * np.sqrt(np.linalg.eigvalsh(whole @ whole.T)[-1]) * (1 + 1e-9)
+    short = byte_codec("euclidean", _products(sample, basis))
+    step = float(codec.step * short.step / stretch)
+    return ProjectedCodec(
+        codec.metric, codec.centre, step, True, full=codec, basis=basis, short=short
+    )
+
+
+def _products(codes: Codes, basis: Codes) -> Matrix:
+    return _native.project(codes.native, basis.native).reshape(len(codes), len(basis) - 1)
+
+
+def _passing_share(trial: Encoded, codec: Codec, radius: float) -> float:
+    """The share of pairs that the codes do not rule out."""
+    points = trial.codes.values.astype(np.float32)
+    left, right = points[::2], points[1::2]
+    squares = (left**2).sum(axis=1)[:, None] + (right**2).sum(axis=1) - 2 * (left @ right.T)
+    limit = min(float(codec.steps(radius)) + 2 * rounding_of(trial), 1e9)
+    return float(np.mean(squares <= limit**2))

@@ -1,0 +1,165 @@
+// Entry points that pass over rows once: encoding, summing, grouping and sorting.
+#include <string_view>
+
+#include "arrays.hpp"
+#include "key_matrix.hpp"
+#include "top_k.hpp"
+
+namespace kmlsh {
+namespace {
+
+template <class Code>
+void encode(Matrix matrix, Doubles centre, double step, bool unit_length, bool lattice, Array<Code> codes,
+            Array<double> errors, Array<uint8_t> clipped) {
+    const Vectors vectors = vectors_of(matrix);
+    const size_t rows = matrix.shape(0);
+    require(codes.ndim() == 2 && codes.shape(0) == rows && codes.shape(1) >= vectors.dim, "codes do not fit");
+    const Grid grid{sized(centre, vectors.dim), step, unit_length, lattice};
+    double* error_of = sized(errors, rows);
+    uint8_t* is_clipped = sized(clipped, rows);
+    Unlocked unlocked;
+    const Kernels& loops = kernels();
+    std::vector<double> values(vectors.dim);
+    for (size_t row = 0; row < rows; ++row) {
+        loops.load(vectors, row, values.data());
+        Code* code = codes.data() + row * codes.shape(1);
+        Encoded encoded;
+        if constexpr (sizeof(Code) == 1) encoded = loops.encode_bytes(grid, values.data(), vectors.dim, code);
+        else encoded = loops.encode_floats(grid, values.data(), vectors.dim, code);
+        error_of[row] = encoded.error;
+        is_clipped[row] = encoded.clipped;
+    }
+}
+
+Result<int32_t> code_bias(Array<const int8_t> codes) {
+    require(codes.ndim() == 2, "codes must be a matrix");
+    std::vector<int32_t> bias(codes.shape(0));
+    {
+        Unlocked unlocked;
+        for (size_t row = 0; row < bias.size(); ++row)
+            bias[row] = kernels().bias(codes.data() + row * codes.shape(1), codes.shape(1));
+    }
+    return to_numpy(std::move(bias));
+}
+
+// (rows, basis rows - 1). The basis starts with a zero row, whose key is a row's squared length.
+// The result is twice the dot product, less a constant for each column.
+Result<int32_t> project(const HeldCodes& rows, const HeldCodes& basis) {
+    require(rows.codes.bias && basis.codes.rows > 0, "projection needs byte codes and a basis");
+    const size_t columns = basis.codes.rows - 1;
+    std::vector<int32_t> products(rows.codes.rows * columns);
+    {
+        Unlocked unlocked;
+        KeyMatrix matrix(TileKind::bytes, rows.codes, basis.codes);
+        for (size_t first = 0; first < rows.codes.rows; first += panel_lanes)
+            for (int lane = 0, lanes = matrix.fill(first); lane < lanes; ++lane)
+                for (size_t column = 0; column < columns; ++column)
+                    products[(first + lane) * columns + column] =
+                        matrix.keys[0].lane[lane] - matrix.keys[column + 1].lane[lane];
+    }
+    return to_numpy(std::move(products));
+}
+
+Result<double> cell_sums(const HeldCodes& held, Indices labels, size_t n_cells) {
+    const Codes& codes = held.codes;
+    const uint32_t* cell_of = sized(labels, codes.rows);
+    std::vector<double> sums(n_cells * codes.width);
+    {
+        Unlocked unlocked;
+        for (size_t row = 0; row < codes.rows; ++row) {
+            require(cell_of[row] < n_cells, "a label is out of range");
+            const void* code = codes.data + row * codes.stride;
+            double* sum = &sums[cell_of[row] * codes.width];
+            if (codes.bias) kernels().add_bytes(static_cast<const int8_t*>(code), codes.width, sum);
+            else for (size_t i = 0; i < codes.width; ++i) sum[i] += static_cast<const float*>(code)[i];
+        }
+    }
+    return to_numpy(std::move(sums));
+}
+
+nb::tuple group_rows(Indices labels, size_t n_cells) {
+    std::vector<int64_t> offsets(n_cells + 2);
+    std::vector<uint32_t> members(labels.size());
+    {
+        Unlocked unlocked;
+        const uint32_t* cell_of = labels.data();
+        for (size_t row = 0; row < members.size(); ++row) {
+            if (cell_of[row] >= n_cells) damaged();
+            ++offsets[cell_of[row] + 2];
+        }
+        std::partial_sum(offsets.begin(), offsets.end(), offsets.begin());
+        for (size_t row = 0; row < members.size(); ++row) members[offsets[cell_of[row] + 1]++] = row;
+        offsets.pop_back();
+    }
+    return nb::make_tuple(to_numpy(std::move(offsets)), to_numpy(std::move(members)));
+}
+
+// For each row, the first row with the same bytes.
+Result<uint32_t> first_copies(Matrix matrix) {
+    const Vectors vectors = vectors_of(matrix);
+    std::vector<uint32_t> first(matrix.shape(0));
+    {
+        Unlocked unlocked;
+        const auto bytes_of = [&](size_t row) { return std::string_view(vectors.data + row * vectors.stride, vectors.stride); };
+        std::vector<uint64_t> hashes(first.size());
+        for (size_t row = 0; row < first.size(); ++row) hashes[row] = std::hash<std::string_view>()(bytes_of(row));
+        const size_t mask = (size_t(4) << (63 - __builtin_clzll(first.size() | 1))) - 1;
+        std::vector<uint32_t> slots(mask + 1, UINT32_MAX);
+        for (size_t row = 0; row < first.size(); ++row) {
+            size_t slot = hashes[row] & mask;
+            for (uint32_t seen; (seen = slots[slot]) != UINT32_MAX; slot = (slot + 1) & mask)
+                if (hashes[seen] == hashes[row] && bytes_of(seen) == bytes_of(row)) break;
+            first[row] = slots[slot] = std::min<uint32_t>(slots[slot], row);
+        }
+    }
+    return to_numpy(std::move(first));
+}
+
+void scatter_pairs(Offsets left, Offsets right, Doubles distances, Array<int64_t> next, Array<int64_t> out_ids,
+                   Array<double> out_distances) {
+    const size_t count = left.size(), room = out_ids.size(), n_rows = next.size();
+    const int64_t *rows = left.data(), *ids = sized(right, count);
+    const double* values = sized(distances, count);
+    double* out_values = sized(out_distances, room);
+    Unlocked unlocked;
+    for (size_t i = 0; i < count; ++i) {
+        require(size_t(rows[i]) < n_rows && size_t(next.data()[rows[i]]) < room, "a pair has no place");
+        const int64_t place = next.data()[rows[i]]++;
+        out_ids.data()[place] = ids[i];
+        out_values[place] = values[i];
+    }
+}
+
+void sort_rows(Offsets offsets, Array<int64_t> ids, Array<double> distances) {
+    const size_t room = ids.size();
+    double* values = sized(distances, room);
+    Unlocked unlocked;
+    std::vector<TopK::Neighbour> row;
+    for (size_t i = 0; i + 1 < offsets.size(); ++i) {
+        const size_t start = offsets.data()[i], end = offsets.data()[i + 1];
+        require(start <= end && end <= room, "offsets are out of range");
+        row.clear();
+        for (size_t j = start; j < end; ++j) row.push_back({values[j], ids.data()[j]});
+        std::sort(row.begin(), row.end());
+        for (size_t j = start; j < end; ++j) {
+            values[j] = row[j - start].distance;
+            ids.data()[j] = row[j - start].id;
+        }
+    }
+}
+
+}  // namespace
+
+void bind_row_loops(nb::module_& module) {
+    module.def("encode_bytes", encode<int8_t>);
+    module.def("encode_floats", encode<float>);
+    module.def("code_bias", code_bias);
+    module.def("cell_sums", cell_sums);
+    module.def("group_rows", group_rows);
+    module.def("first_copies", first_copies);
+    module.def("scatter_pairs", scatter_pairs);
+    module.def("sort_rows", sort_rows);
+    module.def("project", project);
+}
+
+}  // namespace kmlsh

@@ -1,0 +1,48 @@
+// The keys from one panel of queries to every row of a small set, such as the centroids.
+#pragma once
+
+#include <numeric>
+#include <vector>
+
+#include "scan.hpp"
+
+namespace kmlsh {
+
+class KeyMatrix {
+public:
+    KeyMatrix(TileKind kind, const Codes& queries, const Codes& rows)
+        : keys(rows.rows + tile_rows), tile_(kernels().tiles[int(kind)]), queries_(queries), rows_(rows),
+          packed_(panel_size(rows)), all_rows_(rows.rows + tile_rows + lookahead_rows),
+          scratch_(tile_rows * (rows.width + 16)) {
+        require_alike(queries, rows);
+        std::iota(all_rows_.begin(), all_rows_.begin() + rows.rows, 0);
+    }
+
+    // Fills `keys` for the queries from `first` on, and returns how many lanes they take.
+    int fill(size_t first) {
+        uint32_t numbers[panel_lanes];
+        std::iota(numbers, numbers + panel_lanes, uint32_t(first));
+        Panel panel = {};
+        panel.data = packed_.data();
+        panel.lanes = int(std::min<size_t>(panel_lanes, queries_.rows - first));
+        std::fill_n(panel.limit, panel_lanes, INT32_MAX);  // so every tile has hits, and is written
+        tile_.pack(queries_, numbers, panel);
+        const Sweep sweep{&rows_, all_rows_.data(), rows_.rows, false, scratch_.data()};
+        for (size_t position = 0; position < rows_.rows; position += tile_rows) {
+            Hits hits{keys.data() + position, {}};
+            tile_.sweep(panel, sweep, position, hits);
+        }
+        return panel.lanes;
+    }
+
+    std::vector<LaneInts> keys;  // by row
+
+private:
+    const Tile tile_;
+    const Codes queries_, rows_;
+    std::vector<LaneInts> packed_;
+    std::vector<uint32_t> all_rows_;
+    std::vector<int16_t> scratch_;
+};
+
+}  // namespace kmlsh
