@@ -1,0 +1,21 @@
+"""Prints a benchmark's tables, and keeps them as a page under docs/benchmarks/."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from . import machine
+
+FOLDER = Path(__file__).resolve().parents[1] / "docs" / "benchmarks"
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def write_page(module: str, title: str, parts: Sequence[str]) -> None:
+    origin = f"Written by `python -m benchmarks.{module}` on: {machine.describe()}."
+    text = "\n\n".join([f"# {title}", origin, *parts]) + "\n"
+    FOLDER.mkdir(exist_ok=True)
+    (FOLDER / f"{module.replace('_', '-')}.md").write_text(text)
+    print(text)
