@@ -28,12 +28,14 @@ class Plot(NamedTuple):
     draw: Callable[[Axes, Summary], None]
 
     def figure(self, summary: Summary) -> Figure:
-        figure = Figure(figsize=(4.8, 3.5), layout="constrained")
+        figure = Figure(figsize=(4.8, 3.8), layout="constrained")
         axes = figure.subplots()
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(color="#e6e8eb")
         axes.set_axisbelow(True)
         self.draw(axes, summary)
+        if axes.get_legend_handles_labels()[1]:  # curves can fill any corner of the axes
+            figure.legend(loc="outside lower center", ncols=3, fontsize=8.5, frameon=False)
         return figure
 
 
@@ -59,7 +61,6 @@ def _coverage(axes: Axes, summary: Summary) -> None:
         tables = [point.m for point in curve]
         axes.plot(tables, per_query, "x", color="#6b7280", ms=4, label="measured, per query")
     axes.set(ylabel="coverage", ylim=(-0.03, 1.03))
-    axes.legend(fontsize=9)
 
 
 def _cost(axes: Axes, summary: Summary) -> None:
@@ -68,7 +69,6 @@ def _cost(axes: Axes, summary: Summary) -> None:
     _against_tables(axes, summary, measured, [point.candidate_fraction_model for point in curve])
     axes.set(ylabel="candidate fraction", ylim=(0, None))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.legend(fontsize=9)
 
 
 def _against_tables(
@@ -100,7 +100,6 @@ def _trade_off(axes: Axes, summary: Summary) -> None:
     axes.set(xlabel="candidate fraction", ylabel="coverage", xlim=(0, None), ylim=(-0.03, 1.03))
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.legend(fontsize=9, loc="lower right")
 
 
 def _spread(axes: Axes, summary: Summary) -> None:

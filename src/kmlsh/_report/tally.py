@@ -43,8 +43,10 @@ class Tally:
             np.bincount(labels[:, table], minlength=cells) for table, cells in enumerate(n_cells)
         ]
         self._starts = [np.concatenate([[0], np.cumsum(sizes)]) for sizes in self.cell_sizes]
+        # NumPy's stable sort is a radix sort for labels of up to 16 bits.
+        label_type, row_type = np.min_scalar_type(max(n_cells)), np.min_scalar_type(n_rows)
         self._rows_by_cell = [
-            np.argsort(column, kind="stable").astype(np.min_scalar_type(n_rows))
+            np.argsort(column.astype(label_type), kind="stable").astype(row_type)
             for column in labels.T
         ]
         self._votes = np.zeros(n_rows, np.int32)

@@ -205,7 +205,8 @@ def number(value: float | None) -> str:
         return "-"
     if 0 < value < 1e-4:
         return f"{value:.1e}"
-    return f"{value:.4f}" if 0 < value < 0.1 else f"{value:.3f}"
+    decimals = 5 if 0 < value < 0.001 else 4 if 0 < value < 0.1 else 3
+    return f"{value:.{decimals}f}"
 
 
 def percent(share: float) -> str:
