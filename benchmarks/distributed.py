@@ -9,6 +9,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -41,20 +42,30 @@ class Run(NamedTuple):
     cpu_seconds: float  # of this process and the workers
     shuffled: float  # bytes, by Dask's own count
     peak: int  # the most memory that one worker held
+    restarts: int  # of workers, as when one passes its memory limit
 
 
 def measured(client: Any, call: Callable[[], Any]) -> Run:
-    workers = [psutil.Process(nanny.pid) for nanny in client.cluster.workers.values()]
     peaks, finished = [0], threading.Event()
+    cpu_by_process: dict[int, float] = {}
+
+    def look() -> None:
+        for nanny in client.cluster.workers.values():
+            if pid := nanny.pid:
+                with suppress(psutil.NoSuchProcess):
+                    worker = psutil.Process(pid)
+                    peaks.append(worker.memory_info().rss)
+                    cpu_by_process[pid] = sum(worker.cpu_times()[:2])
 
     def watch() -> None:
         while not finished.wait(0.1):
-            peaks.extend(worker.memory_info().rss for worker in workers)
+            look()
 
     def counters() -> np.ndarray:
+        look()
         metrics = client.cluster.scheduler.cumulative_worker_metrics
-        cpu = sum(sum(worker.cpu_times()[:2]) for worker in workers)
-        return np.array([cpu, metrics.get(("p2p", "foreground", "shards", "bytes"), 0)])
+        shuffled = metrics.get(("p2p", "foreground", "shards", "bytes"), 0)
+        return np.array([sum(cpu_by_process.values()), shuffled])
 
     before = counters()
     threading.Thread(target=watch, daemon=True).start()
@@ -64,7 +75,8 @@ def measured(client: Any, call: Callable[[], Any]) -> Run:
         finished.set()
     time.sleep(1)  # for the workers' next heartbeat, which carries their counts
     cpu, shuffled = counters() - before
-    return Run(run.result, run.seconds, run.cpu_seconds + cpu, shuffled, max(peaks))
+    restarts = len(cpu_by_process) - WORKERS
+    return Run(run.result, run.seconds, run.cpu_seconds + cpu, shuffled, max(peaks), restarts)
 
 
 def recall_of(join: Callable[..., Any], *arguments: Any, **options: Any) -> kmlsh.Recall:
@@ -124,11 +136,11 @@ def beyond_memory(folder: Path) -> list[str]:
         f"joined at radius {PATCH_RADIUS} and written as Parquet.",
         "",
         "| vectors | workers' total limit | ratio (target: at least 2) | peak of one worker | time "
-        "| pairs | recall | bytes moved a row |",
-        "|---" * 8 + "|",
+        "| pairs | recall | bytes moved a row | workers restarted |",
+        "|---" * 9 + "|",
         f"| {size / 1e9:.2f} GB | {limit / 1e9:.2f} GB | {size / limit:.2f} "
         f"| {run.peak / 1e6:.0f} MB | {run.seconds:.0f} s | {run.result.n_pairs:,} "
-        f"| {run.result.recall.value:.3f} | {run.shuffled / n_rows:,.0f} |",
+        f"| {run.result.recall.value:.3f} | {run.shuffled / n_rows:,.0f} | {run.restarts} |",
     ]
 
 
@@ -141,7 +153,7 @@ def estimate(n_rows: int, few_parts: Run, many_parts: Run) -> list[str]:
         f"that a row meets grow as their number to the power {growth:.2f}. The table keeps the "
         "default parts' size, and scales the measured CPU time and bytes of a row by that law. It "
         "assumes rows like sift's and cores that are always busy, and leaves out the scheduler's "
-        "own work and the network's speed.",
+        "own work and the network's speed. A larger `part_rows` means fewer parts and fewer bytes.",
         "",
         f"| rows | core-hours | time on {CLUSTER_CORES} cores | bytes moved a row | all shuffles |",
         "|---" * 5 + "|",

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 
 import dask
 from dask.distributed import Client, LocalCluster
@@ -11,8 +11,10 @@ from dask.utils import parse_bytes
 from kmlsh._base.checks import check_integer
 from kmlsh._base.limits import MAX_THREADS, format_bytes, machine_memory
 from kmlsh._base.workers import usable_cores
+from kmlsh.distributed._running import IDLE_WORKER
 
 _CONNECT_SECONDS = 5
+_LARGE_GRAPH = "1GB"  # samples travel in the graph, which is no reason for Dask to warn
 _LOOPBACK = "127.0.0.1"
 _LEAST_MEMORY = 500_000_000  # a worker's libraries take about half of this
 _BUFFER_SHARE = 32  # each of the shuffle's two buffers gets this part of a worker's memory
@@ -27,12 +29,12 @@ def connected(
         raise ValueError(
             "give either a scheduler, or the number and memory limit of local workers, not both"
         )
-    with ExitStack() as stack:
-        if scheduler is not None:
-            yield stack.enter_context(_remote(scheduler))
-        else:
-            count = usable_cores() if workers is None else workers
-            yield stack.enter_context(local_client(count, memory_limit))
+    count = usable_cores() if workers is None else workers
+    with (
+        dask.config.set({"distributed.admin.large-graph-warning-threshold": _LARGE_GRAPH}),
+        local_client(count, memory_limit) if scheduler is None else _remote(scheduler) as client,
+    ):
+        yield client
 
 
 def _remote(address: str) -> Client:
@@ -57,8 +59,10 @@ def local_client(workers: int, memory_limit: int | str | None = None) -> Iterato
         # Dask's own sizes for these exceed a small worker's whole memory.
         "distributed.p2p.comm.buffer": memory // _BUFFER_SHARE,
         "distributed.p2p.storage.buffer": min(memory // _BUFFER_SHARE, 100 << 20),
+        # Its thresholds for spilling leave no room for the libraries and a running task.
+        "distributed.worker.memory.target": 0.4 * (1 - IDLE_WORKER / memory),
+        "distributed.worker.memory.spill": 0.6,
         "distributed.worker.profile.enabled": False,
-        "distributed.admin.large-graph-warning-threshold": "1GB",  # the samples travel in it
     }
     with (
         dask.config.set(settings),
@@ -66,6 +70,7 @@ def local_client(workers: int, memory_limit: int | str | None = None) -> Iterato
             n_workers=workers,
             threads_per_worker=1,
             memory_limit=memory,
+            env={"ARROW_DEFAULT_MEMORY_POOL": "system"},  # its own pool keeps what is freed
             host=_LOOPBACK,
             dashboard_address=None,
             # Even without a dashboard the scheduler serves HTTP, by default on a fixed port.

@@ -15,8 +15,8 @@ from kmlsh._base.progress import ProgressBar
 Task: TypeAlias = Any  # a dask.delayed value
 
 _LARGEST_PART, _SMALLEST_PART = 1 << 27, 1 << 23  # bytes
-_IDLE_WORKER = 1 << 28  # bytes of Python, its libraries and the shuffle's buffers
-_WORKING_COPIES = 8  # of a part: its visitors, their codes, and the shuffle's copies of both
+IDLE_WORKER = 1 << 28  # bytes of Python, its libraries and the shuffle's buffers
+_WORKING_COPIES = 16  # of a part: its visitors, their codes, and the shuffle's copies of both
 _FAN_IN = 8
 
 
@@ -45,7 +45,7 @@ class Runner:
         if self._client is None:
             return size
         for worker in self._client.sync(self._client.scheduler.identity)["workers"].values():
-            room = ((worker["memory_limit"] or math.inf) - _IDLE_WORKER) / worker["nthreads"]
+            room = ((worker["memory_limit"] or math.inf) - IDLE_WORKER) / worker["nthreads"]
             while size > _SMALLEST_PART and size * _WORKING_COPIES > room:
                 size //= 2
         return size
