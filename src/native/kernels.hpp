@@ -37,6 +37,13 @@ struct Codes {
     size_t stride;  // bytes a row
 };
 
+static inline void prefetch_code(const Codes& codes, size_t row) {
+    const char* code = codes.data + row * codes.stride;
+    for (size_t byte = 0; byte < codes.stride; byte += 64) prefetch_line(code + byte);
+    prefetch_line(code + codes.stride - 1);
+    if (codes.bias) prefetch_line(codes.bias + row);
+}
+
 struct Vectors {
     const char* data;
     size_t dim;

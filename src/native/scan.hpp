@@ -22,7 +22,7 @@ struct Visits {
 struct Cells {
     const int64_t* offsets;
     size_t count;
-    const uint32_t* members;  // ascending within a cell; null: a cell is a run of rows
+    const uint32_t* members;  // null: a cell is a run of rows; `later_only` needs them ascending
     size_t n_members;
 };
 
@@ -100,15 +100,16 @@ private:
         const size_t end = cells.offsets[cell + 1];
         if (position > end || end > (cells.members ? cells.n_members : stored_.rows)) damaged();
         const uint32_t first_row = first_wanted(visitors_, n_visitors);
-        if (cells.members)
+        if (cells.members && first_row)
             position = std::lower_bound(cells.members + position, cells.members + end, first_row) - cells.members;
-        else
+        else if (!cells.members)
             position = std::max<size_t>(position, first_row);
         size_t n_panels = 0;
         while (position < end) {
             if (rules_.cancelled && *rules_.cancelled) throw Cancelled();
             const size_t n_rows = gather_rows(cells.members, position, end);
             if (!n_rows) continue;
+            for (int row = 0; row < lookahead_rows; ++row) prefetch_code(stored_, rows_[row]);
             if (!n_panels) n_panels = pack(n_visitors);
             for (size_t p = 0; p < n_panels; ++p)
                 sweep_panel(panels_[p], visitors_ + p * panel_lanes, n_rows, p == 0);

@@ -26,10 +26,7 @@ inline Ints vector_at(const int32_t* lanes, int first) {
 
 inline void prefetch_ahead(const Sweep& sweep, size_t position) {
     if (!sweep.prefetch) return;
-    for (int row = 0; row < tile_rows; ++row) {
-        const char* code = code_of<char>(*sweep.codes, sweep.rows[position + lookahead_rows + row]);
-        for (size_t byte = 0; byte < sweep.codes->stride; byte += 64) prefetch_line(code + byte);
-    }
+    for (int row = 0; row < tile_rows; ++row) prefetch_code(*sweep.codes, sweep.rows[position + lookahead_rows + row]);
 }
 
 // Sets hits.lanes from hits.keys. Returns whether there is any hit.

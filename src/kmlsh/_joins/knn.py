@@ -56,7 +56,7 @@ def nearest_graph(
         join = plan_join(
             distinct.vectors, queries, Question(k=count), recall, metric, seed, workers
         )
-        (distances, ids), measured = join.nearest(count, workers), join.recall
+        distances, ids, measured = join.nearest(count, recall, workers)
     else:
         distances, ids, measured = np.empty((1, 0)), np.empty((1, 0), np.int64), EXACT
     if distinct.has_copies and queries is None:

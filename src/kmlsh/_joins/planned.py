@@ -7,9 +7,10 @@ import numpy as np
 from kmlsh._base.arrays import Doubles, Longs, Matrix
 from kmlsh._base.checks import check_queries, check_vectors
 from kmlsh._base.workers import Workers
+from kmlsh._joins.refining import is_worthwhile, refined_graph
 from kmlsh._recall.costs import Workload
 from kmlsh._recall.estimate import Recall
-from kmlsh._recall.planner import plan
+from kmlsh._recall.planner import Evidence, plan
 from kmlsh._store.store import Store
 from kmlsh._tables.batch import Target
 from kmlsh._tables.queries import Queries, Question
@@ -27,15 +28,26 @@ class PlannedJoin:
     queries: Queries
     rows: Longs
     recall: Recall
+    evidence: Evidence | None
 
     @property
     def self_join(self) -> bool:
         return self.queries.own_rows is not None
 
-    def nearest(self, k: int, workers: Workers) -> tuple[Doubles, Longs]:
-        """(queries, k) distances and rows, all in the caller's numbering."""
-        queries = self.queries[self.stored_rows()] if self.self_join else self.queries
-        return nearest(self.target, queries, k, workers)
+    def nearest(self, k: int, recall: float, workers: Workers) -> tuple[Doubles, Longs, Recall]:
+        """(queries, k) distances and rows in the caller's numbering, and their measured recall."""
+        if not self.self_join:
+            return *nearest(self.target, self.queries, k, workers), self.recall
+        evidence, order = self.evidence, self.stored_rows()
+        if evidence is None or not is_worthwhile(self.target, evidence, k, recall, workers):
+            return *nearest(self.target, self.queries[order], k, workers), self.recall
+        distances, rows, measured = refined_graph(
+            self.target, self.queries, evidence, k, recall, workers
+        )
+        distances, ids = distances.take(order, axis=0), self.rows.take(rows.take(order, axis=0))
+        tied = np.flatnonzero((distances[:, 1:] == distances[:, :-1]).any(axis=1))
+        ids[tied] = np.take_along_axis(ids[tied], np.lexsort((ids[tied], distances[tied])), axis=1)
+        return distances, ids, measured
 
     def stored_rows(self) -> Longs:
         """The inverse of `rows`."""
@@ -81,7 +93,7 @@ def plan_join(
     target = replace(planned.target, ids=rows)
     workers.stage = "Joining"
     if queries is not None:
-        return PlannedJoin(target, Queries(queries), rows, planned.recall)
+        return PlannedJoin(target, Queries(queries), rows, planned.recall, planned.evidence)
     homes = np.stack([table.labels() for table in target.tables])
     asking = Queries.stored(target.store, later_only=workload.later_only, homes=homes)
-    return PlannedJoin(target, asking, rows, planned.recall)
+    return PlannedJoin(target, asking, rows, planned.recall, planned.evidence)

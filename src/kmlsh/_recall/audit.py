@@ -26,8 +26,7 @@ def audit(
     workers.stage = "Measuring recall"
     if question.k is not None:
         distances, _ = nearest(target, sample.queries, question.k, workers)
-        shares = (distances <= sample.radii[:, None]).mean(axis=1)  # tied rows count alike
-        return estimate(shares, sample.counts, sample.weights)
+        return estimate(sample.shares_found(distances), sample.counts, sample.weights)
     assert question.radius is not None
     if not later_only:
         return sample.recall(

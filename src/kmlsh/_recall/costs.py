@@ -7,7 +7,12 @@ Only their ratios matter.
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from kmlsh._base.arrays import Doubles, Matrix
 from kmlsh._store.codec import Codec
+from kmlsh._tables.batch import Batch
+from kmlsh._tables.queries import Probing
 from kmlsh._tables.training import Effort
 
 # Each effort with the rows that a query then scans, relative to a pilot table's.
@@ -33,6 +38,12 @@ class Visiting(NamedTuple):
     n_cells: int
     probes: float
     rows: float
+
+    @classmethod
+    def measured(cls, batch: Batch, ball: Doubles, probing: Probing, sizes: Matrix) -> "Visiting":
+        """In the batch's first table, whose cells hold `sizes` rows."""
+        cells = np.concatenate([batch.homes[0], batch.reach_visits(0, ball, probing)[1]])
+        return cls(len(sizes), len(cells) / len(ball), float(sizes[cells].sum()) / len(ball))
 
     def with_cells(self, n_cells: int, quality: float = 1.0) -> "Visiting":
         finer = n_cells / self.n_cells
@@ -68,6 +79,10 @@ class CostModel:
         repeats = (n_tables - 1) * (100 + 20 * self.neighbours)
         output = 300 + self.neighbours * self.codec.true_distance_cost
         return n_tables * (routing + scanning + per_batch) + repeats + output
+
+    def sharing(self, k: int) -> float:
+        """A row's look at the neighbours of its k neighbours."""
+        return 2 * k * k * (40 + self._row_bytes / 20) + k * self.codec.true_distance_cost
 
     def total(self, n_tables: int, visiting: Visiting, effort: Effort) -> float:
         """A query, with its share of the building."""

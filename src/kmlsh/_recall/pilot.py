@@ -118,7 +118,5 @@ class Pilot:
 
     def _visiting(self, probing: Probing) -> Visiting:
         batch = self._typical_batch
-        _, others = batch.reach_visits(0, batch.ball(self.store.codec.steps(self.radii)), probing)
-        cells = np.concatenate([batch.homes[0], others])
-        count = len(self.typical)
-        return Visiting(self.n_cells, len(cells) / count, self._cell_sizes[cells].sum() / count)
+        ball = batch.ball(self.store.codec.steps(self.radii))
+        return Visiting.measured(batch, ball, probing, self._cell_sizes)

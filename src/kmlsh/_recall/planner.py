@@ -32,6 +32,15 @@ _WORTH_EXACTNESS = 1.3  # exact search is taken if it costs at most this much mo
 
 
 @dataclass(frozen=True)
+class Evidence:
+    """What an approximate plan rests on, for a caller that goes on to improve the search."""
+
+    steering: Sample
+    checking: Sample
+    costs: CostModel
+
+
+@dataclass(frozen=True)
 class Plan:
     """Row r of `target.store`, which owns its memory, was row order[r] of the data."""
 
@@ -39,6 +48,7 @@ class Plan:
     order: Numbers
     recall: Recall
     typical_radius: float | None = None  # the radius, or one that holds most queries' k neighbours
+    evidence: Evidence | None = None
 
 
 def plan(
@@ -99,7 +109,7 @@ def _enlarged(
     """Sample sizes when only `share` of the queries have a neighbour; the rest say nothing."""
     if share == 1:
         return steering, checking
-    affordable = min(2 * codec.dim / codec.width, 6)
+    affordable = min(2 * codec.dim / codec.width, 4)
     more = min(max(0.3 / max(share, 0.01), 1), affordable)
     # Too few cannot show a high target even without a miss, and the reach then overshoots.
     to_certify = _queries_to_see_misses(recall, useful=0.65 * max(share, 0.25))
@@ -168,4 +178,5 @@ def _approximate(
     steering, checking = steering.renumbered(new_rows), checking.renumbered(new_rows)
     probing = steer(target, steering, question, recall, workers, later_only=later_only)
     target = replace(target, probing=probing)
-    return Plan(target, order, audit(target, checking, question, workers, later_only=later_only))
+    measured = audit(target, checking, question, workers, later_only=later_only)
+    return Plan(target, order, measured, evidence=Evidence(steering, checking, pilot.costs))

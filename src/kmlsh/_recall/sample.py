@@ -49,6 +49,10 @@ class Sample:
         shares = (found & kept).sum(axis=1) / kept.sum(axis=1)
         return estimate(shares, self.counts, self.weights, z)
 
+    def shares_found(self, distances: Doubles) -> Doubles:
+        """For kNN, from each query's k reported distances. Tied rows count alike."""
+        return np.asarray((distances <= self.radii[:, None]).mean(axis=1))
+
     def renumbered(self, new_rows: Numbers) -> "Sample":
         """After the store was reordered, so that row r became new_rows[r]."""
         own_rows = None if self.queries.own_rows is None else new_rows[self.queries.own_rows]

@@ -14,7 +14,7 @@ from kmlsh._tables.queries import Probing, Queries, Question
 from kmlsh._tables.search import each_batch, nearest
 
 GENEROUS_REACH = 1.0  # for want of a sample; a recall of 0.95 usually needs a half to nine tenths
-_MARGIN_Z = 2.5  # standard errors by which the sample must clear the target
+MARGIN_Z = 2.5  # standard errors by which the sample must clear the target
 _FEW_QUERIES = 30
 _LOSSY_SHARE = 0.02  # of the misses that the target allows
 
@@ -77,7 +77,7 @@ def certified_reach(sample: Sample, needs: Doubles, recall: float) -> float:
     reaches = np.unique(needs[sample.kept])
 
     def certifies(place: int) -> bool:
-        return sample.recall(needs <= reaches[place], _MARGIN_Z).low >= recall
+        return sample.recall(needs <= reaches[place], MARGIN_Z).low >= recall
 
     place = bisect_left(range(len(reaches)), True, key=certifies)
     if place < len(reaches):

@@ -165,7 +165,8 @@ def curve_tables(summary: Summary, l: int) -> list[Table]:
     if summary.queries.radius is not None:
         header = [*header[:3], "per query", *header[3:]]
         for row, point in zip(rows, points, strict=False):
-            row.insert(3, number(point.coverage_per_query and point.coverage_per_query.value))
+            share = point.coverage_per_query
+            row.insert(3, number(share.value if share else None))
     return [Table(f"Coverage{votes}", header, rows), cost] if rows else [cost]
 
 

@@ -124,8 +124,7 @@ def byte_codec(metric: str, sample: Matrix) -> Codec:
     points = _points(metric, sample)
     low, high = points.min(axis=0).astype(np.float64), points.max(axis=0).astype(np.float64)
     span = float((high - low).max())
-    whole = points.dtype.kind != "f" or bool((points == np.rint(points)).all())
-    if metric != "cosine" and whole and span <= 255 and np.abs(low).max() < 2**40:
+    if metric != "cosine" and span <= 255 and np.abs(low).max() < 2**40 and _whole(points):
         step = 2.0 ** -np.floor(np.log2(255 / max(span, 1)))
         if step == 1 and low.min() >= 0 and high.max() <= 255:
             low[:] = 0  # then no byte outside the sample is clipped either
@@ -140,6 +139,10 @@ def float_codec(metric: str, sample: Matrix) -> Codec:
     spreads = np.abs(points - centre).max(axis=1)
     step = float(np.median(spreads[spreads > 0])) if spreads.any() else 0
     return Codec(metric, centre, _usable_step(step), as_bytes=False)
+
+
+def _whole(points: Matrix) -> bool:
+    return points.dtype.kind != "f" or bool((points == np.rint(points)).all())
 
 
 def _usable_step(step: float) -> float:

@@ -5,16 +5,20 @@ radius is small beside the data's spread, a few axes rule out nearly every pair.
 """
 
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from kmlsh import _native
 from kmlsh._base.arrays import Matrix
-from kmlsh._store.codec import Codec, Codes, Encoded, byte_codec, rounding_of, take
+from kmlsh._store.codec import Codec, Codes, Encoded, rounding_of, take
 
 _WIDTHS = (16, 32, 48, 64, 96)
 _TRAINING_ROWS, _TRIAL_ROWS = 1_536, 1_024
-_SCANNED_SHARE = 0.04  # of all pairs, in a typical join with its audit
+_SCANNED_SHARE = 0.025  # of all pairs, in a typical join with its audit
+_SPAN_DEVIATIONS = 4.5
+_LISTING_COST = 40  # nanoseconds that a pair costs, beside its true distance, once it has passed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +50,19 @@ def shortened(codec: Codec, vectors: Matrix, radius: float) -> Codec:
     widths = [width for width in _WIDTHS if 2 * width <= codec.dim]
     if not codec.as_bytes or not widths or len(vectors) < 8 * _TRAINING_ROWS:
         return codec
+    # The matrices are small. BLAS threads would gain nothing, and then spin beside our own.
+    with _blas().limit(limits=1, user_api="blas"):
+        return _cheapest(codec, vectors, radius, widths)
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _cheapest(codec: Codec, vectors: Matrix, radius: float, widths: list[int]) -> Codec:
     rng = np.random.default_rng(0)
     rows = rng.choice(len(vectors), _TRAINING_ROWS + _TRIAL_ROWS, replace=False)
     sample = codec.encode(take(vectors, rows))
@@ -59,7 +76,7 @@ def shortened(codec: Codec, vectors: Matrix, radius: float) -> Codec:
         passing = _passing_share(
             projected.encode(sample.vectors[_TRAINING_ROWS:]), projected, radius
         )
-        cost = scanning + passing * codec.true_distance_cost / 2
+        cost = scanning + passing * (codec.true_distance_cost + _LISTING_COST) / 2
         if cost < least:
             best, least = projected, cost
     return best
@@ -82,8 +99,11 @@ def _projected(codec: Codec, sample: Codes, axes: Matrix) -> ProjectedCodec:
     whole = basis.values.astype(np.float64)
     # The most by which `_products` can lengthen a difference.
     stretch = 2 * np.sqrt(np.linalg.eigvalsh(whole @ whole.T)[-1]) * (1 + 1e-9)
-    short = byte_codec("euclidean", _products(sample, basis))
-    step = float(codec.step * short.step / stretch)
+    # Clipping keeps lower bounds, so the first axis gives up its tails for a finer grid.
+    products = _products(sample, basis)
+    step = max(float(products[:, 0].std()), 1.0) * _SPAN_DEVIATIONS / 254
+    short = Codec("euclidean", products.mean(axis=0), step, as_bytes=True)
+    step *= float(codec.step / stretch)
     return ProjectedCodec(
         codec.metric, codec.centre, step, True, full=codec, basis=basis, short=short
     )

@@ -65,6 +65,14 @@ class Store:
         clipped = None if self.clipped is None else self.clipped[rows]
         return Store(self.codec, vectors, Codes(values, bias), clipped, self.rounding)
 
+    def encoded(self, rows: slice | Matrix) -> Encoded:
+        """Stored rows as queries. Byte codes are reused, with the worst rounding error of any."""
+        vectors = take(self.vectors, rows)
+        if not self.codec.as_bytes:
+            return self.codec.encode(vectors)
+        clipped = np.zeros(len(vectors), np.uint8) if self.clipped is None else self.clipped[rows]
+        return Encoded(vectors, self.codes[rows], np.full(len(vectors), self.rounding), clipped)
+
     def slack(self, queries: Encoded) -> Doubles:
         """How far, in steps, each query's true distances can lie from those of the codes."""
         return queries.errors + self.rounding
@@ -113,7 +121,7 @@ def encode_store(vectors: Matrix, codec: Codec, workers: Workers) -> Store:
 def _choose_codec(vectors: Matrix, metric: str, workers: Workers) -> Codec:
     """Bytes if they are lossless, or fine beside the distances between neighbours."""
     rows, dim = vectors.shape
-    size = min(rows, 32_768, max(512, (1 << 22) // dim))
+    size = min(rows, 32_768, max(512, _BLOCK_VALUES // dim))
     sample = take(vectors, np.sort(np.random.default_rng(0).choice(rows, size, replace=False)))
     if metric != "chebyshev" and dim <= MAX_BYTE_DIM:
         codec = byte_codec(metric, sample)

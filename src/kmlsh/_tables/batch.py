@@ -37,7 +37,7 @@ class Batch:
     def __init__(self, target: Target, queries: Queries, cancelled: Flags) -> None:
         self._target = target
         self._cancelled = cancelled
-        self._encoded = target.store.codec.encode(queries.vectors())
+        self._encoded = queries.encoded(target.store)
         self._numbers = np.arange(len(queries), dtype=np.uint32)
         self.codes = self._encoded.codes
         self.native = target.store.batch(
@@ -50,14 +50,20 @@ class Batch:
 
     def nearest(self, k: int) -> tuple[Doubles, Longs]:
         """(queries, k) distances and ids."""
+        distances, ids = self.search_nearest(k).finish()
+        return distances.reshape(-1, k), ids.reshape(-1, k)
+
+    def top(self, k: int) -> _native.TopK:
+        return _native.TopK(self.native, k, self._target.ids, self._target.probing.lossy)
+
+    def search_nearest(self, k: int) -> _native.TopK:
         top = self.start_nearest(k)
         self._scan_reach(top, self.ball(top.bounds()))
-        distances, ids = top.finish()
-        return distances.reshape(-1, k), ids.reshape(-1, k)
+        return top
 
     def start_nearest(self, k: int) -> _native.TopK:
         """Scan the fixed probes, widening until k rows are found. They size each query's ball."""
-        top = _native.TopK(self.native, k, self._target.ids, self._target.probing.lossy)
+        top = self.top(k)
         self._scan_probes(top)
         table = self._target.tables[0]
         n_cells = table.tree.n_cells

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kmlsh._base.arrays import Matrix, Numbers
-from kmlsh._store.codec import take
+from kmlsh._store.codec import Encoded, take
 from kmlsh._store.store import Store
 
 
@@ -62,6 +62,12 @@ class Queries:
             own_rows=None if self.own_rows is None else self.own_rows[part],
             homes=None if self.homes is None else self.homes[:, part],
         )
+
+    def encoded(self, store: Store) -> Encoded:
+        if self.source is not store.vectors or self.rows is None:
+            return store.codec.encode(self.vectors())
+        in_a_run = len(self.rows) and (np.diff(self.rows) == 1).all()
+        return store.encoded(slice(self.rows[0], self.rows[-1] + 1) if in_a_run else self.rows)
 
     def vectors(self) -> Matrix:
         return self.source if self.rows is None else take(self.source, self.rows)

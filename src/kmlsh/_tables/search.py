@@ -156,10 +156,9 @@ def _cut(
         return queries, [np.arange(part.start, part.stop) for part in parts]
     homes = queries.homes
     if homes is None:
-        encode = target.store.codec.encode
 
         def route(part: slice) -> Numbers:
-            return tree.route(encode(queries[part].vectors()).codes, workers.cancelled)
+            return tree.route(queries[part].encoded(target.store).codes, workers.cancelled)
 
         homes = np.concatenate(workers.map(route, parts, brief=True))[None]
     order = _native.group_rows(homes[0], tree.n_cells)[1].astype(np.int64)

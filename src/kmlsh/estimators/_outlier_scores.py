@@ -80,7 +80,7 @@ def score_rows(distinct: Distinct, k: int, settings: Settings) -> Scores:
         return _scores(distinct, np.empty((1, 0)), np.empty((1, 0), np.int64), k, _TOP_ROWS)
     with Workers(threads) as workers:
         join = plan_join(distinct.vectors, None, Question(k=count), recall, metric, seed, workers)
-        distances, groups = join.nearest(count, workers)
+        distances, groups, audited = join.nearest(count, recall, workers)
         size, measured = _TOP_ROWS, []
         scores = _scores(distinct, distances, groups, k, size)
         repaired = np.full(len(distances), join.recall.exact)
@@ -91,7 +91,7 @@ def score_rows(distinct: Distinct, k: int, settings: Settings) -> Scores:
             if measured[-1].high < recall and 2 * size <= _LARGEST_TOP * len(distances):
                 size *= 2
             scores = _scores(distinct, distances, groups, k, size)
-    return scores._replace(recall=join.recall, top_recall=measured[0] if measured else join.recall)
+    return scores._replace(recall=audited, top_recall=measured[0] if measured else audited)
 
 
 def _scores(distinct: Distinct, distances: Doubles, groups: Longs, k: int, top: int) -> Scores:
