@@ -1,6 +1,6 @@
 """Prints a benchmark's tables, and keeps them as a page under docs/benchmarks/."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from . import machine
@@ -8,7 +8,7 @@ from . import machine
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "benchmarks"
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 

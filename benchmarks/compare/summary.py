@@ -7,6 +7,7 @@ from statistics import geometric_mean
 from .. import machine
 from . import curve, product, store
 from .jobs import FASTEST, JOBS, SETS, TARGET_LEVEL, TARGETS, THREADS, Job, Target
+from .peers import PEERS
 from .store import Record
 from .sweep import whole_job_points
 from .workload import Workload
@@ -19,6 +20,7 @@ BUSY_CORES = 0.15
 def summarise(workloads: Sequence[Workload]) -> Record:
     matches, curves = [], {}
     versions: Record = {}
+    builds: Record = {}
     for workload in workloads:
         finals = store.read_all(workload.folder / "final")
         swept = store.read_all(workload.folder / "sweep")
@@ -28,6 +30,7 @@ def summarise(workloads: Sequence[Workload]) -> Record:
             matches.append(
                 {"set": workload.name, "job": job, "level": level} | match(records, level)
             )
+        builds[workload.name] = builds_swept(workload, swept)
         curves[workload.name] = {
             job.name: sweep_curves(swept, job) for job in JOBS.values() if not job.one_at_a_time
         }
@@ -36,9 +39,19 @@ def summarise(workloads: Sequence[Workload]) -> Record:
         "threads": THREADS,
         "versions": versions,
         "sets": {workload.name: workload.describe() for workload in workloads},
+        "builds": builds,
         "targets": [judge(target, matches) for target in TARGETS],
         "matches": matches,
         "curves": curves,
+    }
+
+
+def builds_swept(workload: Workload, swept: Sequence[Record]) -> dict[str, tuple[int, int]]:
+    """For each peer, how many of its builds have been swept, and how many it has."""
+    finished = [record["contender"] for record in swept if record.get("done")]
+    return {
+        name: (finished.count(name), len(peer.builds(*workload.base.shape, workload.metric)))
+        for name, peer in PEERS.items()
     }
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 
+from ..pages import table as markdown_table
 from . import curve, product, store
 from .jobs import FASTEST, JOBS, LEVELS, TARGET_LEVEL, Job
 from .peers import PEERS
@@ -34,6 +35,7 @@ def page(summary: Record) -> str:
         NOTES,
         f"## Targets, at recall {TARGET_LEVEL}",
         targets_table(summary),
+        *_sweep_state(summary["builds"]),
         "## Data and radii",
         _radii_table(summary["sets"]),
     ]
@@ -43,7 +45,7 @@ def page(summary: Record) -> str:
 
 
 def targets_table(summary: Record) -> str:
-    return _table(
+    return markdown_table(
         ["job", "against", "geometric mean", "target", "worst", "floor", "mean at the level", ""],
         (
             [target["title"], title_of(target["rival"])]
@@ -79,7 +81,11 @@ def matches_table(summary: Record, job: Job) -> str:
         )
     recall = "its recall" if job.k else "its recall: pairs, rows"
     header = ["level", "set", "kmlsh", recall, FASTEST, "peer", "speed-up", "at the level"]
-    return _table(header + [f"over {title_of(rival)}" for rival in rivals], rows) if rows else ""
+    return (
+        markdown_table(header + [f"over {title_of(rival)}" for rival in rivals], rows)
+        if rows
+        else ""
+    )
 
 
 def _job_section(summary: Record, job: Job) -> list[str]:
@@ -117,7 +123,7 @@ def _details_table(summary: Record, job: Job) -> str:
                 ]
             )
     header = ["level", "set", "contender", "speed", "recall", "build", "peak memory", "parameters"]
-    return _table(header, rows)
+    return markdown_table(header, rows)
 
 
 def _sweep_table(summary: Record, job: Job) -> str:
@@ -133,11 +139,27 @@ def _sweep_table(summary: Record, job: Job) -> str:
             cells.append(" / ".join(values))
         rows.append([peer.title, *cells])
     levels = " / ".join(map(str, LEVELS))
-    return _table([f"{'seconds' if job.join else 'queries/s'} at {levels}", *summary["sets"]], rows)
+    return markdown_table(
+        [f"{'seconds' if job.join else 'queries/s'} at {levels}", *summary["sets"]], rows
+    )
+
+
+def _sweep_state(builds: Record) -> list[str]:
+    if all(done == total for peers in builds.values() for done, total in peers.values()):
+        return []
+    rows = (
+        [peer.title, *("{} of {}".format(*peers[name]) for peers in builds.values())]
+        for name, peer in PEERS.items()
+    )
+    caveat = (
+        '**The sweep is partial.** "Fastest peer" is the fastest of the builds counted below, so '
+        "those speed-ups and their verdicts can still fall."
+    )
+    return [caveat, markdown_table(["builds swept", *builds], rows)]
 
 
 def _radii_table(sets: Record) -> str:
-    return _table(
+    return markdown_table(
         ["set", "job", "radius", "mean neighbours", "most", "rows with any"],
         (
             [
@@ -182,8 +204,3 @@ def _ratio(ratio: float | None) -> str:
 
 def _folded(caption: str, content: str) -> str:
     return f"<details><summary>{caption}</summary>\n\n{content}\n\n</details>"
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
