@@ -1,7 +1,6 @@
 """The summary as a Markdown page."""
 
 import math
-from collections.abc import Iterable, Sequence
 
 from ..pages import table as markdown_table
 from . import curve, product, store
