@@ -18,7 +18,8 @@ import pyarrow as pa
 from pyarrow import csv
 
 import kmlsh
-from benchmarks import machine, timing
+from benchmarks import timing
+from benchmarks.pages import write_page
 
 BATCH_ROWS = 20_000
 READERS = {
@@ -56,9 +57,10 @@ def main():
     parser.add_argument("--dimension", type=int, default=128)
     parser.add_argument("--folder", help="where to put the temporary files")
     arguments = parser.parse_args()
-    print(f"{machine.describe()}, PyArrow {pa.__version__}\n")
-    print("| rows | file | PyArrow | read_vectors | ratio | PyArrow's peak | our peak |")
-    print("|---|---|---|---|---|---|---|")
+    lines = [
+        "| rows | file | PyArrow | read_vectors | ratio | PyArrow's peak | our peak |",
+        "|---|---|---|---|---|---|---|",
+    ]
     with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
         warm_up, path = Path(folder, "warm_up.csv"), Path(folder, "table.csv")
         write_table(warm_up, 10, arguments.dimension)
@@ -71,12 +73,16 @@ def main():
                     found, seconds[reader], peaks[reader] = job.result()
                 if found != rows:
                     raise SystemExit(f"{reader} read {found:,} of {rows:,} rows")
-            print(
+            lines.append(
                 f"| {rows:,} | {path.stat().st_size / 1e6:,.0f} MB | {seconds['pyarrow']:.2f} s "
                 f"| {seconds['kmlsh']:.2f} s | {seconds['kmlsh'] / seconds['pyarrow']:.2f} "
-                f"| {peaks['pyarrow'] / 1e6:,.0f} MB | {peaks['kmlsh'] / 1e6:,.0f} MB |",
-                flush=True,
+                f"| {peaks['pyarrow'] / 1e6:,.0f} MB | {peaks['kmlsh'] / 1e6:,.0f} MB |"
             )
+    method = (
+        f"A clean CSV of {arguments.dimension} columns, against PyArrow {pa.__version__}'s own "
+        "reader. The aim is a ratio under 2."
+    )
+    write_page("read_csv", "Reading a CSV file", [method, "\n".join(lines)])
 
 
 if __name__ == "__main__":

@@ -19,8 +19,9 @@ TARGETS = (0.8, 0.9, 0.95, 0.99)
 K, MEAN_NEIGHBOURS = 10, 30
 PLANNING_QUERIES = 3_000
 METHOD = f"""\
-Each run builds an index for one target and seed. Odd seeds are given {PLANNING_QUERIES:,} held-out
-queries as `queries=`; even seeds plan on the stored rows. The true recall is that of the other
+Each run builds an index for one target and seed. Every second seed is given {PLANNING_QUERIES:,}
+held-out queries as `queries=`; the others plan on the stored rows.
+The true recall is that of the other
 held-out queries, against brute force without kmlsh, so it has a sampling error of its own. The
 radius gives a query {MEAN_NEIGHBOURS} neighbours on average; the lower of its two recalls counts.
 sift's held-out queries come from other photographs than its rows, so there the stored rows stand
@@ -56,6 +57,7 @@ def runs_on(name: str, seeds: int) -> list[Run]:
     runs = []
     for (search, question, measure), target, seed in product(searches, TARGETS, range(seeds)):
         queries = planning if seed % 2 else None
+        seed += seeds * TARGETS.index(target)  # or all targets would share one audit sample
         index = kmlsh.Index.build(
             data.base, recall=target, metric=data.metric, seed=seed, queries=queries, **question
         )

@@ -16,7 +16,8 @@ import numpy as np
 
 import datasets
 import kmlsh
-from benchmarks import machine, timing
+from benchmarks import timing
+from benchmarks.pages import write_page
 
 SHAPES = {"recall 0.95": {"recall": 0.95}, "8 tables": {"n_tables": 8}}
 
@@ -47,11 +48,10 @@ def main():
     rows, count = np.array(data.base[: arguments.rows]), arguments.adds * arguments.batch
     if not 0 < count < len(rows):
         parser.error(f"adds x batch is {count:,}; it must be from 1 to {len(rows) - 1:,}")
-    print(f"{machine.describe()}\n{data.name}, {len(rows):,} rows after adding\n")
-    print(
+    lines = [
         f"| index | 1 add of {count:,} | {arguments.adds:,} adds of {arguments.batch:,} | ratio "
         "| file | load | load(mmap=True) |\n|---|---|---|---|---|---|---|"
-    )
+    ]
     others = timing.OtherLoad()
     for name, shape in SHAPES.items():
         index = kmlsh.Index.build(rows[:-count], metric=data.metric, **shape)
@@ -62,13 +62,16 @@ def main():
             grown.save(path)
             if kmlsh.Index.load(path, mmap=True).knn_search(rows[-100:], 1).distances.any():
                 raise SystemExit("the saved index does not find the rows that were added")
-            print(
+            lines.append(
                 f"| {name} | {once:.3f} s | {often:.3f} s | {often / once:.2f} "
                 f"| {path.stat().st_size / 1e6:,.0f} MB | {load_seconds(path, False):.3f} s "
-                f"| {load_seconds(path, True):.4f} s |",
-                flush=True,
+                f"| {load_seconds(path, True):.4f} s |"
             )
-    print(f"\nOther programs kept {others.cores():.1f} cores busy.")
+    method = (
+        f"{data.name}, with {len(rows):,} rows after adding. The aims are a ratio under 3, and "
+        f"mapping in under 0.1 s. Other programs kept {others.cores():.1f} cores busy."
+    )
+    write_page("updates", "Adding rows and loading", [method, "\n".join(lines)])
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ from kmlsh._tables.search import each_batch, nearest
 Lists = tuple[Doubles, Longs]  # (rows, k) distances and stored rows
 _FIRST_MISSES = 2.6  # the first search may miss this many times what the target allows
 _SHARE_SAVED = 0.45  # of the search, by stopping it that early
-_COSTED_QUERIES = 128
+_COSTED_QUERIES = 512
 _LONGEST_CIRCLE = 8  # times k; without a cap, a hub's circle would cost its size squared
 
 

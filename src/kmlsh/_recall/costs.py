@@ -18,6 +18,7 @@ from kmlsh._tables.training import Effort
 # Each effort with the rows that a query then scans, relative to a pilot table's.
 EFFORTS = {Effort(0, 0): 1.0, Effort(2, 32): 0.88, Effort(4, 48): 0.82, Effort(8, 96): 0.75}
 _PROBE_GROWTH = 0.6  # probes beyond the home cell grow as this power of the number of cells
+_GATHERING = 1.4  # rows lie in the first table's order, so the other tables scan more slowly
 _TYPICAL_BATCH = 5_000
 
 
@@ -70,6 +71,7 @@ class CostModel:
         work = self.workload
         routing = visiting.n_cells * (self._pair * (1 if work.self_join else 2) + 0.3)
         scanning = visiting.rows * self._pair + visiting.probes * (12 + self._row_bytes / 10)
+        scanning *= (1 + _GATHERING * (n_tables - 1)) / n_tables
         if work.later_only:
             scanning /= 2
         # A cell's last panel has idle lanes, and its rows come from memory once for each batch.

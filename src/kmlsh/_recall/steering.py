@@ -82,9 +82,13 @@ def certified_reach(sample: Sample, needs: Doubles, recall: float) -> float:
     place = bisect_left(range(len(reaches)), True, key=certifies)
     if place < len(reaches):
         return float(reaches[place]) * (1 + 1e-6)
-    # The sample is too small to show this recall even without a miss, so go well past all of it.
+    # The sample is too small to show this recall even without a miss. So go well past the reach
+    # at which it has a tenth of the misses allowed; its very farthest pair would say too little.
+    nearly_all = 1 - (1 - recall) / 10
+    place = bisect_left(reaches, nearly_all, key=lambda r: sample.recall(needs <= r).value or 0)
+    reach = float(reaches[min(place, len(reaches) - 1)])
     too_few = len(sample) < _FEW_QUERIES or reaches[-1] == 0
-    return max(1.2 * float(reaches[-1]), GENEROUS_REACH if too_few else 0)
+    return max(1.2 * reach, GENEROUS_REACH if too_few else 0)
 
 
 def _needs(
