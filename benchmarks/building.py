@@ -4,6 +4,7 @@ python -m benchmarks.building
 """
 
 import pickle
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -17,9 +18,10 @@ from kmlsh._tables.training import Effort
 from .compare.jobs import SETS, THREADS
 from .pages import table, write_page
 from .processes import in_new_process
-from .timing import median_of_three, peak_rss_bytes, timed
+from .timing import peak_rss_bytes, timed
 
 N_TABLES = 16
+SWEPT_SHAPES = ((1, 1_000), (1, 2_000), (1, 4_000), (2, 1_000), (2, 2_000), (4, 1_000))
 
 
 def fixed_build(name: str) -> list[object]:
@@ -77,23 +79,20 @@ def shape_sweep() -> str:
     """The planner's shape against others, each steered to the same target on the same sample."""
     data = datasets.load("sift")
 
-    def row(label: str) -> list:
-        index = kmlsh.Index.build(data.base, recall=0.95, threads=THREADS)
-        seconds = median_of_three(lambda: index.knn_search(data.queries, 10)).seconds
-        return [label, index.n_tables, index.n_cells, len(data.queries) / seconds]
-
-    rows = [row("planned")]
-    for n_tables, n_cells in (
-        (1, 1_000),
-        (1, 2_000),
-        (1, 4_000),
-        (2, 1_000),
-        (2, 2_000),
-        (4, 1_000),
-    ):
+    indexes = [("planned", kmlsh.Index.build(data.base, recall=0.95, threads=THREADS))]
+    for n_tables, n_cells in SWEPT_SHAPES:
         shape = Shape(0, n_tables, n_cells, Effort(8, 96))
         with mock.patch.object(Pilot, "best_shape", return_value=shape):
-            rows.append(row("swept"))
+            indexes.append(("swept", kmlsh.Index.build(data.base, recall=0.95, threads=THREADS)))
+    # In turns, because the machine's speed drifts by more than the shapes differ.
+    rounds = [
+        [timed(partial(index.knn_search, data.queries, 10)).seconds for _, index in indexes]
+        for _ in range(9)
+    ]
+    rows = [
+        [label, index.n_tables, index.n_cells, len(data.queries) / seconds]
+        for (label, index), seconds in zip(indexes, np.median(rounds, axis=0), strict=True)
+    ]
     behind = max(speed for *_, speed in rows[1:]) / rows[0][-1]
     listed = table(
         ["shape", "tables", "cells", "10-NN queries/s"], [[*r[:3], f"{r[3]:,.0f}"] for r in rows]

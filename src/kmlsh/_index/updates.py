@@ -20,6 +20,7 @@ from kmlsh._tables.table import Table
 Array = TypeVar("Array", bound=Matrix)
 
 _RECENT_SHARE = 1 / 8  # of a table's rows; past it, recent rows join the main lists
+_MOST_WAITING = 4_096  # added rows that are routed together, unless a search comes first
 _REMOVED_SHARE = 1 / 5  # of the stored rows; past it, removed rows are dropped
 _LARGEST_ID = 2**63 - 1
 
@@ -61,15 +62,15 @@ class Updater:
         new_ids = self._new_ids(old, ids, count)
         if not count:
             return old, new_ids
-        added = encode_store(vectors, old.store.codec, workers)
+        store = self._extend_store(old.store, encode_store(vectors, old.store.codec, workers))
         tables = tuple(
-            self._extend_table(f"table {number}", table, added.codes, workers)
+            self._extend_table(f"table {number}", table, store.codes, workers)
             for number, table in enumerate(old.tables)
         )
         alive = old.alive
         new = replace(
             old,
-            store=self._extend_store(old.store, added),
+            store=store,
             tables=tables,
             ids=self._append("ids", old.ids, new_ids),
             next_id=max(old.next_id, int(new_ids.max()) + 1),
@@ -146,7 +147,14 @@ class Updater:
         )
 
     def _extend_table(self, name: str, old: Table, codes: Codes, workers: Workers) -> Table:
-        recent = self._append(name, old.recent, old.tree.route_all(codes, workers))
+        """`codes` are those of all stored rows, the new ones included."""
+        recent = old.recent
+        if old.has_routed_waiting:  # a search has done the work
+            recent = self._append(name, recent, old.waiting_cells)
+        waiting = codes[old.n_listed + len(recent) :]
+        if len(waiting) < _MOST_WAITING:
+            return Table(old.tree, old.offsets, old.members, recent, waiting)
+        recent = self._append(name, recent, old.tree.route_all(waiting, workers))
         table = Table(old.tree, old.offsets, old.members, recent)
         if len(recent) > _RECENT_SHARE * old.n_listed:
             return Table.of(old.tree, table.labels())
@@ -164,7 +172,7 @@ class Updater:
 
 def compacted(old: Snapshot, workers: Workers) -> Snapshot:
     """Without removed or recent rows, and stored in the order of the first table's cells."""
-    if old.alive is None and not any(len(table.recent) for table in old.tables):
+    if old.alive is None and not any(table.has_unlisted for table in old.tables):
         return old
     rows = old.live_rows()
     rows = rows[np.argsort(old.tables[0].labels()[rows], kind="stable")]

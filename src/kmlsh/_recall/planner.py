@@ -95,7 +95,7 @@ def plan(
 
 def _sample_sizes(recall: float, workload: Workload) -> tuple[int, int]:
     """A larger sample costs exact searches, but lets the plan keep a thinner margin."""
-    steering, checking = 2_000, 1_000
+    steering, checking = 1_400, 650
     if workload.is_join:
         steering = int(np.clip(workload.n_queries / 100, 400, 1_500))
         checking = int(np.clip(workload.n_queries / 150, 400, 1_000))

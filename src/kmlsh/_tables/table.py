@@ -9,6 +9,7 @@ import numpy as np
 from kmlsh import _native
 from kmlsh._base.arrays import Longs, Numbers
 from kmlsh._base.workers import Workers
+from kmlsh._store.codec import Codes
 from kmlsh._store.store import Store
 from kmlsh._tables.tree import Level, Tree
 
@@ -20,13 +21,15 @@ class Table:
     """Cell c holds the rows members[offsets[c]:offsets[c + 1]], in ascending order.
 
     `members` is None when the rows are stored cell by cell. Rows added since the lists were made
-    follow them, and have their cells in `recent`.
+    follow them, and have their cells in `recent`. The last few may still be `waiting` to be routed,
+    because routing a few rows at a time costs several times more a row.
     """
 
     tree: Tree
     offsets: Longs
     members: Numbers | None
     recent: Numbers = field(default_factory=lambda: np.empty(0, np.uint32))
+    waiting: Codes | None = None
 
     @classmethod
     def of(cls, tree: Tree, labels: Numbers) -> "Table":
@@ -45,16 +48,31 @@ class Table:
         return int(self.offsets[-1])
 
     @cached_property
+    def waiting_cells(self) -> Numbers:
+        if self.waiting is None:
+            return np.empty(0, np.uint32)
+        return self.tree.route(self.waiting, cancelled=np.zeros(1, np.uint8))
+
+    @property
+    def has_routed_waiting(self) -> bool:
+        return self.waiting is not None and "waiting_cells" in self.__dict__
+
+    @property
+    def has_unlisted(self) -> bool:
+        return len(self.recent) > 0 or self.waiting is not None
+
+    @cached_property
     def lists(self) -> list[CellLists]:
-        if not len(self.recent):
+        if not self.has_unlisted:
             return [(self.offsets, self.members)]
-        offsets, members = _native.group_rows(self.recent, self.tree.n_cells)
+        unlisted = np.concatenate([self.recent, self.waiting_cells])
+        offsets, members = _native.group_rows(unlisted, self.tree.n_cells)
         return [(self.offsets, self.members), (offsets, members + np.uint32(self.n_listed))]
 
     def labels(self) -> Numbers:
         """The cell of every stored row."""
         listed = np.repeat(np.arange(self.tree.n_cells, dtype=np.uint32), np.diff(self.offsets))
-        labels = np.concatenate([listed, self.recent])
+        labels = np.concatenate([listed, self.recent, self.waiting_cells])
         if self.members is not None:
             if self.members.max(initial=0) >= self.n_listed:
                 raise ValueError("the index is damaged: a cell lists rows that do not exist")
