@@ -19,7 +19,6 @@ N_QUERIES = 1_000
 ROWS_PER_CELL = 250
 K = 10
 TOLERANCE = 0.03
-CALIBRATED = ("fitted", "beta", "mean")  # the two fits tend to err on opposite sides
 
 
 def reports_for(data, seed):
@@ -40,21 +39,14 @@ def reports_for(data, seed):
 
 
 def worst_error(runs, quantity, predictor):
-    if predictor != "mean":
-        return max(run["fit"][f"{quantity}_error"][predictor] for run in runs)
-    return max(
-        abs((models["fitted"] + models["beta"]) / 2 - point[quantity]["value"])
-        for run in runs
-        for point in run["curves"][run["fit"]["tables"] :]
-        for models in [point[f"{quantity}_model"]]
-    )
+    return max(run["fit"][f"{quantity}_error"][predictor] for run in runs)
 
 
 def table_row(name, question, runs):
     coverage = np.mean([[x["coverage"]["value"] for x in run["curves"]] for run in runs], axis=0)
     cost = np.mean([run["search"]["candidate_fraction"]["value"] for run in runs])
     cells = [name, question, *(f"{coverage[m - 1]:.3f}" for m in (1, 4, N_TABLES))]
-    cells += [f"{worst_error(runs, 'coverage', x):.3f}" for x in ("nominal", *CALIBRATED)]
+    cells += [f"{worst_error(runs, 'coverage', x):.3f}" for x in ("nominal", "fitted", "beta")]
     cells += [f"{cost:.2%}", f"{worst_error(runs, 'candidate_fraction', 'beta'):.2%}"]
     return "| " + " | ".join(cells) + " |"
 
@@ -70,9 +62,7 @@ def main():
     print(f"Coverage is the mean, and errors the worst, of {arguments.seeds} seeds.\n")
     print(
         "| data | query | m=1 | m=4 | m=32 | nominal error | fitted error | Beta error "
-        "| error of their mean | candidates, m=32 | candidates' Beta error |\n|---|---|"
-        + "--:|"
-        * 9
+        "| candidates, m=32 | their Beta error |\n|---|---|" + "--:|" * 8
     )
     all_runs, plot_path = [], arguments.plot
     for name in arguments.sets:
@@ -86,7 +76,7 @@ def main():
                 COVERAGE.figure(first._summary).savefig(plot_path, dpi=130)
                 plot_path = None
     print(f"\nThe target is a coverage error within {TOLERANCE} in every run.")
-    worst = {model: worst_error(all_runs, "coverage", model) for model in CALIBRATED}
+    worst = {model: worst_error(all_runs, "coverage", model) for model in ("fitted", "beta")}
     for model, error in worst.items():
         met = sum(worst_error([run], "coverage", model) <= TOLERANCE for run in all_runs)
         print(f"{model}: met in {met} of {len(all_runs)} runs; the worst is {error:.3f}")
