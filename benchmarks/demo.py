@@ -28,6 +28,7 @@ def brute_force(X: np.ndarray, Q: np.ndarray) -> tuple[dict, float]:
     """Exact answers from scikit-learn, and a radius that gives many queries a few neighbours."""
     from sklearn.neighbors import NearestNeighbors
 
+    Q = Q.astype(np.float64)  # scikit-learn takes a far slower path if the two types differ
     exact = NearestNeighbors(algorithm="brute", n_jobs=-1).fit(X.astype(np.float64))
     nearest = timed(lambda: exact.kneighbors(Q, K)[0])
     # Squared distances between bytes are whole numbers, so no pair lies on this boundary.

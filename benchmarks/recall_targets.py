@@ -80,7 +80,7 @@ def summary(label: str, runs: list[Run]) -> list[object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", nargs="+", default=datasets.NAMES, choices=datasets.NAMES)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     options = parser.parse_args()
     runs = [run for name in options.sets for run in runs_on(name, options.seeds)]
     groups = {"**all**": runs}
