@@ -29,27 +29,27 @@ def steer(
     later_only: bool,
 ) -> Probing:
     """Takes the lossy first pass if it saves work and loses next to nothing on the sample."""
-    lossy = question.k is not None and target.store.rounding > 0
-    lossy = lossy and _lossy_misses(target, sample, question, workers) <= _LOSSY_SHARE * (
-        1 - recall
+    allowance = _LOSSY_SHARE * (1 - recall)
+    lossy = (
+        question.k is not None
+        and target.store.rounding > 0
+        and _lossy_misses(target, sample, question.k, workers) <= allowance
     )
     target = replace(target, probing=Probing(lossy=lossy))
     if lossy:
-        recall += _LOSSY_SHARE * (1 - recall)
+        recall += allowance
     reach = _least_reach(target, sample, question, recall, workers, later_only=later_only)
     return replace(target.probing, reach=reach)
 
 
-def _lossy_misses(target: Target, sample: Sample, question: Question, workers: Workers) -> float:
+def _lossy_misses(target: Target, sample: Sample, k: int, workers: Workers) -> float:
     """The share of the neighbours in the home cells that the lossy pass drops."""
-    assert question.k is not None
-    proven, lossy = (
-        nearest(replace(target, probing=Probing(lossy=lossy)), sample.queries, question.k, workers)[
-            0
-        ]
-        for lossy in (False, True)
-    )
-    return float(np.mean(lossy > proven[:, -1:]))
+
+    def distances(*, lossy: bool) -> Doubles:
+        at_home = replace(target, probing=Probing(lossy=lossy))
+        return nearest(at_home, sample.queries, k, workers)[0]
+
+    return float(np.mean(distances(lossy=True) > distances(lossy=False)[:, -1:]))
 
 
 def _least_reach(
