@@ -30,8 +30,7 @@ def parse_arguments() -> argparse.Namespace:
         nargs="+",
         type=float,
         choices=LEVELS,
-        default=[TARGET_LEVEL],
-        help=f"default: {TARGET_LEVEL}",
+        help=f"default: all, or {TARGET_LEVEL} with --quick",
     )
     parser.add_argument(
         "--quick",
@@ -49,17 +48,21 @@ def main() -> None:
     arguments = parse_arguments()
     quick, contenders = arguments.quick, arguments.contenders or CONTENDERS
     jobs = [JOBS[name] for name in arguments.jobs or JOBS]
+    levels = arguments.recall or ([TARGET_LEVEL] if quick else LEVELS)
     names = arguments.sets or (QUICK_SETS if quick else SETS)
     workloads = [Workload(name, quick=quick) for name in names]
     for workload in workloads:
         workload.ensure_truth()
     worked: list[bool] = []
-    for level in arguments.recall:
-        if "sweep" in arguments.phases:
-            peers = [name for name in contenders if name in PEERS]
+    if "sweep" in arguments.phases:
+        peers = [name for name in contenders if name in PEERS]
+        # The target level comes first: it chooses the builds that are swept at the others.
+        for level in dict.fromkeys([TARGET_LEVEL, *levels]):
             worked += map(launch, sweep.plan(workloads, peers, jobs, level))
-        for workload in workloads if "final" in arguments.phases else []:
-            worked += map(launch, final.plan(workload, contenders, jobs, level, arguments.resume))
+    if "final" in arguments.phases:
+        work = [(job, level) for job in jobs for level in levels if job.runs_at(level)]
+        for workload in workloads:
+            worked += map(launch, final.plan(workload, contenders, work, arguments.resume))
     if "report" in arguments.phases:
         default = store.cache_folder() / "quick" if quick else store.ROOT / "docs/benchmarks"
         # A run on one set must not drop the others from the page.

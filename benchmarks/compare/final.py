@@ -1,6 +1,5 @@
 """The second phase: kmlsh and the sweep's fastest builds, side by side, by the wall clock."""
 
-import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -9,53 +8,34 @@ from ..timing import OtherLoad, median_of_three
 from . import curve, product, store
 from .jobs import Job
 from .measure import peer_point
-from .peers import PEERS
-from .sweep import whole_job_points
+from .ranking import finalists
 from .trial import Trial, record_path, request
 from .tuning import bracket
 from .workload import Task, Workload
 
-# Builds are timed again when the sweep puts them this close to the fastest.
-CONTENDING_FACTOR = 1.5
-MOST_CONTENDING = 3
-
-
-def finalists(swept: Sequence[store.Record], job: Job, level: float) -> list[store.Record]:
-    """The fastest few sweep records for a job, and the best of each peer that is always shown."""
-
-    def seconds(record: store.Record) -> float:
-        return curve.seconds_at(whole_job_points(record, job), level)
-
-    ranked = sorted((record for record in swept if seconds(record) < math.inf), key=seconds)
-    close = [r for r in ranked if seconds(r) <= CONTENDING_FACTOR * seconds(ranked[0])]
-    always = ["faiss-ivfflat", "sklearn", *(["pynndescent"] if job.name == "graph" else [])]
-    if job.one_at_a_time:  # The sweep times batches, which may rank the peers differently.
-        always = [name for name, peer in PEERS.items() if peer.takes_single_queries]
-    chosen = close[:MOST_CONTENDING]
-    for name in always:
-        chosen += [r for r in ranked if r["contender"] == name][:1]
-    return [record for record in ranked if record in chosen]
-
 
 def plan(
-    workload: Workload, contenders: Sequence[str], jobs: Sequence[Job], level: float, resume: bool
+    workload: Workload,
+    contenders: Sequence[str],
+    work: Sequence[tuple[Job, float]],
+    resume: bool,
 ) -> Iterator[store.Record]:
-    """One request for each of kmlsh's jobs, then one for each peer build that is in any final."""
-    swept = [r for r in store.read_all(workload.folder / "sweep") if r["contender"] in contenders]
-    chosen = {job: finalists(swept, job, level) for job in jobs}
-    entries: list[tuple[str, store.Record, list[Job]]]
-    entries = [(product.NAME, {}, [job]) for job in jobs if product.NAME in contenders]
+    """One request for each of kmlsh's runs, then one for each peer build that is in any final."""
+    swept = [record for record in workload.swept() if record["contender"] in contenders]
+    chosen = {run: finalists(swept, *run) for run in work}
+    entries: list[tuple[str, store.Record, list[tuple[Job, float]]]]
+    entries = [(product.NAME, {}, [run]) for run in work if product.NAME in contenders]
     entries += [
-        (r["contender"], r["parameters"], [j for j in jobs if r in chosen[j]]) for r in swept
+        (r["contender"], r["parameters"], [run for run in work if r in chosen[run]]) for r in swept
     ]
     for name, parameters, entered in entries:
         left = [
-            job.name
-            for job in entered
+            (job.name, level)
+            for job, level in entered
             if not (resume and _path(workload, name, parameters, job, level).exists())
         ]
         if left:
-            yield request("final", workload, name, parameters, left, level)
+            yield request("final", workload, name, parameters, left)
 
 
 def run_product(workload: Workload, job: Job, level: float) -> None:
@@ -64,14 +44,14 @@ def run_product(workload: Workload, job: Job, level: float) -> None:
     _keep(workload, result | {"contender": product.NAME, "parameters": {}}, job, level, load)
 
 
-def run_peer(trial: Trial, jobs: Sequence[Job], level: float) -> None:
+def run_peer(trial: Trial, work: Sequence[tuple[Job, float]]) -> None:
     load = OtherLoad()
-    if any(job.join for job in jobs):
+    if any(job.join for job, _ in work):
         build = trial.build()
     else:
         trial.load_or_build()
         build = trial.swept["build"] | {"from_sweep": True}
-    for job in jobs:
+    for job, level in work:
         points = _points_around(trial, job, level)
         if job.join:
             points = [point | {"seconds": point["seconds"] + build["seconds"]} for point in points]

@@ -30,6 +30,10 @@ class Job:
         """The job whose sweep chooses this one's parameters."""
         return "knn10" if self.one_at_a_time else self.name
 
+    def runs_at(self, level: float) -> bool:
+        """The jobs that have a target are also timed at the other levels."""
+        return level == TARGET_LEVEL or any(self.name in target.jobs for target in TARGETS)
+
 
 JOBS = {
     job.name: job

@@ -32,7 +32,7 @@ def launch(request: store.Record) -> bool:
     outcome = f"FAILED with status {done.returncode}" if done.returncode else "done"
     print(
         f"{request['phase']} {request['set']} {name} [{store.label(request['parameters'])}] "
-        f"{' '.join(request['jobs'])} at {request['level']}: "
+        f"{' '.join(f'{job}@{level}' for job, level in request['work'])}: "
         f"{outcome} in {time.perf_counter() - started:.0f} s",
         flush=True,
     )

@@ -8,8 +8,8 @@ from .. import machine
 from . import curve, product, store
 from .jobs import FASTEST, JOBS, SETS, TARGET_LEVEL, TARGETS, THREADS, Job, Target
 from .peers import PEERS
+from .ranking import whole_job_points
 from .store import Record
-from .sweep import whole_job_points
 from .workload import Workload
 
 # A sample's recall is uncertain by about this much.
@@ -23,7 +23,7 @@ def summarise(workloads: Sequence[Workload]) -> Record:
     builds: Record = {}
     for workload in workloads:
         finals = store.read_all(workload.folder / "final")
-        swept = store.read_all(workload.folder / "sweep")
+        swept = workload.swept()
         versions |= {record["contender"]: record["version"] for record in swept + finals}
         for job, level in sorted({(record["job"], record["level"]) for record in finals}):
             records = [r for r in finals if (r["job"], r["level"]) == (job, level)]

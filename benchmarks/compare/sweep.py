@@ -9,7 +9,7 @@ from functools import partial
 from itertools import count
 
 from ..timing import timed
-from . import curve, store
+from . import curve, ranking, store
 from .jobs import JOBS, TARGET_LEVEL, THREADS, Job
 from .measure import peer_point
 from .peers import PEERS
@@ -24,7 +24,7 @@ def plan(
     workloads: Sequence[Workload], peers: Sequence[str], jobs: Sequence[Job], level: float
 ) -> Iterator[store.Record]:
     """Requests for the unfinished builds: every peer's first choice, then its second, and so on."""
-    tuned = list(dict.fromkeys(job.tuned_as for job in jobs))
+    tuned = [JOBS[name] for name in dict.fromkeys(j.tuned_as for j in jobs if j.runs_at(level))]
     for choice in count():
         trials = [
             (workload, name, builds[choice])
@@ -35,36 +35,38 @@ def plan(
         if not trials:
             return
         for workload, name, parameters in trials:
-            peer = PEERS[name](parameters, workload.metric)
-            done = store.read(record_path(workload, "sweep", name, parameters)).get("done", [])
-            left = [job for job in tuned if peer.offers(JOBS[job]) and [job, level] not in done]
+            peer, swept = PEERS[name](parameters, workload.metric), workload.swept()
+            record = store.read(record_path(workload, "sweep", name, parameters))
+            left = [
+                (job.name, level)
+                for job in tuned
+                if peer.offers(job)
+                and [job.name, level] not in record.get("done", [])
+                and (level == TARGET_LEVEL or record in ranking.contenders(swept, job))
+            ]
             if left:
-                yield request("sweep", workload, name, parameters, left, level)
+                yield request("sweep", workload, name, parameters, left)
 
 
-def run(trial: Trial, jobs: Sequence[Job], level: float) -> None:
+def run(trial: Trial, work: Sequence[tuple[Job, float]]) -> None:
     trial.load_or_build()
-    for job in jobs:
+    for job, level in work:
         peer, points = trial.peer, trial.swept["points"].setdefault(job.name, [])
         measure = partial(_measure_once, trial, trial.task(job, job.sweep_rows), points)
         setting = _first_setting(trial, job, level)
         for recall in peer.recalls_to_reach(level):
-            setting = tune(measure, peer.efforts(job), peer.variants(job), setting, recall)
+            limit = ranking.hopeless_seconds(trial.workload.swept(), peer.name, job, recall)
+            limit -= ranking.build_seconds(trial.swept, job)
+            if limit > 0:
+                efforts, variants = peer.efforts(job), peer.variants(job)
+                setting = tune(measure, efforts, variants, setting, recall, limit)
         trial.swept["done"].append([job.name, level])
         store.write(trial.sweep_path, trial.swept)
 
 
-def whole_job_points(record: store.Record, job: Job) -> list[store.Record]:
-    """A sweep record's points for a job, with the build's time added for a join."""
-    points = record["points"].get(job.tuned_as, [])
-    build = record["build"]["cpu_seconds"] / THREADS if points and job.join else 0
-    return [point | {"seconds": point["seconds"] + build} for point in points]
-
-
 def _first_setting(trial: Trial, job: Job, level: float) -> store.Record:
     """The best guess so far: from this job, a like one, or another build of the same peer."""
-    folder = trial.workload.folder / "sweep"
-    siblings = [r for r in store.read_all(folder) if r["contender"] == trial.peer.name]
+    siblings = [r for r in trial.workload.swept() if r["contender"] == trial.peer.name]
     like = [
         name for name in (job.name, *LIKE_JOBS.get(job.name, ())) if trial.peer.offers(JOBS[name])
     ]

@@ -22,11 +22,10 @@ def request(
     workload: Workload,
     contender: str,
     parameters: store.Record,
-    jobs: list[str],
-    level: float,
+    work: list[tuple[str, float]],
 ) -> store.Record:
-    """What a worker process is told to do."""
-    what = {"contender": contender, "parameters": parameters, "jobs": jobs, "level": level}
+    """What a worker process is told to do. `work` pairs jobs with recall levels."""
+    what = {"contender": contender, "parameters": parameters, "work": work}
     return {"phase": phase, "set": workload.name, "quick": workload.quick} | what
 
 

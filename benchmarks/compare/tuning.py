@@ -56,6 +56,7 @@ def tune(
     variants: Sequence[Record],
     start: Record,
     recall: float,
+    give_up_seconds: float = math.inf,
 ) -> Record:
     """Walk both ways along `variants` from `start` while that helps; return the best setting.
 
@@ -66,12 +67,13 @@ def tune(
     def is_promising(variant: Record) -> bool:
         nonlocal best, best_seconds
         first = variant | {"effort": best["effort"]}
-        points = bracket(measure, efforts, first, recall, GIVE_UP_FACTOR * best_seconds)
+        limit = min(GIVE_UP_FACTOR * best_seconds, give_up_seconds)
+        points = bracket(measure, efforts, first, recall, limit)
         seconds = curve.seconds_at(points, recall)
         reaching = curve.cheapest_reaching(points, recall)
         if reaching and seconds < best_seconds:
             best, best_seconds = reaching["setting"], seconds
-        return seconds <= NOISE_FACTOR * best_seconds
+        return seconds <= NOISE_FACTOR * best_seconds and points[0]["seconds"] <= give_up_seconds
 
     middle = next(i for i, variant in enumerate(variants) if variant.items() <= start.items())
     for direction in (variants[middle:], variants[:middle][::-1]):

@@ -12,13 +12,13 @@ from .workload import Workload
 def main() -> None:
     request = json.loads(sys.argv[1])
     workload = Workload(request["set"], quick=request["quick"])
-    jobs, level = [JOBS[name] for name in request["jobs"]], request["level"]
+    work = [(JOBS[name], level) for name, level in request["work"]]
     if request["contender"] == product.NAME:
-        for job in jobs:
+        for job, level in work:
             final.run_product(workload, job, level)
     else:
         run = sweep.run if request["phase"] == "sweep" else final.run_peer
-        run(Trial(workload, request["contender"], request["parameters"]), jobs, level)
+        run(Trial(workload, request["contender"], request["parameters"]), work)
 
 
 if __name__ == "__main__":

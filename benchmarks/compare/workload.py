@@ -79,6 +79,9 @@ class Workload:
             "radii": radii,
         }
 
+    def swept(self) -> list[store.Record]:
+        return store.read_all(self.folder / "sweep")
+
     def has_truth(self) -> bool:
         return self._truth_path.exists()
 

@@ -135,7 +135,7 @@ class FastScan(InvertedFile, RerankingPeer):
     def variants(self, job: Job) -> list[Record]:
         if job.k:
             return super().variants(job)
-        factors = (0.7, 0.8, 0.9, 0.95, 1, 1.05, 1.1, 1.15, 1.25, 1.4, 1.7, 2.2, 3, 5)
+        factors = (0.9, 1, 1.05, 1.1, 1.15, 1.25, 1.4, 1.7, 2.2, 3, 5, 8, 13)
         return [{"widen": factor} for factor in factors]
 
     def knn(self, queries: np.ndarray, k: int, setting: Record) -> tuple[np.ndarray, np.ndarray]:
@@ -145,6 +145,7 @@ class FastScan(InvertedFile, RerankingPeer):
 
     def within(self, queries: np.ndarray, bound: float, setting: Record, rows: int) -> Found:
         """The codes are searched at a wider radius, and their hits measured exactly."""
+        self.index.k_factor = 1  # faiss multiplies the threshold by it, inner products' too
         squares, found = self.range_search(queries, bound * setting["widen"], setting)
         return Found(found.rows[squares <= bound], found.ids[squares <= bound])
 
