@@ -55,7 +55,7 @@ Result<int32_t> project(const HeldCodes& rows, const HeldCodes& basis) {
             for (int lane = 0, lanes = matrix.fill(first); lane < lanes; ++lane)
                 for (size_t column = 0; column < columns; ++column)
                     products[(first + lane) * columns + column] =
-                        matrix.keys[0].lane[lane] - matrix.keys[column + 1].lane[lane];
+                        matrix.keys()[0].lane[lane] - matrix.keys()[column + 1].lane[lane];
     }
     return to_numpy(std::move(products));
 }

@@ -5,7 +5,9 @@
 
 #include "arrays.hpp"
 #include "reach.hpp"
+#include "routing.hpp"
 #include "scan.hpp"
+#include "shared_nearest.hpp"
 #include "top_k.hpp"
 #include "within.hpp"
 
@@ -115,6 +117,13 @@ Result<double> reach_needed(const HeldCodes& queries, const HeldCodes& centroids
     return to_numpy(std::move(needed));
 }
 
+template <class Reducer>
+Result<double> bounds(Search<Reducer>& search) {
+    std::vector<double> bounds(search.batch.n_queries());
+    for (size_t query = 0; query < bounds.size(); ++query) bounds[query] = search.reducer.bound(query);
+    return to_numpy(std::move(bounds));
+}
+
 void bind_top_k(nb::module_& module) {
     using Self = Search<TopK>;
     bind_search<TopK>(module, "TopK")
@@ -122,11 +131,7 @@ void bind_top_k(nb::module_& module) {
             require(k > 0, "k must be positive");
             new (self) Self{batch, TopK(batch.comparison(), k, sized(ids, batch.n_stored()), lossy)};
         }, "batch"_a, "k"_a, "ids"_a.noconvert().none(), "lossy"_a = false, nb::keep_alive<1, 4>())
-        .def("bounds", [](Self& self) {
-            std::vector<double> bounds(self.batch.n_queries());
-            for (size_t query = 0; query < bounds.size(); ++query) bounds[query] = self.reducer.bound(query);
-            return to_numpy(std::move(bounds));
-        })
+        .def("bounds", bounds<TopK>)
         .def("finish", [](Self& self) {
             std::vector<double> distances;
             std::vector<int64_t> ids;
@@ -135,6 +140,28 @@ void bind_top_k(nb::module_& module) {
                 self.reducer.finish(distances, ids);
             }
             return nb::make_tuple(to_numpy(std::move(distances)), to_numpy(std::move(ids)));
+        });
+}
+
+void bind_shared_nearest(nb::module_& module) {
+    using Self = Search<SharedNearest>;
+    bind_search<SharedNearest>(module, "SharedNearest")
+        .def("__init__", [](Self* self, const Batch& batch, size_t k, size_t length, Array<uint64_t> words,
+                            Array<int32_t> limits, bool both_ways) {
+            const uint32_t* own_rows = batch.rules().own_rows;
+            require(own_rows, "shared lists need own_rows");
+            require(0 < k && k <= length && words.ndim() == 2 && words.shape(0) == batch.n_stored() &&
+                    words.shape(1) > std::max(length, shortest_list), "the lists do not fit");
+            const SharedLists lists{words.data(), sized(limits, batch.n_stored()), length, words.shape(1) - 1};
+            new (self) Self{batch, SharedNearest(batch.comparison(), k, own_rows, lists, both_ways)};
+        }, "batch"_a, "k"_a, "length"_a, "words"_a.noconvert(), "limits"_a.noconvert(), "both_ways"_a,
+           nb::keep_alive<1, 5>(), nb::keep_alive<1, 6>())
+        .def("bounds", bounds<SharedNearest>)
+        .def("hand_to", [](const Self& self, Search<TopK>& top) {
+            require(top.batch.n_queries() == self.batch.n_queries() && top.batch.n_stored() == self.batch.n_stored(),
+                    "the batches differ");
+            Unlocked unlocked;
+            self.reducer.hand_to(top.reducer);
         });
 }
 
@@ -190,6 +217,7 @@ NB_MODULE(_native, module) {
              "stored"_a, "metric"_a, "step"_a, "slack"_a, "allowed"_a.none(), "own_rows"_a.none(), "later_only"_a,
              "cancelled"_a.none());
     bind_top_k(module);
+    bind_shared_nearest(module);
     bind_within(module);
 
     module.def("nearest_cells", nearest_cells);

@@ -60,7 +60,9 @@ class Comparison {
 public:
     Comparison(const Rows& queries, const Rows& stored, Metric metric, double step, const double* slack)
         : queries(queries), stored(stored), scale(kind_of(stored.codes, metric), stored.codes.width),
-          slack(slack), kernels_(kernels()), metric_(metric), step_(step), values_(queries.vectors.dim) {}
+          slack(slack), kernels_(kernels()), metric_(metric), step_(step), values_(queries.vectors.dim),
+          between_bytes_(metric == Metric::euclidean && queries.vectors.scalar == Scalar::u8 &&
+                         stored.vectors.scalar == Scalar::u8) {}
 
     static TileKind kind_of(const Codes& codes, Metric metric) {
         if (codes.bias) return TileKind::bytes;
@@ -72,8 +74,10 @@ public:
         return (metric_ == Metric::cosine ? std::sqrt(2 * distance) : distance) / step_;
     }
 
+    bool query_clipped(uint32_t query) const { return queries.clipped && queries.clipped[query]; }
+
     bool clipped(uint32_t query, uint32_t row) const {
-        return (queries.clipped && queries.clipped[query]) || (stored.clipped && stored.clipped[row]);
+        return query_clipped(query) || (stored.clipped && stored.clipped[row]);
     }
 
     void prefetch(uint32_t query, uint32_t row) const {
@@ -87,8 +91,11 @@ public:
     double distance(uint32_t query, uint32_t row, int32_t key) {
         // Lossless codes: the key is the exact sum of squares, and the step is a power of two.
         if (slack[query] == 0 && !clipped(query, row)) return std::sqrt(double(key)) * step_;
-        if (loaded_ != query) kernels_.load(queries.vectors, loaded_ = query, values_.data());
-        return kernels_.distance(metric_, values_.data(), stored.vectors, row);
+        if (between_bytes_)
+            return std::sqrt(double(kernels_.squared_byte_distance(bytes_of(queries, query), bytes_of(stored, row),
+                                                                   values_.size())));
+        if (loaded_ != query) load(query);
+        return kernels_.distance(metric_, values_.data(), squares_, stored.vectors, row);
     }
 
     const Rows queries, stored;
@@ -96,10 +103,21 @@ public:
     const double* const slack;
 
 private:
+    static const uint8_t* bytes_of(const Rows& rows, uint32_t row) {
+        return reinterpret_cast<const uint8_t*>(rows.vectors.data + row * rows.vectors.stride);
+    }
+
+    void load(uint32_t query) {
+        kernels_.load(queries.vectors, loaded_ = query, values_.data());
+        if (metric_ == Metric::cosine) squares_ = kernels_.squared_length(values_.data(), values_.size());
+    }
+
     const Kernels& kernels_;
     const Metric metric_;
     const double step_;
-    std::vector<double> values_;
+    std::vector<double> values_;  // of the query `loaded_`
+    const bool between_bytes_;
+    double squares_ = 0;
     uint32_t loaded_ = UINT32_MAX;
 };
 

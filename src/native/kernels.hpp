@@ -14,6 +14,7 @@ namespace kmlsh {
 constexpr int panel_lanes = 32;
 constexpr int tile_rows = 8;
 constexpr int lookahead_rows = 2 * tile_rows;
+constexpr size_t shortest_list = 8;  // that `insert` takes: one register of entries
 constexpr int32_t closed_lane = -1;  // a limit that no key meets
 
 // The empty statement stops GCC from deleting a function that does nothing but prefetch.
@@ -62,9 +63,13 @@ struct alignas(64) LaneInts {
     int32_t lane[panel_lanes];
 };
 
+// What a sweep has found. Each tile with a hit takes the next tile_rows slots.
 struct Hits {
-    LaneInts* keys;             // one for each row of the tile
-    uint32_t lanes[tile_rows];  // one bit for each lane that the row hits
+    LaneInts* keys;   // by slot
+    uint32_t* rows;   // by slot
+    uint32_t* slots;  // those whose row hits a lane
+    uint32_t* lanes;  // for each of these, one bit for each lane that it hits
+    size_t count;     // of `slots` and `lanes`
 };
 
 struct Sweep {
@@ -72,13 +77,14 @@ struct Sweep {
     const uint32_t* rows;  // readable, with valid rows, for tile_rows + lookahead_rows past `end`
     size_t end;
     bool prefetch;
-    void* scratch;  // room for tile_rows * (width + 16) int16
+    void* scratch;              // room for tile_rows * (width + 16) int16
+    const int32_t* row_limits;  // by stored row, or null: keys up to this are hits in any lane
 };
 
 struct Tile {
     void (*pack)(const Codes& queries, const uint32_t* rows, Panel& panel);
-    // Runs tiles from `position` on. Returns where the first one with hits starts, or >= end.
-    size_t (*sweep)(const Panel& panel, const Sweep& sweep, size_t position, Hits& hits);
+    // Runs tiles from `position` on, until the end or until `room` slots are taken. Returns where it stopped.
+    size_t (*sweep)(const Panel& panel, const Sweep& sweep, size_t position, size_t room, Hits& hits);
 };
 
 // code = round((x - centre) / step), with x scaled to unit length first under the cosine metric.
@@ -101,8 +107,16 @@ struct Kernels {
     // and returns its new length, the rows with no lane within `keep`; `masks` gets those lanes.
     size_t (*count_within)(const LaneInts* keys, uint32_t* list, size_t length, const LaneInts& limits,
                            const LaneInts& keep, LaneInts& counts, uint32_t* masks);
+    // Leaves in least[k - 1] a key for each lane that k of the listed rows are within, and seldom many more.
+    void (*bound_kth)(const LaneInts* keys, const uint32_t* list, size_t length, size_t k, LaneInts* least);
+    // Puts an entry into a sorted list, whose last one drops out. list[-1] must be 0.
+    // Returns false, and changes nothing, if the list has the entry already.
+    bool (*insert)(uint64_t* list, size_t length, uint64_t entry);
     void (*load)(const Vectors& vectors, size_t row, double* values);
-    double (*distance)(Metric metric, const double* query, const Vectors& vectors, size_t row);
+    double (*squared_length)(const double* values, size_t dim);
+    // `query_squares` is the query's squared length; only the cosine metric reads it.
+    double (*distance)(Metric metric, const double* query, double query_squares, const Vectors& vectors, size_t row);
+    uint32_t (*squared_byte_distance)(const uint8_t* a, const uint8_t* b, size_t dim);
     Encoded (*encode_bytes)(const Grid& grid, double* values, size_t dim, int8_t* code);
     Encoded (*encode_floats)(const Grid& grid, double* values, size_t dim, float* code);
     int32_t (*bias)(const int8_t* code, size_t width);

@@ -19,7 +19,7 @@ void pack_bytes(const Codes& queries, const uint32_t* rows, Panel& panel) {
         const int8_t* __restrict code = code_of<int8_t>(queries, rows[lane]);
         for (size_t pair = 0; pair < width / 2; ++pair)
             packed[pair * panel_lanes + lane] = (code[2 * pair] + 128) | (code[2 * pair + 1] + 128) << 16;
-        panel.base[lane] = squared_length(code, width);
+        panel.base[lane] = squared_code_length(code, width);
     }
 }
 
@@ -33,8 +33,8 @@ inline void widen(const int8_t* code, size_t width, int16_t* wide) {
 
 // Four rows against `vectors` * 8 lanes: as much as sixteen registers hold.
 template <int vectors>
-inline void block_keys(const Panel& panel, const Sweep& sweep, const uint32_t* rows, int first_row,
-                       int first_lane, Hits& hits) {
+inline void block_keys(const TileWork& work, int first_row, int first_lane) {
+    const auto& [panel, sweep, rows, keys, lanes] = work;
     const size_t width = sweep.codes->width;
     const int16_t* wide = static_cast<const int16_t*>(sweep.scratch) + first_row * width;
     const int32_t* packed = static_cast<const int32_t*>(panel.data) + first_lane;
@@ -53,22 +53,23 @@ inline void block_keys(const Panel& panel, const Sweep& sweep, const uint32_t* r
     for (int row = 0; row < 4; ++row)
 #pragma GCC unroll 2
         for (int v = 0; v < vectors; ++v)
-            *reinterpret_cast<Ints*>(hits.keys[first_row + row].lane + first_lane + 8 * v) =
+            *reinterpret_cast<Ints*>(keys[first_row + row].lane + first_lane + 8 * v) =
                 vector_at(panel.base, first_lane + 8 * v) + sweep.codes->bias[rows[first_row + row]] -
                 2 * dots[row][v];
 }
 
-inline bool byte_tile(const Panel& panel, const Sweep& sweep, const uint32_t* rows, Hits& hits) {
+inline bool byte_tile(const TileWork& work) {
+    const auto& [panel, sweep, rows, keys, lanes] = work;
     const size_t width = sweep.codes->width;
     for (int row = 0; row < tile_rows; ++row)
         widen(code_of<int8_t>(*sweep.codes, rows[row]), width, static_cast<int16_t*>(sweep.scratch) + row * width);
     for (int lane = 0; lane < panel.lanes; lane += 16) {
         for (int row = 0; row < tile_rows; row += 4) {
-            if (panel.lanes - lane > 8) block_keys<2>(panel, sweep, rows, row, lane, hits);
-            else block_keys<1>(panel, sweep, rows, row, lane, hits);
+            if (panel.lanes - lane > 8) block_keys<2>(work, row, lane);
+            else block_keys<1>(work, row, lane);
         }
     }
-    return mark_hits(panel, hits);
+    return mark_hits(work);
 }
 
 }  // namespace

@@ -82,7 +82,7 @@ void pack_bytes(const Codes& queries, const uint32_t* rows, Panel& panel) {
         for (size_t start = 0; start < queries.width; start += 64)
             static_cast<Ints*>(panel.data)[start / 64 * panel.lanes + lane] =
                 plus_128(load_part(code, start, queries.width));
-        panel.base[lane] = squared_length(code, queries.width);
+        panel.base[lane] = squared_code_length(code, queries.width);
     }
 }
 
@@ -95,11 +95,16 @@ inline Ints sum_each(Ints (&parts)[tile_rows]) {
     return add_pairs(pairs, pairs);
 }
 
-inline bool few_lanes_tile(const Panel& panel, const Sweep& sweep, const uint32_t* rows, Hits& hits) {
+inline bool few_lanes_tile(const TileWork& work) {
+    const auto& [panel, sweep, rows, keys, lanes] = work;
     const Codes& codes = *sweep.codes;
-    Ints biases = {}, keys[few_lanes];
+    Ints biases = {}, own_limits = {}, by_row[few_lanes], limits[few_lanes];
 #pragma GCC unroll 8
     for (int row = 0; row < tile_rows; ++row) biases[row] = codes.bias[rows[row]];
+    if (sweep.row_limits)
+        for (int row = 0; row < tile_rows; ++row) own_limits[row] = row_limit(sweep, rows[row]);
+    else
+        own_limits += closed_lane;
     uint32_t any = 0;
     for (int lane = 0; lane < panel.lanes; ++lane) {
         Ints dots[tile_rows] = {};
@@ -109,15 +114,16 @@ inline bool few_lanes_tile(const Panel& panel, const Sweep& sweep, const uint32_
             for (int row = 0; row < tile_rows; ++row)
                 add_dots(dots[row], query, load_part(code_of<int8_t>(codes, rows[row]), start, codes.width));
         }
-        keys[lane] = panel.base[lane] + biases - 2 * sum_each(dots);
-        any |= lanes_within(keys[lane], Ints{} + panel.limit[lane]) & 0xff;
+        by_row[lane] = panel.base[lane] + biases - 2 * sum_each(dots);
+        limits[lane] = higher(Ints{} + panel.limit[lane], own_limits);
+        any |= lanes_within(by_row[lane], limits[lane]) & 0xff;
     }
     if (!any) return false;
     for (int row = 0; row < tile_rows; ++row) {
-        hits.lanes[row] = 0;
+        lanes[row] = 0;
         for (int lane = 0; lane < panel.lanes; ++lane) {
-            hits.keys[row].lane[lane] = keys[lane][row];
-            hits.lanes[row] |= uint32_t(keys[lane][row] <= panel.limit[lane]) << lane;
+            keys[row].lane[lane] = by_row[lane][row];
+            lanes[row] |= uint32_t(by_row[lane][row] <= limits[lane][row]) << lane;
         }
     }
     return true;
@@ -125,7 +131,8 @@ inline bool few_lanes_tile(const Panel& panel, const Sweep& sweep, const uint32_
 
 // The sums stay in registers, and reach memory only if one of them is a hit.
 template <int vectors>
-inline bool full_tile(const Panel& panel, const Sweep& sweep, const uint32_t* rows, Hits& hits) {
+[[gnu::always_inline]] inline bool full_tile(const TileWork& work) {
+    const auto& [panel, sweep, rows, keys, lanes] = work;
     const Codes& codes = *sweep.codes;
     const int8_t* code[tile_rows];
     Ints totals[tile_rows][vectors] = {};
@@ -151,29 +158,30 @@ inline bool full_tile(const Panel& panel, const Sweep& sweep, const uint32_t* ro
 #pragma GCC unroll 8
         for (int row = 0; row < tile_rows; ++row) {
             totals[row][v] = codes.bias[rows[row]] - totals[row][v] - totals[row][v];
-            least = least < totals[row][v] ? least : totals[row][v];
+            least = lower(least, totals[row][v]);
         }
         any |= lanes_within(least + vector_at(panel.base, 16 * v), vector_at(panel.limit, 16 * v));
     }
-    if (!any) return false;
+    if (!any && !sweep.row_limits) return false;
 #pragma GCC unroll 8
     for (int row = 0; row < tile_rows; ++row) {
-        uint32_t lanes = 0;
+        const Ints own_limit = Ints{} + row_limit(sweep, rows[row]);
+        uint32_t hit = 0;
 #pragma GCC unroll 2
         for (int v = 0; v < vectors; ++v) {
-            const Ints keys = totals[row][v] + vector_at(panel.base, 16 * v);
-            *reinterpret_cast<Ints*>(hits.keys[row].lane + 16 * v) = keys;
-            lanes |= lanes_within(keys, vector_at(panel.limit, 16 * v)) << 16 * v;
+            const Ints values = totals[row][v] + vector_at(panel.base, 16 * v);
+            *reinterpret_cast<Ints*>(keys[row].lane + 16 * v) = values;
+            hit |= lanes_within(values, higher(vector_at(panel.limit, 16 * v), own_limit)) << 16 * v;
         }
-        hits.lanes[row] = lanes;
+        any |= lanes[row] = hit;
     }
-    return true;
+    return any;
 }
 
-size_t sweep_bytes(const Panel& panel, const Sweep& sweep, size_t position, Hits& hits) {
-    if (panel.lanes > 16) return sweep_with<full_tile<2>>(panel, sweep, position, hits);
-    if (panel.lanes > few_lanes) return sweep_with<full_tile<1>>(panel, sweep, position, hits);
-    return sweep_with<few_lanes_tile>(panel, sweep, position, hits);
+size_t sweep_bytes(const Panel& panel, const Sweep& sweep, size_t position, size_t room, Hits& hits) {
+    if (panel.lanes > 16) return sweep_with<full_tile<2>>(panel, sweep, position, room, hits);
+    if (panel.lanes > few_lanes) return sweep_with<full_tile<1>>(panel, sweep, position, room, hits);
+    return sweep_with<few_lanes_tile>(panel, sweep, position, room, hits);
 }
 
 }  // namespace

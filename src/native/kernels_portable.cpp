@@ -16,11 +16,12 @@ void pack_bytes(const Codes& queries, const uint32_t* rows, Panel& panel) {
         const int8_t* code = code_of<int8_t>(queries, rows[lane]);
         int16_t* packed = static_cast<int16_t*>(panel.data) + lane * queries.width;
         for (size_t i = 0; i < queries.width; ++i) packed[i] = code[i] + 128;
-        panel.base[lane] = squared_length(code, queries.width);
+        panel.base[lane] = squared_code_length(code, queries.width);
     }
 }
 
-inline bool byte_tile(const Panel& panel, const Sweep& sweep, const uint32_t* rows, Hits& hits) {
+inline bool byte_tile(const TileWork& work) {
+    const auto& [panel, sweep, rows, keys, lanes] = work;
     const size_t width = sweep.codes->width;
     int16_t* __restrict wide = static_cast<int16_t*>(sweep.scratch);
     for (int row = 0; row < tile_rows; ++row) {
@@ -35,9 +36,9 @@ inline bool byte_tile(const Panel& panel, const Sweep& sweep, const uint32_t* ro
             for (int row = 0; row < tile_rows; ++row) dots[row] += query[i] * wide[row * width + i];
         }
         for (int row = 0; row < tile_rows; ++row)
-            hits.keys[row].lane[lane] = uint32_t(panel.base[lane]) + sweep.codes->bias[rows[row]] - 2u * dots[row];
+            keys[row].lane[lane] = uint32_t(panel.base[lane]) + sweep.codes->bias[rows[row]] - 2u * dots[row];
     }
-    return mark_hits(panel, hits);
+    return mark_hits(work);
 }
 
 }  // namespace

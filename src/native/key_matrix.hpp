@@ -11,7 +11,7 @@ namespace kmlsh {
 class KeyMatrix {
 public:
     KeyMatrix(TileKind kind, const Codes& queries, const Codes& rows)
-        : keys(rows.rows + tile_rows), tile_(kernels().tiles[int(kind)]), queries_(queries), rows_(rows),
+        : hits_(rows.rows), tile_(kernels().tiles[int(kind)]), queries_(queries), rows_(rows),
           packed_(panel_size(rows)), all_rows_(rows.rows + tile_rows + lookahead_rows),
           scratch_(tile_rows * (rows.width + 16)) {
         require_alike(queries, rows);
@@ -27,17 +27,15 @@ public:
         panel.lanes = int(std::min<size_t>(panel_lanes, queries_.rows - first));
         std::fill_n(panel.limit, panel_lanes, INT32_MAX);  // so every tile has hits, and is written
         tile_.pack(queries_, numbers, panel);
-        const Sweep sweep{&rows_, all_rows_.data(), rows_.rows, false, scratch_.data()};
-        for (size_t position = 0; position < rows_.rows; position += tile_rows) {
-            Hits hits{keys.data() + position, {}};
-            tile_.sweep(panel, sweep, position, hits);
-        }
+        const Sweep sweep{&rows_, all_rows_.data(), rows_.rows, false, scratch_.data(), nullptr};
+        tile_.sweep(panel, sweep, 0, rows_.rows, hits_);
         return panel.lanes;
     }
 
-    std::vector<LaneInts> keys;  // by row
+    const LaneInts* keys() const { return hits_.keys; }  // by row
 
 private:
+    HitBuffer hits_;
     const Tile tile_;
     const Codes queries_, rows_;
     std::vector<LaneInts> packed_;

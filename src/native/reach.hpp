@@ -93,7 +93,7 @@ private:
 
     double steps_to(uint32_t cell, int lane) const {
         if (cell >= centroids_.rows) damaged();
-        return scale_.steps(matrix_.keys[cell].lane[lane]);
+        return scale_.steps(matrix_.keys()[cell].lane[lane]);
     }
 
     int32_t limit_at(int lane, double gap) const { return scale_.key_above(home_steps_[lane] + gap); }
@@ -104,7 +104,7 @@ private:
     }
 
     void count(const LaneInts& limits, const LaneInts& keep, LaneInts& counts) {
-        length_ = kernels_.count_within(matrix_.keys.data(), list_.data(), length_, limits, keep, counts, masks_.data());
+        length_ = kernels_.count_within(matrix_.keys(), list_.data(), length_, limits, keep, counts, masks_.data());
     }
 
     LaneInts damped_limits(const double* reach) {

@@ -3,12 +3,9 @@
 
 #include <vector>
 
-#include "bounds.hpp"
+#include "ranked.hpp"
 
 namespace kmlsh {
-
-inline uint64_t ranked(int32_t key, uint32_t row) { return uint64_t(key) << 32 | row; }
-inline int32_t key_in(uint64_t entry) { return int32_t(entry >> 32); }
 
 // The `count` nearest centroids of each query; ties go to the lower number.
 struct NearestCells {
@@ -29,6 +26,10 @@ struct NearestCells {
         }
         return limit(query);
     }
+
+    size_t wanted() const { return count; }
+    const uint8_t* unranked() const { return nullptr; }
+    int32_t limit_given(uint32_t, int32_t key) const { return key; }
 };
 
 }  // namespace kmlsh

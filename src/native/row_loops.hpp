@@ -74,8 +74,8 @@ inline double lift_for(double length) { return length < 1e-290 ? 0x1p200 : 1; }
 
 // A zero vector is at distance 0 from other zero vectors, and 1 from everything else.
 template <class A, class B>
-inline double cosine_distance(size_t dim, A a, B b) {
-    const double aa = sum_of_squares(dim, a), bb = sum_of_squares(dim, b);
+inline double cosine_distance(size_t dim, A a, double aa, B b) {
+    const double bb = sum_of_squares(dim, b);
     if (aa > safe_low && aa < safe_high && bb > safe_low && bb < safe_high) {
         const double dot = sum_of(dim, [=](size_t i) { return a(i) * b(i); });
         const double distance = 1 - dot / __builtin_sqrt(aa * bb);
@@ -115,13 +115,27 @@ void load(const Vectors& vectors, size_t row, double* __restrict values) {
     });
 }
 
-double distance(Metric metric, const double* query, const Vectors& vectors, size_t row) {
+double squared_length(const double* values, size_t dim) {
+    return sum_of_squares(dim, [=](size_t i) { return values[i]; });
+}
+
+// Exact, and under 2^32 for every dimension that is allowed.
+uint32_t squared_byte_distance(const uint8_t* a, const uint8_t* b, size_t dim) {
+    uint32_t total = 0;
+    for (size_t i = 0; i < dim; ++i) {
+        const int16_t difference = int16_t(a[i] - b[i]);
+        total += difference * difference;
+    }
+    return total;
+}
+
+double distance(Metric metric, const double* query, double query_squares, const Vectors& vectors, size_t row) {
     const size_t dim = vectors.dim;
     return with_row(vectors, row, [=](auto* stored) {
         const auto difference = [=](size_t i) { return query[i] - double(stored[i]); };
         if (metric == Metric::euclidean) return length(dim, difference);
         if (metric == Metric::chebyshev) return largest_size(dim, difference);
-        return cosine_distance(dim, [=](size_t i) { return query[i]; },
+        return cosine_distance(dim, [=](size_t i) { return query[i]; }, query_squares,
                                [=](size_t i) { return double(stored[i]); });
     });
 }
@@ -170,7 +184,7 @@ Encoded encode_bytes(const Grid& grid, double* __restrict values, size_t dim, in
 Encoded encode_floats(const Grid& grid, double* __restrict values, size_t dim, float* __restrict code) {
     const bool clipped = to_steps(grid, values, dim, -1e15, 1e15);  // squares must fit float32
     for (size_t i = 0; i < dim; ++i) code[i] = float(values[i]);
-    const double size = __builtin_sqrt(sum_of_squares(dim, [=](size_t i) { return values[i]; }));
+    const double size = __builtin_sqrt(squared_length(values, dim));
     return {size * 0x1.1p-23 + 1e-16, clipped};  // + squares that underflow in the tile
 }
 

@@ -2,11 +2,17 @@
 // read once and the work is a dense product. A reducer says which keys it still wants for a query,
 // `limit(query)`, and takes the hits, `offer(query, row, key)`, returning the new limit.
 // A query meets its rows in an order that does not depend on the other queries of the batch.
+//
+// A reducer that ranks rows also says how many are `wanted()`, which rows' keys are `unranked()`
+// because they bound nothing, and the `limit_given(query, key)` that so many rows lie within a key.
+// One that serves the stored rows too has `row_limits()`, and is told to `expect(row)`.
 #pragma once
 
 #include <algorithm>
+#include <memory>
 #include <numeric>
 #include <stdexcept>
+#include <type_traits>
 #include <vector>
 
 #include "dispatch.hpp"
@@ -67,14 +73,42 @@ inline std::vector<uint64_t> by_cell(const Visits& visits, size_t n_cells, size_
     return sorted;
 }
 
+// Room for the hits of one sweep. The keys start unset, since most of them are never touched.
+class HitBuffer : public Hits {
+public:
+    explicit HitBuffer(size_t room) : keys_(new LaneInts[room + tile_rows]), words_(3 * (room + tile_rows)) {
+        keys = keys_.get();
+        rows = words_.data();
+        slots = rows + room + tile_rows;
+        lanes = slots + room + tile_rows;
+    }
+
+private:
+    std::unique_ptr<LaneInts[]> keys_;
+    std::vector<uint32_t> words_;
+};
+
+template <class Reducer, class = void>
+constexpr bool ranks_rows = false;
+template <class Reducer>
+constexpr bool ranks_rows<Reducer, std::void_t<decltype(&Reducer::wanted)>> = true;
+
+template <class Reducer, class = void>
+constexpr bool serves_rows = false;
+template <class Reducer>
+constexpr bool serves_rows<Reducer, std::void_t<decltype(&Reducer::row_limits)>> = true;
+
 template <class Reducer>
 class Scanner {
 public:
     Scanner(TileKind kind, const Codes& queries, const Codes& stored, const ScanRules& rules, Reducer& reducer)
         : tile_(kernels().tiles[int(kind)]), queries_(queries), stored_(stored), rules_(rules), reducer_(reducer),
           block_rows_(std::clamp<size_t>(block_bytes / stored.stride, tile_rows, 2048)),
-          rows_(block_rows_ + tile_rows + lookahead_rows), scratch_(tile_rows * (stored.width + 16)) {
+          rows_(block_rows_ + tile_rows + lookahead_rows), scratch_(tile_rows * (stored.width + 16)),
+          wanted_(wanted()), opening_rows_(std::min<size_t>(128 * wanted_, 1024)),
+          hits_(std::max(opening_rows_, usual_room)), least_(wanted_) {
         require_alike(queries, stored);
+        if constexpr (serves_rows<Reducer>) row_limits_ = reducer.row_limits();
     }
 
     void run(const Visits& visits, const Cells& cells) {
@@ -94,6 +128,16 @@ private:
     static constexpr size_t block_panels = 8;
     static constexpr size_t block_queries = block_panels * panel_lanes;
     static constexpr size_t block_bytes = 256 << 10;  // rows that stay in L2 while panels pass them
+    static constexpr size_t usual_room = 64;          // limits are brought up to date this often
+    static constexpr size_t longest_opening = 128;    // of a list; past it, bound_kth costs more than it saves
+
+    // With a row of its own among the first, a query needs one more.
+    size_t wanted() const {
+        if constexpr (ranks_rows<Reducer>)
+            if (reducer_.wanted() && reducer_.wanted() <= longest_opening && !rules_.later_only)
+                return reducer_.wanted() + (rules_.own_rows != nullptr);
+        return 0;
+    }
 
     void scan_cell(const Cells& cells, size_t cell, size_t n_visitors) {
         size_t position = cells.offsets[cell];
@@ -162,27 +206,58 @@ private:
     }
 
     void sweep_panel(Panel& panel, const uint32_t* queries, size_t n_rows, bool first_panel) {
-        if (*std::max_element(panel.limit, panel.limit + panel.lanes) == closed_lane) return;
+        const int32_t loosest = *std::max_element(panel.limit, panel.limit + panel.lanes);
+        if (loosest == closed_lane) return;
         const uint32_t* rows = rows_.data();
-        const Sweep sweep{&stored_, rows, n_rows, first_panel, scratch_.data()};
+        const Sweep sweep{&stored_, rows, n_rows, first_panel, scratch_.data(), row_limits_};
         size_t position = 0;
         if (rules_.later_only)
             position = std::lower_bound(rows, rows + n_rows, first_wanted(queries, panel.lanes)) - rows;
-        for (; (position = tile_.sweep(panel, sweep, position, hits_)) < n_rows; position += tile_rows)
-            offer_hits(panel, queries, rows + position, std::min<size_t>(tile_rows, n_rows - position));
+        if constexpr (ranks_rows<Reducer>) {
+            if (wanted_ && loosest == INT32_MAX && n_rows >= 2 * wanted_) {
+                position = tile_.sweep(panel, sweep, position, opening_rows_, hits_);
+                open_lists(panel, queries);
+                offer_hits(panel, queries);
+            }
+        }
+        while (position < n_rows) {
+            position = tile_.sweep(panel, sweep, position, usual_room, hits_);
+            offer_hits(panel, queries);
+        }
     }
 
-    void offer_hits(Panel& panel, const uint32_t* queries, const uint32_t* rows, size_t n_rows) {
+    // An empty list would take row after row only to drop most of them. So all lanes at once find
+    // a limit among the first rows, every one of which is a hit, and only those within it stay hits.
+    void open_lists(Panel& panel, const uint32_t* queries) {
+        const uint8_t* unranked = reducer_.unranked();
+        uint32_t* ranked_slots = hits_.lanes;
+        size_t n_ranked = 0;
+        for (size_t slot = 0; slot < hits_.count; ++slot) {
+            ranked_slots[n_ranked] = slot;
+            n_ranked += !unranked || !unranked[hits_.rows[slot]];
+        }
+        kernels().bound_kth(hits_.keys, ranked_slots, n_ranked, wanted_, least_.data());
+        for (int lane = 0; lane < panel.lanes; ++lane)
+            if (const int32_t key = least_.back().lane[lane]; panel.limit[lane] == INT32_MAX && key != INT32_MAX)
+                panel.limit[lane] = reducer_.limit_given(queries[lane], std::max(key, 0));
+        LaneInts limits, counts;
+        std::copy_n(panel.limit, panel_lanes, limits.lane);
+        std::fill(limits.lane + panel.lanes, limits.lane + panel_lanes, INT32_MIN);  // their keys are unset
+        hits_.count = kernels().count_within(hits_.keys, hits_.slots, hits_.count, limits, limits, counts, hits_.lanes);
+    }
+
+    void offer_hits(Panel& panel, const uint32_t* queries) {
+        if constexpr (serves_rows<Reducer>)
+            for (size_t i = 0; row_limits_ && i < hits_.count; ++i) reducer_.expect(hits_.rows[hits_.slots[i]]);
         const uint32_t used_lanes = UINT32_MAX >> (panel_lanes - panel.lanes);
-        uint32_t hit_rows = 0;
-        for (int r = 0; r < tile_rows; ++r) hit_rows |= uint32_t(hits_.lanes[r] != 0) << r;
-        for (hit_rows &= (1u << n_rows) - 1; hit_rows; hit_rows &= hit_rows - 1) {
-            const int r = __builtin_ctz(hit_rows);
-            for (uint32_t lanes = hits_.lanes[r] & used_lanes; lanes; lanes &= lanes - 1) {
+        for (size_t i = 0; i < hits_.count; ++i) {
+            const uint32_t slot = hits_.slots[i], row = hits_.rows[slot];
+            for (uint32_t lanes = hits_.lanes[i] & used_lanes; lanes; lanes &= lanes - 1) {
                 const int lane = __builtin_ctz(lanes);
-                const int32_t key = hits_.keys[r].lane[lane];
-                if (key <= panel.limit[lane] && !left_out(queries[lane], rows[r]))
-                    panel.limit[lane] = reducer_.offer(queries[lane], rows[r], std::max(key, 0));
+                const int32_t key = hits_.keys[slot].lane[lane];
+                int32_t& limit = panel.limit[lane];
+                if ((key <= limit || row_limits_) && !left_out(queries[lane], row))
+                    limit = std::min(limit, reducer_.offer(queries[lane], row, std::max(key, 0)));
             }
         }
     }
@@ -202,8 +277,10 @@ private:
     std::vector<LaneInts> packed_;
     uint32_t visitors_[block_queries];
     Panel panels_[block_panels] = {};
-    LaneInts keys_[tile_rows] = {};
-    Hits hits_ = {keys_, {}};
+    const size_t wanted_, opening_rows_;
+    HitBuffer hits_;
+    std::vector<LaneInts> least_;
+    const int32_t* row_limits_ = nullptr;
 };
 
 }  // namespace kmlsh

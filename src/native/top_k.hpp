@@ -12,7 +12,7 @@
 #include <vector>
 
 #include "bounds.hpp"
-#include "routing.hpp"
+#include "ranked.hpp"
 
 namespace kmlsh {
 
@@ -29,15 +29,18 @@ public:
 
     // `ids` may be null: a row's id is then its number.
     TopK(const Comparison& comparison, size_t k, const int64_t* ids, bool lossy)
-        : comparison(comparison), k_(k), capacity_((k + k / 2 + 40) / 8 * 8), ids_(ids),
+        : comparison(comparison), k_(k), capacity_((k + k / 2 + 24) / 8 * 8 - 1),
+          usual_length_(std::max(std::min<size_t>(k + 6, 16), shortest_list)), ids_(ids),
           usual_share_(lossy ? std::min(1.0, 1.2 / std::sqrt(comparison.stored.vectors.dim)) : 1),
-          states_(comparison.queries.codes.rows), waiting_(states_.size() * capacity_),
-          settled_(states_.size() * k) {}
+          states_(comparison.queries.codes.rows), waiting_(states_.size() * (capacity_ + 1), vacant),
+          settled_(states_.size() * k) {
+        for (size_t query = 0; query < states_.size(); ++query) waiting(query)[-1] = 0;
+    }
 
     // Asked as a query enters a cell, by when other cells have pushed its list out of the cache.
     int32_t limit(uint32_t query) const {
-        prefetch_line(&waiting_[query * capacity_]);
-        prefetch_line(&waiting_[query * capacity_ + 8]);
+        prefetch_line(waiting(query));
+        prefetch_line(waiting(query) + 8);
         return states_[query].limit;
     }
 
@@ -51,6 +54,15 @@ public:
             if (state.n_waiting == capacity_) settle_waiting(query);
         }
         return state.limit;
+    }
+
+    size_t wanted() const { return k_; }
+    const uint8_t* unranked() const { return comparison.stored.clipped; }
+
+    int32_t limit_given(uint32_t query, int32_t key) const {
+        if (comparison.query_clipped(query)) return INT32_MAX;
+        const double steps = steps_above(key);
+        return comparison.scale.key_above(steps + 2 * slack_at(query, steps));
     }
 
     // An upper bound, in steps, on the distance to the k-th neighbour found so far.
@@ -84,7 +96,10 @@ private:
         bool at_zero = false;  // k duplicates are known, so only a lower id can matter
     };
 
+    uint64_t* waiting(size_t query) const { return &waiting_[query * (capacity_ + 1) + 1]; }
     int64_t id_of(uint32_t row) const { return ids_ ? ids_[row] : row; }
+
+    double steps_above(int32_t key) const { return comparison.scale.steps(key) * (1 + comparison.scale.relative_error); }
 
     // Among rows hardly farther apart than the slack, roundings are not independent: it all counts.
     double slack_at(uint32_t query, double steps) const {
@@ -100,37 +115,17 @@ private:
 
     void wait(uint32_t query, uint64_t entry) {
         State& state = states_[query];
-        uint64_t* list = &waiting_[query * capacity_];
+        uint64_t* list = waiting(query);
         size_t count = state.n_waiting;
-        if (!insert(list, count, entry)) return;
+        // Vacant entries pad a short list, so that the loops over it have one length and are predicted.
+        if (!insert_(list, std::max(count + 1, usual_length_), entry)) return;
         if (++count >= k_) {
-            const double steps = comparison.scale.steps(key_in(list[k_ - 1])) * (1 + comparison.scale.relative_error);
+            const double steps = steps_above(key_in(list[k_ - 1]));
             const double slack = slack_at(query, steps);
             tighten(query, steps + slack, slack);
             count -= key_in(list[count - 1]) > state.limit;
         }
         state.n_waiting = count;
-    }
-
-    // Keeps the list sorted. Returns false for an entry that another table has offered already.
-    static bool insert(uint64_t* list, size_t count, uint64_t entry) {
-        if (count > 24) {
-            uint64_t* place = std::lower_bound(list, list + count, entry);
-            if (place != list + count && *place == entry) return false;
-            std::copy_backward(place, list + count, list + count + 1);
-            *place = entry;
-            return true;
-        }
-        bool seen = false;  // in a short list, touching every entry beats a mispredicted branch
-        for (size_t i = 0; i < count; ++i) seen |= list[i] == entry;
-        if (seen) return false;
-        for (size_t i = 0; i < count; ++i) {
-            const uint64_t held = list[i];
-            list[i] = held < entry ? held : entry;
-            entry = held < entry ? entry : held;
-        }
-        list[count] = entry;
-        return true;
     }
 
     // Prefetches the vectors of waiting rows in the order in which `finish` reads them.
@@ -139,7 +134,7 @@ private:
         size_t query = 0, place = 0;
         void advance() {
             for (; query < top.states_.size(); ++query, place = 0) {
-                const uint64_t* list = &top.waiting_[query * top.capacity_];
+                const uint64_t* list = top.waiting(query);
                 const State& state = top.states_[query];
                 if (place < state.n_waiting && key_in(list[place]) <= state.limit)
                     return top.comparison.prefetch(query, uint32_t(list[place++]));
@@ -149,12 +144,13 @@ private:
 
     void settle_waiting(uint32_t query, Lookahead* ahead = nullptr) {
         State& state = states_[query];
-        const uint64_t* list = &waiting_[query * capacity_];
+        uint64_t* list = waiting(query);
         const int32_t limit = state.limit;
         for (size_t i = 0; i < state.n_waiting && key_in(list[i]) <= limit; ++i) {
             if (ahead) ahead->advance();
             if (key_in(list[i]) <= state.limit) settle_one(query, uint32_t(list[i]), key_in(list[i]));
         }
+        if (!ahead) std::fill_n(list, capacity_, vacant);
         state.n_waiting = 0;
     }
 
@@ -173,11 +169,12 @@ private:
         state.at_zero = list[k_ - 1].distance == 0;
     }
 
-    const size_t k_, capacity_;
+    const size_t k_, capacity_, usual_length_;
     const int64_t* const ids_;
     const double usual_share_;
+    const decltype(Kernels::insert) insert_ = kernels().insert;
     std::vector<State> states_;
-    std::vector<uint64_t> waiting_;
+    mutable std::vector<uint64_t> waiting_;  // for each query a 0, then its list
     std::vector<Neighbour> settled_;
 };
 

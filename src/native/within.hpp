@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "bounds.hpp"
-#include "routing.hpp"
+#include "ranked.hpp"
 
 namespace kmlsh {
 

@@ -7,7 +7,7 @@ import numpy as np
 from kmlsh._base.arrays import Doubles, Longs, Matrix
 from kmlsh._base.checks import check_queries, check_vectors
 from kmlsh._base.workers import Workers
-from kmlsh._joins.refining import is_worthwhile, refined_graph
+from kmlsh._joins.mutual import mutual_graph
 from kmlsh._recall.costs import Workload
 from kmlsh._recall.estimate import Recall
 from kmlsh._recall.planner import Evidence, plan
@@ -38,16 +38,11 @@ class PlannedJoin:
         """(queries, k) distances and rows in the caller's numbering, and their measured recall."""
         if not self.self_join:
             return *nearest(self.target, self.queries, k, workers), self.recall
-        evidence, order = self.evidence, self.stored_rows()
-        if evidence is None or not is_worthwhile(self.target, evidence, k, recall, workers):
-            return *nearest(self.target, self.queries[order], k, workers), self.recall
-        distances, rows, measured = refined_graph(
-            self.target, self.queries, evidence, k, recall, workers
-        )
-        distances, ids = distances.take(order, axis=0), self.rows.take(rows.take(order, axis=0))
-        tied = np.flatnonzero((distances[:, 1:] == distances[:, :-1]).any(axis=1))
-        ids[tied] = np.take_along_axis(ids[tied], np.lexsort((ids[tied], distances[tied])), axis=1)
-        return distances, ids, measured
+        if self.evidence is not None and (
+            graph := mutual_graph(self.target, self.queries, self.evidence, k, recall, workers)
+        ):
+            return graph
+        return *nearest(self.target, self.queries[self.stored_rows()], k, workers), self.recall
 
     def stored_rows(self) -> Longs:
         """The inverse of `rows`."""
@@ -85,6 +80,7 @@ def plan_join(
         is_join=True,
         self_join=queries is None,
         later_only=each_pair_once and queries is None,
+        mutual=question.k is not None and queries is None,
         max_tables=1 if one_table else Workload.max_tables,
     )
     store = Store.of(vectors, metric, workers, question.radius)

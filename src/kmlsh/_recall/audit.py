@@ -40,8 +40,7 @@ def audit(
 
 def from_earlier_rows(sample: Sample, store: Store) -> tuple[Queries, Numbers]:
     """The kept pairs of stored rows, as a query for the earlier row and a column of the later."""
-    assert sample.queries.own_rows is not None
-    own = sample.queries.own_rows[:, None]
+    own = sample.own_rows[:, None]
     earlier = np.minimum(own, sample.neighbours)[sample.kept]
     later = np.maximum(own, sample.neighbours)[sample.kept]
     return Queries(store.vectors, earlier, earlier, later_only=True), later[:, None]

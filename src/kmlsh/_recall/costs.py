@@ -19,6 +19,7 @@ from kmlsh._tables.training import Effort
 EFFORTS = {Effort(0, 0): 1.0, Effort(2, 32): 0.88, Effort(4, 48): 0.82, Effort(8, 96): 0.75}
 _PROBE_GROWTH = 0.6  # probes beyond the home cell grow as this power of the number of cells
 _GATHERING = 1.4  # rows lie in the first table's order, so the other tables scan more slowly
+_MUTUAL_PROBES = 0.45  # of those beyond the home cell, when either row of a pair may find it
 _TYPICAL_BATCH = 5_000
 
 
@@ -29,7 +30,8 @@ class Workload:
     n_queries: int  # over which building is paid off
     is_join: bool = False  # all queries come at once, and the plan is not kept
     self_join: bool = False  # they are the stored rows, whose homes are known
-    later_only: bool = False
+    later_only: bool = False  # each pair is sought from its earlier row alone
+    mutual: bool = False  # each pair is found if either of its rows probes the other's cell
     max_tables: int = 8
 
 
@@ -45,6 +47,10 @@ class Visiting(NamedTuple):
         """In the batch's first table, whose cells hold `sizes` rows."""
         cells = np.concatenate([batch.homes[0], batch.reach_visits(0, ball, probing)[1]])
         return cls(len(sizes), len(cells) / len(ball), float(sizes[cells].sum()) / len(ball))
+
+    def mutually(self) -> "Visiting":
+        probes = 1 + _MUTUAL_PROBES * (self.probes - 1)
+        return Visiting(self.n_cells, probes, self.rows / self.probes * probes)
 
     def with_cells(self, n_cells: int, quality: float = 1.0) -> "Visiting":
         finer = n_cells / self.n_cells
@@ -81,10 +87,6 @@ class CostModel:
         repeats = (n_tables - 1) * (100 + 20 * self.neighbours)
         output = 300 + self.neighbours * self.codec.true_distance_cost
         return n_tables * (routing + scanning + per_batch) + repeats + output
-
-    def sharing(self, k: int) -> float:
-        """A row's look at the neighbours of its k neighbours."""
-        return 2 * k * k * (40 + self._row_bytes / 20) + k * self.codec.true_distance_cost
 
     def total(self, n_tables: int, visiting: Visiting, effort: Effort) -> float:
         """A query, with its share of the building."""

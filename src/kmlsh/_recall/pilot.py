@@ -12,15 +12,17 @@ from kmlsh._base.workers import Workers
 from kmlsh._model.calibration import BetaMixture
 from kmlsh._recall.costs import EFFORTS, CostModel, Visiting
 from kmlsh._recall.sample import Sample
+from kmlsh._recall.steering import GENEROUS_REACH, certified_reach, nearly_all
 from kmlsh._store.store import Store
 from kmlsh._tables.batch import Batch, Target
-from kmlsh._tables.queries import Probing, Queries
+from kmlsh._tables.queries import Probing, Queries, Question
 from kmlsh._tables.table import Table
 from kmlsh._tables.training import Effort, draw, flatten, natural_depth, train_tree
 from kmlsh._tables.tree import Tree
 
 _CELL_FACTORS = 2 ** np.arange(-3, 2.1, 0.5)
 _SMALLEST_CELL = 32
+_PILOT_QUERIES = 400
 
 
 class Shape(NamedTuple):
@@ -69,24 +71,36 @@ class Pilot:
         """No plan is much cheaper than scanning the home cell alone."""
         return self.costs.total(1, self._visiting(Probing()), Effort(0, 0))
 
-    def best_shape(self, sample: Sample, recall: float, default_reach: float) -> Shape:
+    def best_shape(self, sample: Sample, question: Question, recall: float) -> Shape:
         most_cells = max(2, len(self.store) // _SMALLEST_CELL)
         sizes = np.unique(np.clip(np.rint(self.n_cells * _CELL_FACTORS), 2, most_cells)).astype(int)
-        reaches = self._reach_by_tables(sample, recall) if len(sample) else {1: default_reach}
+        reaches = {1: GENEROUS_REACH}
+        if len(sample):
+            reaches = self._reach_by_tables(sample[:_PILOT_QUERIES], question, recall)
         shapes = []
         for n_tables, reach in reaches.items():
             visiting = self._visiting(Probing(reach=reach))
+            if self.costs.workload.mutual:
+                visiting = visiting.mutually()
             for n_cells in sizes.tolist():
                 for effort, quality in EFFORTS.items():
                     cost = self.costs.total(n_tables, visiting.with_cells(n_cells, quality), effort)
                     shapes.append(Shape(cost, n_tables, n_cells, effort))
         return min(shapes)
 
-    def _reach_by_tables(self, sample: Sample, recall: float) -> dict[int, float]:
+    def _reach_by_tables(
+        self, sample: Sample, question: Question, recall: float
+    ) -> dict[int, float]:
         """The reach that 1, 2, ... tables need, by a Beta mixture fitted to one and two tables."""
         second = train_table(self.store, self.n_cells, Effort(0, 0), self.rng, self.workers)
         needs = [self._needs(tree, sample) for tree in (self.tree, second)]
         kept = np.concatenate([need[sample.kept] for need in needs])
+        if (
+            question.radius is not None
+        ):  # few of its queries may have a neighbour, and steering then overshoots
+            steered = [need <= certified_reach(sample, need, recall) for need in needs]
+            reached = sum(sample.recall(found).value or 0 for found in steered) / 2
+            recall = min(reached, nearly_all(recall))
         reaches: dict[int, float] = {}
         for reach in np.quantile(kept, 1 - np.geomspace(0.8, (1 - recall) / 4, 32))[::-1]:
             one = sum(sample.recall(need <= reach).value or 0 for need in needs) / 2

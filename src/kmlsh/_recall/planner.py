@@ -17,7 +17,7 @@ from kmlsh._recall.costs import CostModel, Workload
 from kmlsh._recall.estimate import EXACT, Recall
 from kmlsh._recall.pilot import Pilot, Shape, train_table
 from kmlsh._recall.sample import Sample, draw_sample, pool_size
-from kmlsh._recall.steering import GENEROUS_REACH, steer
+from kmlsh._recall.steering import steer
 from kmlsh._store.codec import Codec
 from kmlsh._store.store import Store
 from kmlsh._tables.batch import Target
@@ -27,7 +27,6 @@ from kmlsh._tables.table import Table, fill_tables
 
 SMALL_ROWS = 4_000  # up to here, brute force costs less than planning
 _TYPICAL_QUERIES = 96
-_PILOT_QUERIES = 400
 _WORTH_EXACTNESS = 1.3  # exact search is taken if it costs at most this much more
 
 
@@ -37,7 +36,6 @@ class Evidence:
 
     steering: Sample
     checking: Sample
-    costs: CostModel
 
 
 @dataclass(frozen=True)
@@ -85,7 +83,7 @@ def plan(
     share = 1.0 if question.radius is None else float(np.mean(counts > 0))
     n_steering, n_audit = _enlarged(n_steering, n_audit, share, recall, store.codec)
     steering = draw_sample(brute, steering_pool, question, n_steering, rng, workers)
-    shape = pilot.best_shape(steering[:_PILOT_QUERIES], recall, GENEROUS_REACH)
+    shape = pilot.best_shape(steering, question, recall)
     if exact.cost <= _WORTH_EXACTNESS * shape.cost:
         return _exact(pilot, exact)
     checking = draw_sample(brute, audit_pool, question, n_audit, rng, workers)
@@ -179,4 +177,4 @@ def _approximate(
     probing = steer(target, steering, question, recall, workers, later_only=later_only)
     target = replace(target, probing=probing)
     measured = audit(target, checking, question, workers, later_only=later_only)
-    return Plan(target, order, measured, evidence=Evidence(steering, checking, pilot.costs))
+    return Plan(target, order, measured, evidence=Evidence(steering, checking))

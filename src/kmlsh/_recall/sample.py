@@ -43,11 +43,19 @@ class Sample:
         """A mask over `neighbours`."""
         return np.arange(self.neighbours.shape[1]) < self.counts[:, None]
 
+    @property
+    def own_rows(self) -> Numbers:
+        """Where the queries are stored, for a sample of stored rows."""
+        assert self.queries.own_rows is not None
+        return self.queries.own_rows
+
     def recall(self, found: Matrix, z: float = 1.96) -> Recall:
         """From a mask of the kept neighbours that a search finds."""
+        return estimate(self.shares_of(found), self.counts, self.weights, z)
+
+    def shares_of(self, found: Matrix) -> Doubles:
         kept = self.kept
-        shares = (found & kept).sum(axis=1) / kept.sum(axis=1)
-        return estimate(shares, self.counts, self.weights, z)
+        return np.asarray((found & kept).sum(axis=1) / kept.sum(axis=1))
 
     def shares_found(self, distances: Doubles) -> Doubles:
         """For kNN, from each query's k reported distances. Tied rows count alike."""

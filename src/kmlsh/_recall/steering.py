@@ -1,6 +1,7 @@
 """Sets the reach of filled tables to the least that a sample shows to meet the target."""
 
 from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from kmlsh._tables.search import each_batch, nearest
 GENEROUS_REACH = 1.0  # for want of a sample; a recall of 0.95 usually needs a half to nine tenths
 MARGIN_Z = 2.5  # standard errors by which the sample must clear the target
 _FEW_QUERIES = 30
-_LOSSY_SHARE = 0.02  # of the misses that the target allows
+LOSSY_SHARE = 0.02  # of the misses that the target allows
 
 
 def steer(
@@ -29,7 +30,7 @@ def steer(
     later_only: bool,
 ) -> Probing:
     """Takes the lossy first pass if it saves work and loses next to nothing on the sample."""
-    allowance = _LOSSY_SHARE * (1 - recall)
+    allowance = LOSSY_SHARE * (1 - recall)
     lossy = (
         question.k is not None
         and target.store.rounding > 0
@@ -63,12 +64,18 @@ def _least_reach(
 ) -> float:
     if not len(sample):
         return GENEROUS_REACH
+
+    def needed(queries: Queries, wanted: Numbers) -> Doubles:
+        def ball(batch: Batch, _: Longs) -> Doubles:
+            return batch.ball_for(question)
+
+        return reaches_needed(target, queries, wanted, ball, workers, 4 * (question.k or 1))
+
     if later_only:
         needs = np.zeros(sample.neighbours.shape)
-        queries, wanted = from_earlier_rows(sample, target.store)
-        needs[sample.kept] = _needs(target, queries, wanted, question, workers)[:, 0]
+        needs[sample.kept] = needed(*from_earlier_rows(sample, target.store))[:, 0]
     else:
-        needs = _needs(target, sample.queries, sample.neighbours, question, workers)
+        needs = needed(sample.queries, sample.neighbours)
     return certified_reach(sample, needs, recall)
 
 
@@ -84,27 +91,36 @@ def certified_reach(sample: Sample, needs: Doubles, recall: float) -> float:
         return float(reaches[place]) * (1 + 1e-6)
     # The sample is too small to show this recall even without a miss. So go well past the reach
     # at which it has a tenth of the misses allowed; its very farthest pair would say too little.
-    nearly_all = 1 - (1 - recall) / 10
-    place = bisect_left(reaches, nearly_all, key=lambda r: sample.recall(needs <= r).value or 0)
+    aim = nearly_all(recall)
+    place = bisect_left(reaches, aim, key=lambda r: sample.recall(needs <= r).value or 0)
     reach = float(reaches[min(place, len(reaches) - 1)])
     too_few = len(sample) < _FEW_QUERIES or reaches[-1] == 0
     return max(1.2 * reach, GENEROUS_REACH if too_few else 0)
 
 
-def _needs(
-    target: Target, queries: Queries, wanted: Numbers, question: Question, workers: Workers
+def nearly_all(recall: float) -> float:
+    return 1 - (1 - recall) / 10
+
+
+def reaches_needed(
+    target: Target,
+    queries: Queries,
+    wanted: Numbers,
+    ball: Callable[[Batch, Longs], Doubles],
+    workers: Workers,
+    entries: int = 1,
 ) -> Doubles:
-    """The reach with which query i finds each of the rows wanted[i] in some table."""
+    """The reach with which query i finds each of the rows wanted[i] in some table.
+
+    `ball` sizes the balls of a batch, and holds `entries` for each query meanwhile.
+    """
     cells = [table.labels()[wanted] for table in target.tables]
     needs = np.empty(wanted.shape)
 
     def measure(batch: Batch, asked: Longs) -> None:
-        if question.k is not None:
-            ball = batch.ball(batch.start_nearest(question.k).bounds())
-        else:
-            ball = batch.ball(target.store.codec.steps(question.radius or 0))
-        by_table = [batch.reach_needed(t, cells[t][asked], ball) for t in range(len(cells))]
+        radii = ball(batch, asked)
+        by_table = [batch.reach_needed(t, cells[t][asked], radii) for t in range(len(cells))]
         needs[asked] = np.min(by_table, axis=0)
 
-    each_batch(measure, target, queries, workers, entries=4 * (question.k or 1))
+    each_batch(measure, target, queries, workers, entries=entries)
     return needs

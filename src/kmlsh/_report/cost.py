@@ -20,11 +20,7 @@ def count_candidates(
     probing = target.probing
 
     def count(batch: Batch, asked: Longs) -> None:
-        if question.k is not None:
-            ball = batch.ball(batch.start_nearest(question.k).bounds())
-        else:
-            assert question.radius is not None
-            ball = batch.ball(np.full(len(asked), target.store.codec.steps(question.radius)))
+        ball = batch.ball_for(question)
         probed = []
         for number, table in enumerate(target.tables):
             visits = batch.fixed_visits(number)

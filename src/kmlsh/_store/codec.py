@@ -10,6 +10,7 @@ from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Flags, Matrix
 
 MAX_BYTE_DIM = 16_384  # keys of wider rows could overflow int32
+_FLOAT_SLOWNESS = 8.6  # of the float tile, a coordinate
 _SMALLEST_STEP = 1e-300  # 1 / step must be finite
 
 
@@ -64,6 +65,10 @@ def rounding_of(encoded: Encoded) -> float:
     return 0.0 if encoded.codes.bias is None else float(encoded.errors.max(initial=0))
 
 
+def byte_pair_cost(width: float) -> float:
+    return 0.07 + width / 190
+
+
 @dataclass(frozen=True)
 class Codec:
     """code = (x - centre) / step, after scaling x to unit length under the cosine metric."""
@@ -90,7 +95,7 @@ class Codec:
     @property
     def pair_cost(self) -> float:
         """Rough nanoseconds for the tile to compare two codes."""
-        return 0.07 + self.width / (190 if self.as_bytes else 22)
+        return byte_pair_cost(self.width * (1 if self.as_bytes else _FLOAT_SLOWNESS))
 
     @property
     def true_distance_cost(self) -> float:

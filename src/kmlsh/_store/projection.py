@@ -12,11 +12,12 @@ import numpy as np
 
 from kmlsh import _native
 from kmlsh._base.arrays import Matrix
-from kmlsh._store.codec import Codec, Codes, Encoded, rounding_of, take
+from kmlsh._store.codec import Codec, Codes, Encoded, byte_pair_cost, rounding_of, take
 
 _WIDTHS = (16, 32, 48, 64, 96)
-_TRAINING_ROWS, _TRIAL_ROWS = 1_536, 1_024
-_SCANNED_SHARE = 0.025  # of all pairs, in a typical join with its audit
+_TRAINING_ROWS, _TRIAL_ROWS = 1_024, 2_048
+_SCANNED_SHARE = 0.025  # of all pairs, in a typical join
+_SAMPLED_QUERIES = 6_000  # whose true neighbours its plan seeks
 _SPAN_DEVIATIONS = 4.5
 _LISTING_COST = 40  # nanoseconds that a pair costs, beside its true distance, once it has passed
 
@@ -48,7 +49,7 @@ class ProjectedCodec(Codec):
 def shortened(codec: Codec, vectors: Matrix, radius: float) -> Codec:
     """The projection of `codec` that makes a join at this radius cheapest, or `codec` itself."""
     widths = [width for width in _WIDTHS if 2 * width <= codec.dim]
-    if not codec.as_bytes or not widths or len(vectors) < 8 * _TRAINING_ROWS:
+    if not codec.as_bytes or not widths or len(vectors) < 12 * _TRAINING_ROWS:
         return codec
     # The matrices are small. BLAS threads would gain nothing, and then spin beside our own.
     with _blas().limit(limits=1, user_api="blas"):
@@ -67,19 +68,21 @@ def _cheapest(codec: Codec, vectors: Matrix, radius: float, widths: list[int]) -
     rows = rng.choice(len(vectors), _TRAINING_ROWS + _TRIAL_ROWS, replace=False)
     sample = codec.encode(take(vectors, rows))
     axes = _principal_axes(sample.codes.values[:_TRAINING_ROWS], widths[-1], rng)
-    best, least = codec, _SCANNED_SHARE * codec.pair_cost * 0.7  # projecting is not free
-    for width in widths:
-        projected = _projected(codec, sample.codes, axes[:width])
-        scanning = _SCANNED_SHARE * projected.pair_cost
-        if scanning >= least:
-            break
-        passing = _passing_share(
-            projected.encode(sample.vectors[_TRAINING_ROWS:]), projected, radius
+    scanned = _SCANNED_SHARE + _SAMPLED_QUERIES / len(vectors)
+    points = sample.codes.values[_TRAINING_ROWS:].astype(np.float32) @ axes.T
+    steps = min(float(codec.steps(radius)) + 2 * rounding_of(sample), 1e9)
+
+    def cost(width: int) -> float:
+        passing = _passing_share(points[:, :width], steps)
+        return (
+            scanned * byte_pair_cost(width)
+            + passing * (codec.true_distance_cost + _LISTING_COST) / 2
         )
-        cost = scanning + passing * (codec.true_distance_cost + _LISTING_COST) / 2
-        if cost < least:
-            best, least = projected, cost
-    return best
+
+    least, width = min((cost(width), width) for width in widths)
+    if least >= 0.7 * scanned * codec.pair_cost:  # projecting is not free
+        return codec
+    return _projected(codec, sample.codes, axes[:width])
 
 
 def _principal_axes(codes: Matrix, count: int, rng: np.random.Generator) -> Matrix:
@@ -113,10 +116,11 @@ def _products(codes: Codes, basis: Codes) -> Matrix:
     return _native.project(codes.native, basis.native).reshape(len(codes), len(basis) - 1)
 
 
-def _passing_share(trial: Encoded, codec: Codec, radius: float) -> float:
-    """The share of pairs that the codes do not rule out."""
-    points = trial.codes.values.astype(np.float32)
+def _passing_share(points: Matrix, steps: float) -> float:
+    """The share of pairs of projected points that their short codes would not rule out."""
+    points = points - points.mean(axis=0)
+    grid = float(points[:, 0].std()) * _SPAN_DEVIATIONS / 254
+    rounding = grid * np.sqrt(points.shape[1] / 8)
     left, right = points[::2], points[1::2]
     squares = (left**2).sum(axis=1)[:, None] + (right**2).sum(axis=1) - 2 * (left @ right.T)
-    limit = min(float(codec.steps(radius)) + 2 * rounding_of(trial), 1e9)
-    return float(np.mean(squares <= limit**2))
+    return float(np.mean(squares <= (steps + 2 * rounding) ** 2))

@@ -8,10 +8,11 @@ import numpy as np
 from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Flags, Longs, Numbers
 from kmlsh._store.store import Store
-from kmlsh._tables.queries import Probing, Queries
+from kmlsh._tables.queries import Probing, Queries, Question
 from kmlsh._tables.table import Table
 
-Reducer = _native.TopK | _native.ListWithin | _native.CountWithin | _native.MergeWithin
+Ranker = _native.TopK | _native.SharedNearest
+Reducer = Ranker | _native.ListWithin | _native.CountWithin | _native.MergeWithin
 Visits = tuple[Numbers, Numbers]  # queries, and the cell that each visits
 _WIDENING = (4, 16, 64, 256)  # probes tried in turn before every cell is
 
@@ -50,33 +51,36 @@ class Batch:
 
     def nearest(self, k: int) -> tuple[Doubles, Longs]:
         """(queries, k) distances and ids."""
-        distances, ids = self.search_nearest(k).finish()
+        top = self.top(k)
+        self.scan_reach(top, self.scan_homes(top))
+        distances, ids = top.finish()
         return distances.reshape(-1, k), ids.reshape(-1, k)
 
     def top(self, k: int) -> _native.TopK:
         return _native.TopK(self.native, k, self._target.ids, self._target.probing.lossy)
 
-    def search_nearest(self, k: int) -> _native.TopK:
-        top = self.start_nearest(k)
-        self._scan_reach(top, self.ball(top.bounds()))
-        return top
-
-    def start_nearest(self, k: int) -> _native.TopK:
+    def scan_homes(self, ranker: Ranker) -> Doubles:
         """Scan the fixed probes, widening until k rows are found. They size each query's ball."""
-        top = self.top(k)
-        self._scan_probes(top)
+        self._scan_probes(ranker)
         table = self._target.tables[0]
-        n_cells = table.tree.n_cells
+        n_cells, bounds = table.tree.n_cells, ranker.bounds()
         for count in (*[c for c in _WIDENING if c < n_cells], n_cells):
-            short = self._numbers[np.isinf(top.bounds())]
+            short = self._numbers[np.isinf(bounds)]
             if not len(short):
                 break
-            self._scan(top, table, self._nearest_visits(0, short, count))
-        return top
+            self._scan(ranker, table, self._nearest_visits(0, short, count))
+            bounds = ranker.bounds()
+        return self.ball(bounds)
+
+    def ball_for(self, question: Question) -> Doubles:
+        """Each query's ball, as its search would size it."""
+        if question.k is not None:
+            return self.scan_homes(self.top(question.k))
+        return self.ball(self._target.store.codec.steps(question.radius or 0))
 
     def scan_ball(self, reducer: Reducer, radius: float) -> None:
         self._scan_probes(reducer)
-        self._scan_reach(reducer, self.ball(self._target.store.codec.steps(radius)))
+        self.scan_reach(reducer, self.ball_for(Question(radius)))
 
     def ball(self, steps: Doubles) -> Doubles:
         """The radius of a Euclidean ball of codes that holds all rows within this distance."""
@@ -123,7 +127,7 @@ class Batch:
             for visits in self.fixed_visits(number):
                 self._scan(reducer, table, visits)
 
-    def _scan_reach(self, reducer: Reducer, ball: Doubles) -> None:
+    def scan_reach(self, reducer: Reducer, ball: Doubles) -> None:
         probing = self._target.probing
         for number, table in enumerate(self._target.tables):
             if (probing.exact or probing.reach) and table.tree.n_cells > 1:

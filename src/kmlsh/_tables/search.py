@@ -18,8 +18,9 @@ from kmlsh._tables.queries import Queries
 
 Result = TypeVar("Result")
 
-_BATCH_QUERIES = 4096
-_BATCH_ENTRIES = 1 << 23  # of visits, coordinates or kNN lists, at worst
+_BATCH_QUERIES = 16_384
+_BATCH_ENTRIES = 1 << 23  # of visits, coordinates, hits or kNN lists
+_HITS_ALLOWED_FOR = 2_048  # of a query; a batch with too many hits is split
 _BATCH_HITS = 1 << 22
 _BRIEF_PRODUCTS = 1 << 31  # brute force of this size ends too soon to need Ctrl-C
 
@@ -95,7 +96,7 @@ def pairs_within(
     then: Callable[[BatchHits], Result],
 ) -> Iterator[Result]:
     """Yield `then(hits)` for batch after batch, in bounded memory. `then` runs on the workers."""
-    queries, batches = _cut(target, queries, workers, keep_order=keep_order)
+    queries, batches = _cut(target, queries, workers, _HITS_ALLOWED_FOR, keep_order)
     repeats = len(target.tables) > 1
 
     def search(asked: Longs) -> tuple[Result] | None:
@@ -145,7 +146,9 @@ def _cut(
 ) -> tuple[Queries, list[Longs]]:
     """Batches of positions, and the queries with whatever homes were found to order them."""
     tree, probing, count = target.tables[0].tree, target.probing, len(queries)
-    visits = tree.n_cells if probing.exact or probing.reach else min(probing.n_probes, tree.n_cells)
+    visits = min(probing.n_probes, tree.n_cells)
+    if probing.exact or probing.reach:  # a plan that reached most cells would have been exact
+        visits = tree.n_cells if probing.exact else tree.n_cells // 4
     size = max(1, _BATCH_ENTRIES // max(entries, visits, target.store.codec.dim))
     size = min(size, _BATCH_QUERIES)
     rounds = -(-count // (size * workers.threads))
