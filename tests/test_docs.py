@@ -1,21 +1,46 @@
 import re
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+import kmlsh
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-# The examples of the other pages need files or a cluster, and run beside the tests that make those.
-SELF_CONTAINED = ["README.md", "docs/getting-started.md", "docs/recall.md", "docs/joins.md"]
+# Their examples run beside the tests of the command line, and on a cluster.
+ELSEWHERE = {"command-line.md", "scaling-out.md"}
 
 
-@pytest.mark.parametrize("page", SELF_CONTAINED)
+def examples_in(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if examples_in(page) and page.name not in ELSEWHERE],
+    ids=lambda page: page.name,
+)
 @pytest.mark.filterwarnings("error::kmlsh.RecallWarning")
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(), re.S | re.M)
-    assert blocks
-    exec(compile("\n".join(blocks), page, "exec"), {})
+    rows = (f"p{row},{row},{row % 7},0.5,{row % 2}\n" for row in range(1_200))
+    Path("products.csv").write_text("id,x,y,z,label\n" + "".join(rows))
+    kmlsh.Index.build(np.eye(3)).save("index.kmlsh")
+    exec(compile(examples_in(page), page, "exec"), {})
+    shown = re.findall(r"^print.*\n# (.*)", examples_in(page), re.M)
+    assert set(shown) <= set(capsys.readouterr().out.splitlines())
+
+
+def test_the_example_on_a_cluster_runs(tmp_path):
+    pytest.importorskip("distributed")
+    script = tmp_path / "example.py"
+    script.write_text(examples_in(ROOT / "docs/scaling-out.md"))
+    printed = subprocess.check_output([sys.executable, script], text=True, timeout=300)
+    assert float(printed.split()[0]) > 0.9
+    assert re.search(r"left +right +distance", printed)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

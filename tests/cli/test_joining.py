@@ -158,3 +158,11 @@ def test_other_peoples_files(kmlsh, shared_data):
     assert nearest == [words[row] for row in cdist(vectors, vectors).argsort()[:, 1]]
     (refusal,) = kmlsh(f"info {folder}/list_columns.parquet").err.splitlines()
     assert "ragged" in refusal
+
+
+@pytest.mark.parametrize(
+    ("line", "stage"), [("cluster x.npy -r 20", "Attaching"), ("outliers x.npy", "Joining")]
+)
+def test_estimators_show_their_progress_when_asked(kmlsh, files, line, stage):
+    assert stage in kmlsh(f"{line} --progress").err
+    assert stage not in kmlsh(line).err

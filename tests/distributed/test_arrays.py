@@ -14,6 +14,8 @@ from scipy.spatial.distance import cdist
 import kmlsh
 from kmlsh import distributed
 from kmlsh.distributed import _blocks, _joining
+from support import brute
+from support.awkward import AWKWARD
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -96,6 +98,25 @@ def test_small_grids_with_ties_and_copies(n_rows, dim, radius, data):
     options = {"recall": 1.0, "part_rows": max(1, n_rows // 3)}
     assert_exact_radius(distributed.radius_join(array, radius, **options), table, radius)
     assert_exact_knn(distributed.knn_join(array, k, **options), table, k)
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_awkward_values(name, metric):
+    X = AWKWARD[name]
+    truth = brute.true_distances(X, X, metric)
+    radius = brute.radius_for(truth, 8)
+    options = {"metric": metric, "recall": 1, "part_rows": 70}
+    array = da.from_array(X, 100)
+    found = brute.as_matrix(
+        *pairs_of(distributed.radius_join(array, radius, **options)), truth.shape
+    )
+    found = np.fmin(found, found.T)
+    np.fill_diagonal(found, 0)
+    brute.assert_within(found, truth, radius, metric)
+    _, ids, distances = (
+        a.reshape(-1, 4) for a in pairs_of(distributed.knn_join(array, 4, **options))
+    )
+    brute.assert_nearest(distances, ids, brute.without_self(truth), metric)
 
 
 def test_two_arrays_of_different_types():

@@ -1,6 +1,8 @@
 """Joins on real worker processes, which these tests start on loopback."""
 
 import socket
+import subprocess
+import sys
 import threading
 
 import dask.array as da
@@ -91,6 +93,16 @@ def write_npy(folder, *arrays):
     folder.mkdir()
     for number, array in enumerate(arrays):
         np.save(folder / f"{number}.npy", array)
+
+
+def test_the_command_joins_on_a_running_scheduler(client, graph, tmp_path):
+    (tmp_path / "parts").mkdir()
+    for number, part in enumerate(np.array_split(X, 3)):
+        np.save(tmp_path / f"parts/{number}.npy", part)
+    line = f"join parts -k {K} --recall {RECALL} --scheduler {client.scheduler.address} -o out"
+    subprocess.run([sys.executable, "-m", "kmlsh", *line.split()], cwd=tmp_path, check=True)
+    pairs = pd.read_parquet(tmp_path / "out")
+    pd.testing.assert_frame_equal(pairs, graph[0].reset_index(drop=True))
 
 
 def test_npy_folder_of_mixed_types(client, tmp_path):

@@ -9,30 +9,9 @@ import scipy.sparse
 
 import kmlsh
 from support import brute, entries, plans
+from support.awkward import AWKWARD, NORMAL, ROWS, SMALL_INTEGERS
 from support.data import blobs
 from support.entries import INDEXES, KNN_ENTRIES, RANGE_ENTRIES
-
-ROWS = 160
-NORMAL = blobs(ROWS, dtype=np.float64)
-SMALL_INTEGERS = np.random.default_rng(0).integers(0, 6, (ROWS, 12))
-HALF = np.arange(ROWS)[:, None] % 2 == 0
-AWKWARD = {
-    "plain": NORMAL.astype(np.float32),
-    "shifted": NORMAL + 1e6,
-    "shifted float32": (NORMAL + 1e6).astype(np.float32),
-    "two far groups": NORMAL + 1e9 * HALF,
-    "one huge column": NORMAL * [1e6, *[1] * 11],
-    "one far row": np.vstack([NORMAL, NORMAL[:1] * 1e30]),
-    "tiny": NORMAL * 1e-200,
-    "huge": NORMAL * 1e140,
-    "close float64": 1 + NORMAL * 1e-10,
-    "close int64": SMALL_INTEGERS + 2**45,
-    "half identical": np.where(HALF, NORMAL[0], NORMAL),
-    "three distinct": NORMAL[np.arange(ROWS) % 3],
-    "all identical": np.ones((ROWS, 12)),
-    "zero vectors": NORMAL * (np.arange(ROWS)[:, None] % 20 > 0),
-    "one column": NORMAL[:, :1],
-}
 
 
 @pytest.mark.parametrize("name", AWKWARD)

@@ -23,7 +23,8 @@ def approximate(n_tables=1, *, pilot_tables=False):
 
     def chosen(pilot, *arguments, **options):
         shape = best_shape(pilot, *arguments, **options) if pilot_tables else exact_shape(pilot)
-        return shape._replace(n_tables=n_tables, n_cells=pilot.n_cells)
+        tables = min(n_tables, pilot.costs.workload.max_tables)
+        return shape._replace(n_tables=tables, n_cells=pilot.n_cells)
 
     with (
         patch.object(planner, "SMALL_ROWS", 50),

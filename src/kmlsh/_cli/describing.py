@@ -47,7 +47,7 @@ def info(
         if reading != Reading():
             raise Misuse(f"{file} is an index, which takes no reading flags")
         index = inputs.load(file, run, metric)
-        vectors, metric = index._snapshot.store.vectors, Metric(index.metric)
+        vectors, metric = index._inspect().vectors, Metric(index.metric)
         facts, lines = _index_facts(index), _index_lines(index)
     else:
         found = inputs.read(file, reading, Run(quiet=True))

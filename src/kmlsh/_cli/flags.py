@@ -3,7 +3,6 @@
 import sys
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import partial
@@ -178,14 +177,6 @@ class Run:
 
     def options(self) -> dict[str, Any]:
         return {"threads": self.threads, "progress": self.progress}
-
-    def busy(self, stage: str) -> AbstractContextManager[object]:
-        """A spinner, for work that does not report how far it has come."""
-        if self.progress is False or not sys.stderr.isatty():
-            return nullcontext()
-        from rich.console import Console
-
-        return Console(stderr=True).status(stage)
 
     def note(self, line: str) -> None:
         """Shown at once to a person. A log gets it on success, so that a failure is one line."""

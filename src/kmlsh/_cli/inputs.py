@@ -135,7 +135,7 @@ def load(path: str, run: Run, metric: Metric | None = None) -> Index:
 
 def built_for(index: Index) -> dict[str, Any]:
     """The recall, radius and k that an index was planned for; None where it was not."""
-    promise = index._snapshot.promise
+    promise = index._inspect().promise
     if promise is None:
         return dict.fromkeys(["recall", "radius", "k"])
     return {"recall": promise.target, "radius": promise.question.radius, "k": promise.question.k}

@@ -217,11 +217,10 @@ def cluster(
             )
             request = f"cluster needs --radius R; a row with {counted(k, 'neighbour')} within it"
             distances.ask_for_radius(f"{request} is a core row", run)
-        with run.busy("Clustering"):
-            from kmlsh.estimators import DBSCAN
+        from kmlsh.estimators import DBSCAN
 
-            settings = _estimator_options(recall, metric, seed, run)
-            fitted = DBSCAN(radius, min_samples=min_samples, **settings).fit(found.vectors)
+        settings = _estimator_options(recall, metric, seed, run)
+        fitted = DBSCAN(radius, min_samples=min_samples, **settings).fit(found.vectors)
     labels = fitted.labels_
     rows, core = np.arange(len(labels)), np.zeros(len(labels), bool)
     core[fitted.core_sample_indices_] = True
@@ -266,7 +265,7 @@ def outliers(
     output.check(file)
     found = inputs.read(file, reading, run)
     k = k or max(1, min(_OUTLIER_K, len(found.vectors) - 1))
-    with about(file), run.busy("Scoring"), warnings.catch_warnings():
+    with about(file), warnings.catch_warnings():
         _check_k(k, found, own_file=True)
         from kmlsh.estimators import LocalOutlierFactor
 
@@ -281,5 +280,5 @@ def outliers(
 
 
 def _estimator_options(recall: float, metric: Metric, seed: int, run: Run) -> dict[str, Any]:
-    threads = run.threads or -1
-    return {"recall": recall, "metric": metric.value, "random_state": seed, "n_jobs": threads}
+    running = {"n_jobs": run.threads or -1, "progress": run.progress}
+    return {"recall": recall, "metric": metric.value, "random_state": seed, **running}

@@ -1,6 +1,7 @@
-"""What the selectivity report needs of an index, with live rows numbered from 0."""
+"""What the layers above need of an index beyond its public face. Live rows count from 0."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,19 +18,27 @@ from kmlsh._tables.search import BatchHits, nearest, pairs_within
 
 class Inspection:
     def __init__(self, snapshot: Snapshot, threads: int | None) -> None:
-        self._threads = threads
+        self.threads = threads
         with Workers(threads) as workers:
             self._snapshot = compacted(snapshot, workers)
-        tables = self._snapshot.tables
         self.exact = snapshot.probing.exact
-        self.labels = np.stack([table.labels() for table in tables], axis=1)  # (rows, tables)
-        self.n_cells = np.array([table.tree.n_cells for table in tables])
+        self.promise = snapshot.promise
+        self.vectors = self._snapshot.store.vectors
+        self.n_cells = np.array([table.tree.n_cells for table in snapshot.tables])
 
-    def vectors(self, rows: Matrix) -> Matrix:
-        return self._snapshot.store.vectors.take(rows, axis=0)
+    @cached_property
+    def labels(self) -> Matrix:
+        """(rows, tables): each row's cell."""
+        return np.stack([table.labels() for table in self._snapshot.tables], axis=1)
+
+    def own_search(self) -> Target:
+        return search_target(self._snapshot, None, None)[0]
+
+    def brute_force(self) -> Target:
+        return Target.brute_force(self._snapshot.store, ids=self._snapshot.ids)
 
     def cells(self, Q: Matrix) -> Longs:
-        with Workers(self._threads) as workers:
+        with Workers(self.threads) as workers:
             return home_cells(self._snapshot, Q, workers)
 
     def true_neighbours(
@@ -40,7 +49,7 @@ class Inspection:
         exclude: Matrix | None = None,
     ) -> tuple[Longs, Longs]:
         """Offsets and rows, from exact search. Query i leaves out the row exclude[i]."""
-        return self._search(Target.brute_force(self._snapshot.store), Q, radius, k, exclude)
+        return self._search(self.brute_force(), Q, radius, k, exclude)
 
     def found(
         self,
@@ -50,14 +59,14 @@ class Inspection:
         exclude: Matrix | None = None,
     ) -> tuple[Longs, Longs]:
         """The same from the index's own search. Ties fall as they do in `true_neighbours`."""
-        target = replace(search_target(self._snapshot, None, None)[0], ids=None)
-        return self._search(target, Q, radius, k, exclude)
+        return self._search(self.own_search(), Q, radius, k, exclude)
 
     def _search(
         self, target: Target, Q: Matrix, radius: float | None, k: int | None, exclude: Matrix | None
     ) -> tuple[Longs, Longs]:
+        target = replace(target, ids=None)
         queries = Queries(Q, own_rows=None if exclude is None else exclude.astype(np.uint32))
-        with Workers(self._threads) as workers:
+        with Workers(self.threads) as workers:
             if k is not None:
                 return np.arange(len(Q) + 1) * k, nearest(target, queries, k, workers)[1].ravel()
             assert radius is not None

@@ -31,11 +31,14 @@ def mutual_graph(
         return None
     lists = _Lists(target, queries, k, workers)
     steering, checking = evidence.steering, evidence.checking
+    workers.stage = "Joining home cells"
     balls = lists.scan_homes()
     needs = _reaches_needed(target, queries, steering, balls, workers)
     allowance = LOSSY_SHARE * (1 - recall)
     reach = certified_reach(steering, needs, recall + allowance)
+    workers.stage = "Joining cells in reach"
     lists.scan_reach(reach, balls)
+    workers.stage = "Computing distances"
     distances, ids = lists.finish()
 
     def shares_found(sample: Sample) -> Doubles:

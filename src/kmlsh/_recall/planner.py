@@ -16,7 +16,7 @@ from kmlsh._recall.audit import audit
 from kmlsh._recall.costs import CostModel, Workload
 from kmlsh._recall.estimate import EXACT, Recall
 from kmlsh._recall.pilot import Pilot, Shape, train_table
-from kmlsh._recall.sample import Sample, draw_sample, pool_size
+from kmlsh._recall.sample import Sample, draw_sample, pool_size, queries_to_see_misses
 from kmlsh._recall.steering import steer
 from kmlsh._store.codec import Codec
 from kmlsh._store.store import Store
@@ -97,7 +97,7 @@ def _sample_sizes(recall: float, workload: Workload) -> tuple[int, int]:
     if workload.is_join:
         steering = int(np.clip(workload.n_queries / 100, 400, 1_500))
         checking = int(np.clip(workload.n_queries / 150, 400, 1_000))
-    to_see_misses = _queries_to_see_misses(recall)
+    to_see_misses = queries_to_see_misses(recall)
     return max(steering, to_see_misses), max(checking, to_see_misses // 2)
 
 
@@ -110,12 +110,8 @@ def _enlarged(
     affordable = min(2 * codec.dim / codec.width, 4)
     more = min(max(0.3 / max(share, 0.01), 1), affordable)
     # Too few cannot show a high target even without a miss, and the reach then overshoots.
-    to_certify = _queries_to_see_misses(recall, useful=0.65 * max(share, 0.25))
+    to_certify = queries_to_see_misses(recall, useful=0.65 * max(share, 0.25))
     return max(int(more * steering), to_certify), int(more * checking)
-
-
-def _queries_to_see_misses(recall: float, useful: float = 1.0) -> int:
-    return int(min(8 / max(1 - recall, 1e-9) / useful, 8_000))
 
 
 def _balls(

@@ -73,6 +73,11 @@ def pool_size(size: int, question: Question) -> int:
     return size if question.radius is None else size * _POOL_FACTOR
 
 
+def queries_to_see_misses(recall: float, useful: float = 1.0) -> int:
+    """How many queries it takes to show this recall, if only a share of them say anything."""
+    return int(min(8 / max(1 - recall, 1e-9) / useful, 8_000))
+
+
 def draw_sample(
     exact: Target,
     pool: Queries,

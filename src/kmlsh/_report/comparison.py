@@ -12,7 +12,6 @@ from kmlsh._base.progress import ProgressBar
 from kmlsh._base.workers import Workers
 from kmlsh._index.index import Index
 from kmlsh._index.inspection import Inspection
-from kmlsh._index.searching import search_target
 from kmlsh._model.calibration import MAX_FIT_TABLES
 from kmlsh._report.cost import count_candidates
 from kmlsh._report.intervals import mean_fraction, mean_share, pooled_share
@@ -89,9 +88,8 @@ def compare(
     tally = None if view.exact else _empty_tally(view, len(queries), max_votes, fit_tables)
     with closing(ProgressBar(progress)) as bar:
         neighbours, found = _run(view, index.metric, queries, question, tally, bar)
-    with Workers(index._threads if threads is None else threads, False) as workers:
-        target, _ = search_target(view._snapshot, None, None)
-        candidates = count_candidates(target, queries, question, workers)
+    with Workers(view.threads) as workers:
+        candidates = count_candidates(view.own_search(), queries, question, workers)
 
     curves, fit = curves_and_fit(tally, index.dim) if tally else ([], None)
     return Report(
@@ -136,7 +134,7 @@ def _choose_queries(
 
     if Q is None:
         own_rows = draw(len(view.labels), sample or _STORED_SAMPLE)
-        return Queries(view.vectors(own_rows), own_rows=own_rows.astype(np.uint32))
+        return Queries(view.vectors[own_rows], own_rows=own_rows.astype(np.uint32))
     if len(Q) == 0:
         raise ValueError("Q has no rows; leave it out to measure on stored rows")
     return Queries(Q if sample is None else Q[draw(len(Q), sample)])
@@ -179,7 +177,7 @@ def _run(
             returned = found_rows[found_offsets[i] : found_offsets[i + 1]]
             right = np.isin(returned, truth)
             if question.k is not None and not right.all():
-                right |= _as_near(vectors[i], view.vectors(returned), view.vectors(truth), metric)
+                right |= _as_near(vectors[i], view.vectors[returned], view.vectors[truth], metric)
             counts.neighbours[query], counts.found[query] = len(truth), right.sum()
             if tally:
                 tally.count(query, cells[i], truth, None if own_rows is None else own_rows[i])

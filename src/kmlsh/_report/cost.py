@@ -17,15 +17,12 @@ def count_candidates(
     A kNN search that has to widen before it has k rows scans a few more than are counted.
     """
     counts = np.empty(len(queries), np.int64)
-    probing = target.probing
 
     def count(batch: Batch, asked: Longs) -> None:
         ball = batch.ball_for(question)
         probed = []
-        for number, table in enumerate(target.tables):
-            visits = batch.fixed_visits(number)
-            if (probing.exact or probing.reach) and table.tree.n_cells > 1:
-                visits.append(batch.reach_visits(number, ball, probing))
+        for number in range(len(target.tables)):
+            visits = batch.fixed_visits(number) + batch.ball_visits(number, ball)
             visitors, cells = np.concatenate(visits, axis=1)
             ends = np.bincount(visitors, minlength=len(asked)).cumsum()
             probed.append(np.split(cells[np.argsort(visitors)], ends[:-1]))

@@ -98,6 +98,13 @@ class Batch:
             )
         return visits
 
+    def ball_visits(self, number: int, ball: Doubles) -> list[Visits]:
+        """The other visits to one table."""
+        probing = self._target.probing
+        if (probing.exact or probing.reach) and self._target.tables[number].tree.n_cells > 1:
+            return [self.reach_visits(number, ball, probing)]
+        return []
+
     def reach_visits(self, number: int, ball: Doubles, probing: Probing) -> Visits:
         # A row within the ball has its centroid at most two radii farther than the query's own.
         reach = ball * (2 if probing.exact else probing.reach)
@@ -128,10 +135,9 @@ class Batch:
                 self._scan(reducer, table, visits)
 
     def scan_reach(self, reducer: Reducer, ball: Doubles) -> None:
-        probing = self._target.probing
         for number, table in enumerate(self._target.tables):
-            if (probing.exact or probing.reach) and table.tree.n_cells > 1:
-                self._scan(reducer, table, self.reach_visits(number, ball, probing))
+            for visits in self.ball_visits(number, ball):
+                self._scan(reducer, table, visits)
 
     @staticmethod
     def _scan(reducer: Reducer, table: Table, visits: Visits) -> None:

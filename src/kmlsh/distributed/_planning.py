@@ -10,7 +10,7 @@ import numpy as np
 
 from kmlsh._base.arrays import Doubles
 from kmlsh._base.workers import Workers
-from kmlsh._recall.sample import chances_by_crowding, pool_size
+from kmlsh._recall.sample import chances_by_crowding, pool_size, queries_to_see_misses
 from kmlsh._recall.steering import GENEROUS_REACH, certified_reach
 from kmlsh._store.store import Store
 from kmlsh._tables.batch import Target
@@ -79,7 +79,7 @@ def plan(job: Job, stored: Blocks, queries: Blocks, runner: Runner) -> Plan:
 
 
 def _sample_sizes(recall: float) -> tuple[int, int]:
-    to_see_misses = int(min(8 / max(_ROUTING_SHARE * (1 - recall), 1e-9), 8_000))
+    to_see_misses = queries_to_see_misses(1 - _ROUTING_SHARE * (1 - recall))
     return max(1_500, to_see_misses), max(1_000, to_see_misses // 2)
 
 

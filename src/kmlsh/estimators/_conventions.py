@@ -26,6 +26,7 @@ class Settings(NamedTuple):
     metric: str
     seed: int
     threads: int
+    progress: bool | None
 
 
 class NeighbourEstimator(BaseEstimator):  # type: ignore[misc]
@@ -39,6 +40,7 @@ class NeighbourEstimator(BaseEstimator):  # type: ignore[misc]
     leaf_size: int
     n_jobs: int | None
     random_state: RandomState
+    progress: bool | None
 
     def _settings(self) -> Settings:
         # These two choose among exact searches, so ignoring them changes no answer.
@@ -47,9 +49,8 @@ class NeighbourEstimator(BaseEstimator):  # type: ignore[misc]
         if self.metric_params:
             raise ValueError(f"metric_params is not supported; got {self.metric_params!r}")
         metric = _metric(self.metric, self.p)
-        return Settings(
-            check_recall(self.recall), metric, _seed(self.random_state), self._threads()
-        )
+        recall, seed = check_recall(self.recall), _seed(self.random_state)
+        return Settings(recall, metric, seed, self._threads(), self.progress)
 
     def _threads(self) -> int:
         if self.n_jobs is not None and not check_integer("n_jobs", self.n_jobs, -MAX_THREADS):

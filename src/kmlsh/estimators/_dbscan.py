@@ -34,6 +34,7 @@ class DBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
     metric_params, algorithm, leaf_size : accepted as in scikit-learn, and not used.
     n_jobs : threads; -1 is all cores, and None is one unless joblib is configured otherwise.
     random_state : seeds the tables.
+    progress : show a bar: True always, False never, None on long work in a terminal.
 
     Attributes
     ----------
@@ -56,6 +57,7 @@ class DBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
         leaf_size: int = 30,
         n_jobs: int | None = -1,
         random_state: RandomState = 0,
+        progress: bool | None = None,
     ) -> None:
         self.eps = eps
         self.min_samples = min_samples
@@ -67,22 +69,26 @@ class DBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
         self.leaf_size = leaf_size
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.progress = progress
 
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Cluster the (rows, dim) vectors. `sample_weight` is (rows,), and may be negative."""
         eps = check_radius(self.eps, "eps")
         min_samples = check_integer("min_samples", self.min_samples, 1)
-        recall, metric, seed, threads = settings = self._settings()
+        recall, metric, seed, threads, progress = settings = self._settings()
         vectors = self._training_rows(X)
         row_weights = _checked_weights(sample_weight, len(vectors))
         distinct = Distinct.of(vectors)
-        with Workers(threads) as workers:
+        with Workers(threads, progress) as workers:
             join = plan_join(
                 distinct.vectors, None, Question(eps), recall, metric, seed, workers, one_table=True
             )
             weights = np.bincount(distinct.groups, row_weights)[join.rows].astype(np.float64)
+            workers.stage = "Counting neighbours"
             core, attachable = _count(join, eps, weights, min_samples, workers)
+            workers.stage = "Merging core rows"
             labels = _merge(join, eps, core, workers)
+            workers.stage = "Attaching border rows"
             _attach(join, eps, core, attachable, labels, workers)
         stored = join.stored_rows()[distinct.groups]
         self._record_features(X, settings)

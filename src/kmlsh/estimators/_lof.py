@@ -47,7 +47,7 @@ class LocalOutlierFactor(OutlierMixin, NeighbourEstimator):  # type: ignore[misc
     contamination : the share of training rows to call outliers; "auto" takes factors above 1.5.
     novelty : keep an index, for `predict`, `score_samples` and `k_distance` on new rows.
     recall : the share of neighbours to find; 1.0 is exact.
-    metric, p, metric_params, algorithm, leaf_size, n_jobs, random_state : as for `DBSCAN`.
+    metric, and the parameters after it : as for `DBSCAN`.
 
     Attributes
     ----------
@@ -73,6 +73,7 @@ class LocalOutlierFactor(OutlierMixin, NeighbourEstimator):  # type: ignore[misc
         leaf_size: int = 30,
         n_jobs: int | None = -1,
         random_state: RandomState = 0,
+        progress: bool | None = None,
     ) -> None:
         self.n_neighbors = n_neighbors
         self.contamination = contamination
@@ -85,6 +86,7 @@ class LocalOutlierFactor(OutlierMixin, NeighbourEstimator):  # type: ignore[misc
         self.leaf_size = leaf_size
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.progress = progress
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Score the (rows, dim) training vectors."""
@@ -152,7 +154,9 @@ class LocalOutlierFactor(OutlierMixin, NeighbourEstimator):  # type: ignore[misc
             raise ValueError("this was fitted with novelty=False, which keeps no index; fit again")
 
         def scores(rows: Matrix, exact: bool) -> tuple[Doubles, Doubles]:
-            distances, ids = lookup.nearest(rows, self.n_neighbors_, self._threads(), exact=exact)
+            distances, ids = lookup.nearest(
+                rows, self.n_neighbors_, self._threads(), self.progress, exact=exact
+            )
             groups = lookup.copies.groups[ids].astype(np.int64)
             return self._model.factors(distances, groups), distances[:, -1].copy()
 

@@ -9,7 +9,6 @@ from kmlsh._base.limits import check_result_size
 from kmlsh._base.workers import Workers
 from kmlsh._index.index import Index
 from kmlsh._joins.distinct import Distinct
-from kmlsh._tables.batch import Target
 from kmlsh._tables.queries import Queries
 from kmlsh._tables.search import nearest
 from kmlsh.estimators._conventions import Settings
@@ -25,24 +24,23 @@ class Lookup:
     @classmethod
     def build(cls, distinct: Distinct, k: int, settings: Settings) -> "Lookup":
         count = len(distinct.vectors)
-        index = Index.build(distinct.vectors, k=min(k, count), progress=False, **settings._asdict())
+        index = Index.build(distinct.vectors, k=min(k, count), **settings._asdict())
         # The index has its own copy of the vectors; only their number is needed here.
         return cls(index, replace(distinct, vectors=np.empty((count, 0))))
 
     def nearest(
-        self, queries: Matrix, k: int, threads: int, *, exact: bool = False
+        self, queries: Matrix, k: int, threads: int, progress: bool | None, *, exact: bool = False
     ) -> tuple[Doubles, Longs]:
         """(queries, k) distances and training rows."""
         check_result_size(len(queries) * k, 16, "pass fewer rows at a time")
         count = min(k, len(self.index))
         if exact:
-            snapshot = self.index._snapshot
-            brute = Target.brute_force(snapshot.store, ids=snapshot.ids)
-            with Workers(threads) as workers:
+            brute = self.index._inspect(threads).brute_force()
+            with Workers(threads, progress) as workers:
                 distances, groups = nearest(brute, Queries(queries), count, workers)
         else:
             distances, groups = self.index.knn_search(
-                queries, count, threads=threads, progress=False
+                queries, count, threads=threads, progress=progress
             )
         if self.copies.has_copies:
             return self.copies.expand(distances, groups, k)

@@ -58,7 +58,9 @@ class Top(NamedTuple):
 
     @classmethod
     def of(cls, factors: Doubles, k_distances: Doubles, size: int) -> "Top":
-        place = max(len(factors) - size - 1, 0)
+        if len(factors) <= size:
+            return cls(-np.inf, -np.inf)
+        place = len(factors) - size - 1
         return cls(*(float(np.partition(s, place)[place]) for s in (factors, k_distances)))
 
     def holds(self, factors: Doubles, k_distances: Doubles) -> NDArray[np.bool_]:
@@ -74,13 +76,14 @@ class Scores(NamedTuple):
 
 
 def score_rows(distinct: Distinct, k: int, settings: Settings) -> Scores:
-    recall, metric, seed, threads = settings
+    recall, metric, seed, threads, progress = settings
     count = min(k, len(distinct.vectors) - 1)
     if not count:
         return _scores(distinct, np.empty((1, 0)), np.empty((1, 0), np.int64), k, _TOP_ROWS)
-    with Workers(threads) as workers:
+    with Workers(threads, progress) as workers:
         join = plan_join(distinct.vectors, None, Question(k=count), recall, metric, seed, workers)
         distances, groups, audited = join.nearest(count, recall, workers)
+        workers.stage = "Checking the highest scores"
         size, measured = _TOP_ROWS, []
         scores = _scores(distinct, distances, groups, k, size)
         repaired = np.full(len(distances), join.recall.exact)

@@ -41,7 +41,7 @@ class KNeighborsTransformer(_GraphTransformer):
         "connectivity" stores n_neighbors ones.
     n_neighbors : at least as many as the next step of the pipeline asks for.
     recall : the share of neighbours to find; 1.0 is exact.
-    metric, p, metric_params, algorithm, leaf_size, n_jobs, random_state : as for `DBSCAN`.
+    metric, and the parameters after it : as for `DBSCAN`.
 
     Attributes
     ----------
@@ -62,6 +62,7 @@ class KNeighborsTransformer(_GraphTransformer):
         leaf_size: int = 30,
         n_jobs: int | None = -1,
         random_state: RandomState = 0,
+        progress: bool | None = None,
     ) -> None:
         self.mode = mode
         self.n_neighbors = n_neighbors
@@ -73,6 +74,7 @@ class KNeighborsTransformer(_GraphTransformer):
         self.leaf_size = leaf_size
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.progress = progress
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Index the (rows, dim) training vectors."""
@@ -105,7 +107,7 @@ class KNeighborsTransformer(_GraphTransformer):
                 f"n_neighbors is {self.n_neighbors}, which in {self.mode} mode needs {entries} "
                 f"training rows, but there are only {self.n_samples_fit_}"
             )
-        return self._lookup.nearest(queries, entries, self._threads())
+        return self._lookup.nearest(queries, entries, self._threads(), self.progress)
 
     def _rectangular_graph(self, distances: Doubles, ids: Longs) -> Any:
         return self._graph(np.arange(len(ids) + 1) * ids.shape[1], ids.ravel(), distances.ravel())
@@ -119,7 +121,7 @@ class RadiusNeighborsTransformer(_GraphTransformer):
     mode : "distance" stores distances, and "connectivity" stores ones.
     radius : inclusive; at least as large as the next step of the pipeline asks for.
     recall : the share of neighbours to find; 1.0 is exact. Use 0.99 ahead of DBSCAN.
-    metric, p, metric_params, algorithm, leaf_size, n_jobs, random_state : as for `DBSCAN`.
+    metric, and the parameters after it : as for `DBSCAN`.
 
     Attributes
     ----------
@@ -140,6 +142,7 @@ class RadiusNeighborsTransformer(_GraphTransformer):
         leaf_size: int = 30,
         n_jobs: int | None = -1,
         random_state: RandomState = 0,
+        progress: bool | None = None,
     ) -> None:
         self.mode = mode
         self.radius = radius
@@ -151,13 +154,14 @@ class RadiusNeighborsTransformer(_GraphTransformer):
         self.leaf_size = leaf_size
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.progress = progress
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Index the (rows, dim) training vectors."""
         self._has_distances()  # a misspelt mode fails now, and not after the work
         radius, settings = check_radius(self.radius), self._settings()
         vectors = self._training_rows(X)
-        index = Index.build(vectors, radius=radius, progress=False, **settings._asdict())
+        index = Index.build(vectors, radius=radius, **settings._asdict())
         self._record_fit(X, settings, len(vectors), index)
         self._index = index
         return self
@@ -166,6 +170,6 @@ class RadiusNeighborsTransformer(_GraphTransformer):
         """A (rows, n_samples_fit_) CSR matrix with explicit zeros."""
         queries = self._query_rows(X)
         hits = self._index.range_search(
-            queries, self.radius, threads=self._threads(), progress=False
+            queries, self.radius, threads=self._threads(), progress=self.progress
         )
         return self._graph(hits.offsets, hits.ids, hits.distances)
