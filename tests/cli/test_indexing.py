@@ -119,3 +119,24 @@ def test_the_model_gives_the_closed_forms(kmlsh):
     voted = kmlsh("model --dim 2 --tables 8 --min-votes 3 --ratio 0.5").column("coverage", float)
     assert voted[-1] == pytest.approx(0.9913401859386198)
     assert kmlsh("model --dim 3 --recall 0.85").column("tables") == [1, 2, 3, 4]
+
+
+def test_the_same_columns_in_another_order_are_matched_by_label(kmlsh):
+    Path("a.csv").write_text("x,y,z\n1.5,2,3\n3,1.5,2\n2,3,1.5\n")
+    Path("b.csv").write_text("z,x,y\n3,1.5,2\n")
+    Path("c.csv").write_text("u,v,w\n3,1.5,2\n")
+    kmlsh("build a.csv -o a.kmlsh")
+    assert kmlsh("search a.kmlsh b.csv -k 1").column("id") == [0]
+    assert kmlsh("search a.kmlsh c.csv -k 1").column("id") == [1]
+    assert kmlsh("join a.csv b.csv -r 0").column("left") == [0]
+    assert "put in the order" in kmlsh("add a.kmlsh b.csv").err
+    assert kmlsh("search a.kmlsh b.csv -r 0").column("id") == [0, 3]
+
+
+@pytest.mark.parametrize("line", ["info t.csv", "outliers t.csv -k 1", "build t.csv -o t.kmlsh"])
+def test_a_column_that_decides_the_distances_is_named(kmlsh, line):
+    for prices, is_named in (("100 900 5000", True), ("1 2 3", False)):
+        rows = [f"0.{row},{price},{row * row}\n" for row, price in enumerate(prices.split())]
+        Path("t.csv").write_text("carat,price,depth\n" + "".join(rows))
+        done = kmlsh(line)
+        assert (done.status, "column price has over 99%" in done.out + done.err) == (0, is_named)

@@ -213,7 +213,7 @@ def test_values(read, text, vectors):
         (CLEAN.replace("3.5", ""), r"line 3, column 3 \('y'\): a value is missing"),
         (CLEAN.replace("3.5", "NaN"), r"line 3, column 3 \('y'\): nan is not a finite"),
         (CLEAN.replace("3.5", "1e999"), "line 3, column 3.*inf is not a finite"),
-        (CLEAN.replace("0.5,-1.25", "NA,NA"), "line 2, column 2.*'NA'"),
+        (CLEAN.replace("0.5,-1.25", "NA,NA"), "line 2, column 2.*'NA'.*leave the column out"),
         (CLEAN.replace("0.5,-1.25", "no,good"), "line 2, column 2.*'no'"),
         (ROWS.replace("0.5,-1.25", "NA,NA"), "line 1, column 2.*'NA'"),
         (ROWS.replace("0.5,-1.25", ","), "line 1, column 2.*missing"),

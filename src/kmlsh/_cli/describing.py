@@ -52,7 +52,10 @@ def info(
     else:
         found = inputs.read(file, reading, Run(quiet=True))
         vectors, facts = found.vectors, _file_facts(found)
-        lines = [f"{found.format}, {found.vectors.dtype}; {found.describe()}"]
+        lines = [
+            f"{found.format}, {found.vectors.dtype}; {found.describe()}",
+            *inputs.uneven_scales(found),
+        ]
     with about(file):
         distances = NeighbourDistances.measure(vectors, None, metric or "euclidean", seed, run)
     if as_json:
@@ -157,7 +160,7 @@ def report(
         index, asked = inputs.load(file, run, metric), None
         if queries is not None:
             asked = inputs.read_second(queries, reading, read_second, run)
-            inputs.check_dimension(queries, asked, file, index.dim)
+            asked = inputs.matched_to_index(queries, asked, file, index, run)
     else:
         found, asked = inputs.read_both(file, queries, reading, read_second, run)
         plan = replace(shape, tables=shape.tables or _REPORT_TABLES).options()

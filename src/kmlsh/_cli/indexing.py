@@ -74,6 +74,7 @@ def build(
             **shape.options(),
             **run.options(),
         )
+        index._label_columns(found.columns)
         recall_found = index.recall
         if recall_found is None and len(index) > 1 and not run.quiet:
             recall_found = index.measure_recall(seed=seed, progress=run.progress)
@@ -108,7 +109,7 @@ def search(
     output.check(index_file, queries)
     index = inputs.load(index_file, run)
     asked = inputs.read(queries, reading, run)
-    inputs.check_dimension(queries, asked, index_file, index.dim)
+    asked = inputs.matched_to_index(queries, asked, index_file, index, run)
     if not len(index):
         raise Failure(f"{index_file}: the index is empty; add rows with kmlsh add")
     if radius is None and k is None:
@@ -185,7 +186,7 @@ def add(
     """
     with _changing(index_file, output, [file], run) as index:
         found = inputs.read(file, reading, run)
-        inputs.check_dimension(file, found, index_file, index.dim)
+        found = inputs.matched_to_index(file, found, index_file, index, run)
         with about(file):
             ids = index.add(found.vectors, names=found.names, progress=run.progress)
     span = f"id {ids[0]}" if len(ids) == 1 else f"ids {ids[0]} to {ids[-1]}"

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
+
 from kmlsh import Index, VectorFile, read_vectors
 from kmlsh._base.checks import check_vectors
 from kmlsh._cli.flags import READING, Metric, Run, flag
@@ -14,6 +16,9 @@ from kmlsh._cli.parsing import parse_group
 from kmlsh._files import FORMATS, ReadError
 from kmlsh._files.container import MAGIC
 from kmlsh._index.building import DEFAULT_K
+
+_DOMINANT_SHARE = 0.99
+_SCALE_ROWS = 2_000
 
 
 def _reading(name: str, value: str | None, help: str, **more: Any) -> Any:
@@ -81,17 +86,39 @@ def read(path: str, reading: Reading, run: Run) -> VectorFile:
     return replace(found, vectors=vectors)
 
 
+def uneven_scales(found: VectorFile) -> list[str]:
+    """A line to say so, if one column of a table all but decides the distances."""
+    if not 2 < len(found.columns) == found.vectors.shape[1]:
+        return []
+    sample = found.vectors[:: -(-len(found.vectors) // _SCALE_ROWS)]
+    variances = sample.var(axis=0, dtype=np.float64)
+    if variances.max() <= _DOMINANT_SHARE * variances.sum():
+        return []
+    label = found.columns[variances.argmax()]
+    return [
+        f"column {label} has over {_DOMINANT_SHARE:.0%} of the variance, so it all but decides "
+        "the distances; rescale the columns, or choose others with --columns"
+    ]
+
+
+def read_stored(path: str, reading: Reading, run: Run) -> VectorFile:
+    """As `read`, for the rows that a command is about."""
+    found = read(path, reading, run)
+    for line in uneven_scales(found):
+        run.note(f"{path}: {line}")
+    return found
+
+
 def read_both(
     first: str, second: str | None, reading: Reading, own_flags: str | None, run: Run
 ) -> tuple[VectorFile, VectorFile | None]:
     if second is None:
         if own_flags is not None:
             raise Misuse("--read-second is given, but there is no second file")
-        return read(first, reading, run), None
-    found = read(first, reading, run)
+        return read_stored(first, reading, run), None
+    found = read_stored(first, reading, run)
     other = read_second(second, reading, own_flags, run)
-    check_dimension(second, other, first, found.vectors.shape[1])
-    return found, other
+    return found, _matched(second, other, first, found.vectors.shape[1], found.columns, run)
 
 
 def read_second(path: str, reading: Reading, own_flags: str | None, run: Run) -> VectorFile:
@@ -110,12 +137,27 @@ def read_second(path: str, reading: Reading, own_flags: str | None, run: Run) ->
         raise Failure(f"{error.with_flags()} ({advice})") from None
 
 
-def check_dimension(path: str, found: VectorFile, other: str, dim: int) -> None:
+def matched_to_index(
+    path: str, found: VectorFile, index_path: str, index: Index, run: Run
+) -> VectorFile:
+    return _matched(path, found, index_path, index.dim, index._inspect().columns, run)
+
+
+def _matched(
+    path: str, found: VectorFile, other: str, dim: int, columns: tuple[str, ...], run: Run
+) -> VectorFile:
+    """`found` as it compares with the vectors of `other`: the same columns go in the same order."""
     if found.vectors.shape[1] != dim:
         raise Failure(
             f"{path} has vectors of dimension {found.vectors.shape[1]:,}, "
             f"but those in {other} have dimension {dim:,}"
         )
+    places = {label: place for place, label in enumerate(found.columns)}
+    if found.columns == columns or len(places) != dim or sorted(places) != sorted(columns):
+        return found
+    run.note(f"{path}: columns put in the order that they have in {other}")
+    vectors = found.vectors.take([places[label] for label in columns], axis=1)
+    return replace(found, vectors=vectors, columns=columns)
 
 
 def is_index(path: str) -> bool:

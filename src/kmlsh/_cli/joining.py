@@ -152,7 +152,7 @@ def dedup(
       kmlsh dedup vectors.npy --metric cosine --radius 0.01 --all -o groups.csv
     """
     output.check(file)
-    found = inputs.read(file, reading, run)
+    found = inputs.read_stored(file, reading, run)
     with about(file):
         if radius is None:
             distances = NeighbourDistances.measure(found.vectors, None, metric.value, seed, run)
@@ -208,7 +208,7 @@ def cluster(
       kmlsh cluster vectors.npy --radius 24 --min-samples 10 -o clusters.parquet
     """
     output.check(file)
-    found = inputs.read(file, reading, run)
+    found = inputs.read_stored(file, reading, run)
     with about(file):
         if radius is None:
             k = max(min_samples - 1, 1)
@@ -263,7 +263,7 @@ def outliers(
       kmlsh outliers vectors.npy --score distance -k 5 -o scores.csv
     """
     output.check(file)
-    found = inputs.read(file, reading, run)
+    found = inputs.read_stored(file, reading, run)
     k = k or max(1, min(_OUTLIER_K, len(found.vectors) - 1))
     with about(file), warnings.catch_warnings():
         _check_k(k, found, own_file=True)

@@ -78,7 +78,8 @@ def matrix(columns: list[Column], notation: Notation) -> NDArray[Any]:
         raise min(faults, key=lambda fault: fault.row)
     result = _side_by_side(columns, numbers)
     if (at := _first_non_finite(result)) is not None:
-        raise BadCell(at[0], columns[at[1]].title, f"{result[at]} is not a finite number")
+        column = columns[at[1]]
+        raise BadCell(at[0], column.title, _gap(column, f"{result[at]} is not a finite number"))
     return result
 
 
@@ -135,10 +136,16 @@ def _advice(column: Column) -> str:
     )
 
 
+def _gap(column: Column, cause: str = "a value is missing") -> str:
+    if _holds_vectors(column):
+        return cause
+    return f"{cause}; fill in or delete such rows, or leave the column out with {option('columns')}"
+
+
 def _numbers(values: Any, column: Column, notation: Notation) -> Any:
     """The values as an Arrow array of integers or floats, with no nulls."""
     if values.null_count:
-        raise BadCell(pc.index(values.is_null(), True).as_py(), column.title, "a value is missing")
+        raise BadCell(pc.index(values.is_null(), True).as_py(), column.title, _gap(column))
     if is_text(values):
         return _parse(values, column, notation)
     if pa.types.is_boolean(values.type):
@@ -212,7 +219,9 @@ def _first_unparsed(cells: Any) -> int:
 def _fault(text: str, column: Column, notation: Notation) -> str:
     spelt = cell_type(text)
     if spelt is Cell.BLANK:
-        return "a value is missing"
+        return _gap(column)
+    if spelt is Cell.MISSING:
+        return _gap(column, f"{quote(text)} is not a number")
     if text == "...":
         return "the vector was saved with '...' in place of most of its numbers; save .tolist()"
     if spelt is Cell.REAL and text.isascii() and not _holds_vectors(column):
@@ -220,8 +229,7 @@ def _fault(text: str, column: Column, notation: Notation) -> str:
             f"{quote(text)} is not a number with {notation.decimal!r} as the decimal mark; mend "
             f"it, or set the mark with {option('decimal')}"
         )
-    is_plain_gap = spelt is Cell.MISSING or _holds_vectors(column)
-    return f"{quote(text)} is not a number{'' if is_plain_gap else _advice(column)}"
+    return f"{quote(text)} is not a number{'' if _holds_vectors(column) else _advice(column)}"
 
 
 def _vectors(column: Column) -> NDArray[Any]:

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -371,6 +372,9 @@ class Index:
     def _parts(self) -> storage.Parts:
         with self._workers(None) as workers:
             return storage.to_parts(compacted(self._snapshot, workers))
+
+    def _label_columns(self, columns: tuple[str, ...]) -> None:
+        self._snapshot = replace(self._snapshot, columns=columns)
 
     def _inspect(self, threads: int | None = None) -> Inspection:
         return Inspection(self._snapshot, self._threads if threads is None else threads)

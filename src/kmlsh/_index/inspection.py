@@ -22,7 +22,7 @@ class Inspection:
         with Workers(threads) as workers:
             self._snapshot = compacted(snapshot, workers)
         self.exact = snapshot.probing.exact
-        self.promise = snapshot.promise
+        self.promise, self.columns = snapshot.promise, snapshot.columns
         self.vectors = self._snapshot.store.vectors
         self.n_cells = np.array([table.tree.n_cells for table in snapshot.tables])
 

@@ -42,6 +42,7 @@ class Snapshot:
     seed: int
     names: Names | None = None
     promise: Promise | None = None
+    columns: tuple[str, ...] = ()  # the coordinates' labels, if the command read them from a table
     alive: Flags | None = None  # None if no removed row is still stored
     n_removed: int = 0
 

@@ -39,6 +39,7 @@ def to_parts(snapshot: Snapshot) -> Parts:
         "lossy": probing.lossy,
         "next_id": snapshot.next_id,
         "seed": snapshot.seed,
+        "columns": list(snapshot.columns),
         "plan": None if snapshot.promise is None else _plan_settings(snapshot.promise),
     }
     arrays = {
@@ -99,6 +100,7 @@ def from_parts(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Sna
         check_integer("seed", settings["seed"], 0),
         names,
         None if settings["plan"] is None else _promise(settings["plan"]),
+        tuple(map(str, settings.get("columns", ()))),
     )
 
 
