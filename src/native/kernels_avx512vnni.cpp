@@ -129,15 +129,20 @@ inline bool few_lanes_tile(const TileWork& work) {
     return true;
 }
 
-// The sums stay in registers, and reach memory only if one of them is a hit.
+// The sums stay in registers, and reach memory only if one of them may be a hit. They start from
+// minus half the row's bias, so that the largest shows the least key, to within one.
 template <int vectors>
 [[gnu::always_inline]] inline bool full_tile(const TileWork& work) {
     const auto& [panel, sweep, rows, keys, lanes] = work;
     const Codes& codes = *sweep.codes;
     const int8_t* code[tile_rows];
-    Ints totals[tile_rows][vectors] = {};
+    Ints totals[tile_rows][vectors];
 #pragma GCC unroll 8
-    for (int row = 0; row < tile_rows; ++row) code[row] = code_of<int8_t>(codes, rows[row]);
+    for (int row = 0; row < tile_rows; ++row) {
+        code[row] = code_of<int8_t>(codes, rows[row]);
+#pragma GCC unroll 2
+        for (int v = 0; v < vectors; ++v) totals[row][v] = Ints{} - (codes.bias[rows[row]] >> 1);
+    }
     const Ints* packed = static_cast<const Ints*>(panel.data);
     size_t i = 0;
     do {
@@ -154,22 +159,21 @@ template <int vectors>
     uint32_t any = 0;
 #pragma GCC unroll 2
     for (int v = 0; v < vectors; ++v) {
-        Ints least = Ints{} + INT32_MAX;
+        Ints most = totals[0][v];
 #pragma GCC unroll 8
-        for (int row = 0; row < tile_rows; ++row) {
-            totals[row][v] = codes.bias[rows[row]] - totals[row][v] - totals[row][v];
-            least = lower(least, totals[row][v]);
-        }
-        any |= lanes_within(least + vector_at(panel.base, 16 * v), vector_at(panel.limit, 16 * v));
+        for (int row = 1; row < tile_rows; ++row) most = higher(most, totals[row][v]);
+        any |= lanes_within(vector_at(panel.base, 16 * v) - most - most, vector_at(panel.limit, 16 * v));
     }
     if (!any && !sweep.row_limits) return false;
+    any = 0;
 #pragma GCC unroll 8
     for (int row = 0; row < tile_rows; ++row) {
         const Ints own_limit = Ints{} + row_limit(sweep, rows[row]);
+        const Ints odd = (Ints{} + codes.bias[rows[row]]) & 1;
         uint32_t hit = 0;
 #pragma GCC unroll 2
         for (int v = 0; v < vectors; ++v) {
-            const Ints values = totals[row][v] + vector_at(panel.base, 16 * v);
+            const Ints values = vector_at(panel.base, 16 * v) + odd - totals[row][v] - totals[row][v];
             *reinterpret_cast<Ints*>(keys[row].lane + 16 * v) = values;
             hit |= lanes_within(values, higher(vector_at(panel.limit, 16 * v), own_limit)) << 16 * v;
         }

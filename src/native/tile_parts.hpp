@@ -52,7 +52,9 @@ inline bool mark_hits(const TileWork& work) {
     for (int row = 0; row < tile_rows; ++row) {
         const Ints own_limit = Ints{} + row_limit(work.sweep, work.rows[row]);
         uint32_t lanes = 0;
-        for (int first = 0; first < work.panel.lanes; first += vector_lanes) {
+#pragma GCC unroll 8
+        for (int first = 0; first < panel_lanes; first += vector_lanes) {
+            if (first >= work.panel.lanes) break;
             const Ints limits = higher(vector_at(work.panel.limit, first), own_limit);
             lanes |= lanes_within(vector_at(work.keys[row].lane, first), limits) << first;
         }

@@ -122,5 +122,6 @@ def _passing_share(points: Matrix, steps: float) -> float:
     grid = float(points[:, 0].std()) * _SPAN_DEVIATIONS / 254
     rounding = grid * np.sqrt(points.shape[1] / 8)
     left, right = points[::2], points[1::2]
-    squares = (left**2).sum(axis=1)[:, None] + (right**2).sum(axis=1) - 2 * (left @ right.T)
-    return float(np.mean(squares <= (steps + 2 * rounding) ** 2))
+    closeness = left @ right.T - (right**2).sum(axis=1) / 2
+    least = ((left**2).sum(axis=1) - np.float32(steps + 2 * rounding) ** 2) / 2
+    return np.count_nonzero(closeness >= least[:, None]) / closeness.size
