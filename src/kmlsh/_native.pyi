@@ -19,6 +19,11 @@ class Metric(enum.Enum):
     cosine = 1
     chebyshev = 2
 
+class ReachRule(enum.Enum):
+    exact = 0
+    damped = 1
+    by_density = 2
+
 def available_kernels() -> list[str]: ...
 def use_kernel(name: str, /) -> None: ...
 def kernel() -> str: ...
@@ -98,16 +103,16 @@ def cells_in_reach(
     centroids: Codes,
     homes: _Numbers,
     reach: _Doubles,
-    damped: bool,
+    rule: ReachRule,
     cancelled: _Flags,
     /,
 ) -> tuple[_Numbers, _Numbers]:
     """(query, cell) for each cell but its home that a query reaches; see reach.hpp."""
 
 def reach_needed(
-    queries: Codes, centroids: Codes, homes: _Numbers, wanted: _Numbers, /
+    queries: Codes, centroids: Codes, homes: _Numbers, wanted: _Numbers, rule: ReachRule, /
 ) -> _Doubles:
-    """The least damped reach with which query i probes each of the cells `wanted[i]`."""
+    """The least reach with which query i probes each of the cells `wanted[i]`."""
 
 def encode_bytes(
     vectors: NDArray[Any],

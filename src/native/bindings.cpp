@@ -95,23 +95,24 @@ Result<uint32_t> nearest_cells(const HeldCodes& queries, const HeldCodes& centro
 }
 
 nb::tuple cells_in_reach(const HeldCodes& queries, const HeldCodes& centroids, Indices homes, Doubles reach,
-                         bool damped, Flags cancelled) {
+                         ReachRule rule, Flags cancelled) {
     const size_t count = queries.codes.rows;
-    ReachProber prober(centroids.euclidean(), queries.codes, centroids.codes);
+    ReachProber prober(centroids.euclidean(), queries.codes, centroids.codes, rule);
     {
         Unlocked unlocked;
-        prober.probe(sized(homes, count), sized(reach, count), damped, sized(cancelled, 1));
+        prober.probe(sized(homes, count), sized(reach, count), sized(cancelled, 1));
     }
     return nb::make_tuple(to_numpy(std::move(prober.queries)), to_numpy(std::move(prober.cells)));
 }
 
-Result<double> reach_needed(const HeldCodes& queries, const HeldCodes& centroids, Indices homes, Indices wanted) {
+Result<double> reach_needed(const HeldCodes& queries, const HeldCodes& centroids, Indices homes, Indices wanted,
+                            ReachRule rule) {
     const size_t count = queries.codes.rows;
     require(wanted.ndim() == 2 && wanted.shape(0) == count, "wanted must have a row for each query");
     std::vector<double> needed(wanted.size());
     {
         Unlocked unlocked;
-        ReachProber(centroids.euclidean(), queries.codes, centroids.codes)
+        ReachProber(centroids.euclidean(), queries.codes, centroids.codes, rule)
             .needed(sized(homes, count), wanted.data(), wanted.shape(1), needed.data());
     }
     return to_numpy(std::move(needed));
@@ -204,6 +205,10 @@ NB_MODULE(_native, module) {
         .value("euclidean", Metric::euclidean)
         .value("cosine", Metric::cosine)
         .value("chebyshev", Metric::chebyshev);
+    nb::enum_<ReachRule>(module, "ReachRule")
+        .value("exact", ReachRule::exact)
+        .value("damped", ReachRule::damped)
+        .value("by_density", ReachRule::by_density);
 
     module.def("available_kernels", available_kernels);
     module.def("use_kernel", use_kernel);

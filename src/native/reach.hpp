@@ -3,13 +3,17 @@
 // A cell's gap is how much farther its centroid is from the query than the home cell's, and its
 // rank is the number of centroids at least as near. A query probes the cells with
 //
-//     gap <= reach                    undamped; exact if the reach is twice the radius
-//     gap * rank^(1/4) <= reach       damped; a query amid many cells stops sooner
+//     exact       gap <= reach                             all that matter, if the reach is twice the radius
+//     damped      gap * rank^(1/4) <= reach                a query amid many cells stops sooner
+//     by_density  gap * midway^2 * rank^(1/2) <= reach     and so does one far from every centroid
+//
+// where midway is the mean of the distances to the two centroids.
 //
 // The tile writes a panel's keys to all centroids, and the largest gap that passes is found by
 // bisection in all lanes at once. That costs far less than sorting each query's centroids.
 #pragma once
 
+#include <utility>
 #include <vector>
 
 #include "bounds.hpp"
@@ -17,18 +21,20 @@
 
 namespace kmlsh {
 
+enum class ReachRule { exact, damped, by_density };
+
 class ReachProber {
 public:
-    ReachProber(const KeyScale& scale, const Codes& queries, const Codes& centroids)
-        : kernels_(kernels()), scale_(scale), queries_(queries), centroids_(centroids),
+    ReachProber(const KeyScale& scale, const Codes& queries, const Codes& centroids, ReachRule rule)
+        : kernels_(kernels()), rule_(rule), scale_(scale), queries_(queries), centroids_(centroids),
           matrix_(scale.kind, queries, centroids), list_(centroids.rows), masks_(centroids.rows) {}
 
-    void probe(const uint32_t* homes, const double* reach, bool damped, const volatile uint8_t* cancelled) {
+    void probe(const uint32_t* homes, const double* reach, const volatile uint8_t* cancelled) {
         for (size_t first = 0; first < queries_.rows; first += panel_lanes) {
             if (*cancelled) throw Cancelled();
             fill_keys(first, homes);
             LaneInts limits = closed(), counts;
-            if (damped) limits = damped_limits(reach + first);
+            if (rule_ != ReachRule::exact) limits = damped_limits(reach + first);
             else for (int lane = 0; lane < lanes_; ++lane) limits.lane[lane] = exact_limit(lane, reach[first + lane]);
             count(limits, limits, counts);
             for (size_t i = 0; i < length_; ++i) {
@@ -42,7 +48,7 @@ public:
         }
     }
 
-    // The least damped reach with which each query probes each of its `columns` wanted cells.
+    // The least reach with which each query probes each of its `columns` wanted cells.
     void needed(const uint32_t* homes, const uint32_t* wanted, size_t columns, double* reach) {
         for (size_t first = 0; first < queries_.rows; first += panel_lanes) {
             fill_keys(first, homes);
@@ -57,7 +63,7 @@ public:
                 }
                 count(limits, everything, counts);
                 for (int lane = 0; lane < lanes_; ++lane)
-                    reach[(first + lane) * columns + column] = gaps[lane] * damping(counts.lane[lane]);
+                    reach[(first + lane) * columns + column] = score(lane, gaps[lane], counts.lane[lane]);
             }
         }
     }
@@ -83,7 +89,23 @@ private:
         return value;
     }
 
-    static float damping(int32_t rank) { return std::sqrt(std::sqrt(float(rank))); }
+    // The left side of a damped rule. It rises with the gap and with the rank.
+    double score(int lane, float gap, int32_t rank) const {
+        const float root = std::sqrt(float(rank));
+        if (rule_ != ReachRule::by_density) return gap * std::sqrt(root);
+        const double midway = home_steps_[lane] + gap / 2;
+        return gap * midway * midway * root;
+    }
+
+    // Gaps that lie on either side of the largest one that passes, whatever the ranks.
+    std::pair<double, double> gaps_around(int lane, double reach) const {
+        const double most_root = std::sqrt(double(centroids_.rows));
+        if (rule_ != ReachRule::by_density) return {reach / std::sqrt(most_root), reach};
+        // Midway is at least the larger of its two terms, and at most twice that.
+        const double home = std::max(home_steps_[lane], 1e-100);
+        const auto largest = [=](double allowed) { return std::min(allowed / (home * home), std::cbrt(4 * allowed)); };
+        return {largest(reach / most_root / 4), largest(reach)};
+    }
 
     static LaneInts closed() {
         LaneInts limits;
@@ -112,8 +134,9 @@ private:
         LaneInts passed = closed(), keep = closed(), tried = closed(), counts;
         int32_t widest = 0;
         for (int lane = 0; lane < lanes_; ++lane) {
-            passing[lane] = std::max(mark_below(reach[lane] / damping(centroids_.rows)) - 1, 0);
-            failing[lane] = mark_below(reach[lane]) + 1;
+            const auto [low, high] = gaps_around(lane, reach[lane]);
+            passing[lane] = std::max(mark_below(low) - 1, 0);
+            failing[lane] = mark_below(high) + 1;
             passed.lane[lane] = limit_at(lane, gap_at(passing[lane]));
             keep.lane[lane] = limit_at(lane, gap_at(failing[lane]));
             widest = std::max(widest, failing[lane] - passing[lane]);
@@ -125,7 +148,7 @@ private:
             }
             count(tried, keep, counts);
             for (int lane = 0; lane < lanes_; ++lane) {
-                const bool passes = gap_at(middle[lane]) * damping(counts.lane[lane]) <= reach[lane];
+                const bool passes = score(lane, gap_at(middle[lane]), counts.lane[lane]) <= reach[lane];
                 passing[lane] = passes ? middle[lane] : passing[lane];
                 failing[lane] = passes ? failing[lane] : middle[lane];
                 passed.lane[lane] = passes ? tried.lane[lane] : passed.lane[lane];
@@ -143,6 +166,7 @@ private:
     }
 
     const Kernels& kernels_;
+    const ReachRule rule_;
     const KeyScale scale_;
     const Codes queries_, centroids_;
     KeyMatrix matrix_;

@@ -168,7 +168,7 @@ def _approximate(
     new_rows = np.empty_like(order)
     new_rows[order] = np.arange(len(order), dtype=np.uint32)
 
-    target = Target(store, tables, Probing())
+    target = Target(store, tables, Probing(by_density=shape.by_density))
     steering, checking = steering.renumbered(new_rows), checking.renumbered(new_rows)
     probing = steer(target, steering, question, recall, workers, later_only=later_only)
     target = replace(target, probing=probing)

@@ -1,6 +1,7 @@
 """Sampled queries with their true neighbours, from exact search."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Sample:
             self.neighbours[part],
         )
 
-    @property
+    @cached_property
     def kept(self) -> Matrix:
         """A mask over `neighbours`."""
         return np.arange(self.neighbours.shape[1]) < self.counts[:, None]
@@ -52,6 +53,12 @@ class Sample:
     def recall(self, found: Matrix, z: float = 1.96) -> Recall:
         """From a mask of the kept neighbours that a search finds."""
         return estimate(self.shares_of(found), self.counts, self.weights, z)
+
+    def recall_value(self, found: Matrix) -> float:
+        """The `value` of `recall`, without the cost of its interval. The sample cannot be empty."""
+        shares = self.shares_of(found)
+        weightings = self.weights, self.weights * self.counts
+        return min(float(shares @ weights / weights.sum()) for weights in weightings)
 
     def shares_of(self, found: Matrix) -> Doubles:
         kept = self.kept

@@ -16,7 +16,7 @@ from kmlsh._tables.search import each_batch, nearest
 
 GENEROUS_REACH = 1.0  # for want of a sample; a recall of 0.95 usually needs a half to nine tenths
 MARGIN_Z = 2.5  # standard errors by which the sample must clear the target
-_FEW_QUERIES = 30
+FEW_QUERIES = 30
 LOSSY_SHARE = 0.02  # of the misses that the target allows
 
 
@@ -30,17 +30,21 @@ def steer(
     later_only: bool,
 ) -> Probing:
     """Takes the lossy first pass if it saves work and loses next to nothing on the sample."""
+    if not len(sample):
+        return Probing(reach=GENEROUS_REACH)
     allowance = LOSSY_SHARE * (1 - recall)
     lossy = (
         question.k is not None
         and target.store.rounding > 0
         and _lossy_misses(target, sample, question.k, workers) <= allowance
     )
-    target = replace(target, probing=Probing(lossy=lossy))
+    target = replace(target, probing=replace(target.probing, lossy=lossy))
     if lossy:
         recall += allowance
-    reach = _least_reach(target, sample, question, recall, workers, later_only=later_only)
-    return replace(target.probing, reach=reach)
+    needs = _needs(target, sample, question, workers, later_only=later_only)
+    if target.probing.by_density and not needs[sample.kept].any():  # nothing shows how far to go
+        return Probing(reach=GENEROUS_REACH)
+    return replace(target.probing, reach=certified_reach(sample, needs, recall))
 
 
 def _lossy_misses(target: Target, sample: Sample, k: int, workers: Workers) -> float:
@@ -53,17 +57,10 @@ def _lossy_misses(target: Target, sample: Sample, k: int, workers: Workers) -> f
     return float(np.mean(distances(lossy=True) > distances(lossy=False)[:, -1:]))
 
 
-def _least_reach(
-    target: Target,
-    sample: Sample,
-    question: Question,
-    recall: float,
-    workers: Workers,
-    *,
-    later_only: bool,
-) -> float:
-    if not len(sample):
-        return GENEROUS_REACH
+def _needs(
+    target: Target, sample: Sample, question: Question, workers: Workers, *, later_only: bool
+) -> Doubles:
+    """The reach with which the search finds each kept neighbour."""
 
     def needed(queries: Queries, wanted: Numbers) -> Doubles:
         def ball(batch: Batch, _: Longs) -> Doubles:
@@ -71,12 +68,11 @@ def _least_reach(
 
         return reaches_needed(target, queries, wanted, ball, workers, 4 * (question.k or 1))
 
-    if later_only:
-        needs = np.zeros(sample.neighbours.shape)
-        needs[sample.kept] = needed(*from_earlier_rows(sample, target.store))[:, 0]
-    else:
-        needs = needed(sample.queries, sample.neighbours)
-    return certified_reach(sample, needs, recall)
+    if not later_only:
+        return needed(sample.queries, sample.neighbours)
+    needs = np.zeros(sample.neighbours.shape)
+    needs[sample.kept] = needed(*from_earlier_rows(sample, target.store))[:, 0]
+    return needs
 
 
 def certified_reach(sample: Sample, needs: Doubles, recall: float) -> float:
@@ -92,9 +88,9 @@ def certified_reach(sample: Sample, needs: Doubles, recall: float) -> float:
     # The sample is too small to show this recall even without a miss. So go well past the reach
     # at which it has a tenth of the misses allowed; its very farthest pair would say too little.
     aim = nearly_all(recall)
-    place = bisect_left(reaches, aim, key=lambda r: sample.recall(needs <= r).value or 0)
+    place = bisect_left(reaches, aim, key=lambda r: sample.recall_value(needs <= r))
     reach = float(reaches[min(place, len(reaches) - 1)])
-    too_few = len(sample) < _FEW_QUERIES or reaches[-1] == 0
+    too_few = len(sample) < FEW_QUERIES or reaches[-1] == 0
     return max(1.2 * reach, GENEROUS_REACH if too_few else 0)
 
 
@@ -119,7 +115,9 @@ def reaches_needed(
 
     def measure(batch: Batch, asked: Longs) -> None:
         radii = ball(batch, asked)
-        by_table = [batch.reach_needed(t, cells[t][asked], radii) for t in range(len(cells))]
+        by_table = [
+            batch.reach_needed(t, cells[t][asked], radii, target.probing) for t in range(len(cells))
+        ]
         needs[asked] = np.min(by_table, axis=0)
 
     each_batch(measure, target, queries, workers, entries=entries)

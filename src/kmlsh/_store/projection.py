@@ -16,7 +16,7 @@ from kmlsh._store.codec import Codec, Codes, Encoded, byte_pair_cost, rounding_o
 
 _WIDTHS = (16, 32, 48, 64, 96)
 _TRAINING_ROWS, _TRIAL_ROWS = 1_024, 2_048
-_SCANNED_SHARE = 0.025  # of all pairs, in a typical join
+_SCANNED_SHARE = 0.01  # of all pairs, in a typical join
 _SAMPLED_QUERIES = 6_000  # whose true neighbours its plan seeks
 _SPAN_DEVIATIONS = 4.5
 _LISTING_COST = 40  # nanoseconds that a pair costs, beside its true distance, once it has passed
@@ -69,15 +69,17 @@ def _cheapest(codec: Codec, vectors: Matrix, radius: float, widths: list[int]) -
     sample = codec.encode(take(vectors, rows))
     axes = _principal_axes(sample.codes.values[:_TRAINING_ROWS], widths[-1], rng)
     scanned = _SCANNED_SHARE + _SAMPLED_QUERIES / len(vectors)
-    points = sample.codes.values[_TRAINING_ROWS:].astype(np.float32) @ axes.T
+    trial = sample.codes.values[_TRAINING_ROWS:].astype(np.float32)
+    trial -= trial.mean(axis=0)
+    points = trial @ axes.T
     steps = min(float(codec.steps(radius)) + 2 * rounding_of(sample), 1e9)
+    unavoidable = _share_within(trial, steps)
 
     def cost(width: int) -> float:
-        passing = _passing_share(points[:, :width], steps)
-        return (
-            scanned * byte_pair_cost(width)
-            + passing * (codec.true_distance_cost + _LISTING_COST) / 2
-        )
+        rounding = float(points[:, 0].std()) * _SPAN_DEVIATIONS / 254 * (width / 8) ** 0.5
+        needless = max(_share_within(points[:, :width], steps + 2 * rounding) - unavoidable, 0)
+        settling = codec.true_distance_cost + _LISTING_COST
+        return scanned * byte_pair_cost(width) + needless * settling / 2
 
     least, width = min((cost(width), width) for width in widths)
     if least >= 0.7 * scanned * codec.pair_cost:  # projecting is not free
@@ -116,12 +118,10 @@ def _products(codes: Codes, basis: Codes) -> Matrix:
     return _native.project(codes.native, basis.native).reshape(len(codes), len(basis) - 1)
 
 
-def _passing_share(points: Matrix, steps: float) -> float:
-    """The share of pairs of projected points that their short codes would not rule out."""
-    points = points - points.mean(axis=0)
-    grid = float(points[:, 0].std()) * _SPAN_DEVIATIONS / 254
-    rounding = grid * np.sqrt(points.shape[1] / 8)
+def _share_within(points: Matrix, distance: float) -> float:
+    """The share of the pairs of an even and an odd row that are at most this far apart."""
     left, right = points[::2], points[1::2]
-    closeness = left @ right.T - (right**2).sum(axis=1) / 2
-    least = ((left**2).sum(axis=1) - np.float32(steps + 2 * rounding) ** 2) / 2
-    return np.count_nonzero(closeness >= least[:, None]) / closeness.size
+    closeness = left @ right.T
+    closeness -= (right**2).sum(axis=1) / 2
+    least = ((left**2).sum(axis=1) - distance**2) / 2
+    return float(np.count_nonzero(closeness >= least[:, None]) / closeness.size)

@@ -107,18 +107,21 @@ class Batch:
 
     def reach_visits(self, number: int, ball: Doubles, probing: Probing) -> Visits:
         # A row within the ball has its centroid at most two radii farther than the query's own.
-        reach = ball * (2 if probing.exact else probing.reach)
+        reach = probing.unit_of_reach(ball) * (2 if probing.exact else probing.reach)
         leaves = self._target.tables[number].tree.leaves.native
         return _native.cells_in_reach(
-            self.codes.native, leaves, self.homes[number], reach, not probing.exact, self._cancelled
+            self.codes.native, leaves, self.homes[number], reach, probing.rule, self._cancelled
         )
 
-    def reach_needed(self, number: int, cells: Numbers, ball: Doubles) -> Doubles:
+    def reach_needed(self, number: int, cells: Numbers, ball: Doubles, probing: Probing) -> Doubles:
         """The least `Probing.reach` with which query i visits each of cells[i] in one table."""
         leaves = self._target.tables[number].tree.leaves.native
-        needed = _native.reach_needed(self.codes.native, leaves, self.homes[number], cells)
+        needed = _native.reach_needed(
+            self.codes.native, leaves, self.homes[number], cells, probing.rule
+        )
         # Where k duplicates shrink the ball to a point, they have been found already.
-        return needed.reshape(cells.shape) / np.where(ball > 0, ball, np.inf)[:, None]
+        unit = probing.unit_of_reach(ball)
+        return needed.reshape(cells.shape) / np.where(unit > 0, unit, np.inf)[:, None]
 
     def _nearest_visits(self, number: int, queries: Numbers, n_probes: int) -> Visits:
         tree = self._target.tables[number].tree

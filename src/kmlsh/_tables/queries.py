@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kmlsh._base.arrays import Matrix, Numbers
+from kmlsh import _native
+from kmlsh._base.arrays import Doubles, Matrix, Numbers
 from kmlsh._store.codec import Encoded, take
 from kmlsh._store.store import Store
 
@@ -25,6 +26,17 @@ class Probing:
     reach: float = 0.0  # and those in damped reach (see reach.hpp), in radii of the query's ball
     exact: bool = False  # and all that the ball could touch; the table must be flat
     lossy: bool = False  # kNN trusts the codes further than is proven (see top_k.hpp)
+    by_density: bool = False  # reach shrinks where rows lie far apart; for a join's one radius only
+
+    @property
+    def rule(self) -> _native.ReachRule:
+        if self.exact:
+            return _native.ReachRule.exact
+        return _native.ReachRule.by_density if self.by_density else _native.ReachRule.damped
+
+    def unit_of_reach(self, ball: Doubles) -> Doubles:
+        """What makes `reach` a pure number: the rule's own side is a length, or a length cubed."""
+        return ball**3 if self.by_density else ball
 
 
 @dataclass(frozen=True)

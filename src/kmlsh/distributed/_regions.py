@@ -115,7 +115,7 @@ class Regions:
                 batch.codes.native, centroids, 1, regions, self.cells, workers.cancelled
             )
             ball = batch.ball(self.codec.steps(radii[asked]))
-            return batch.reach_needed(0, cells[:, None], ball)[:, 0]
+            return batch.reach_needed(0, cells[:, None], ball, Probing())[:, 0]
 
         return np.concatenate(
             each_batch(measure, target, Queries(vectors), workers, keep_order=True)
