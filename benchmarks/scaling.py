@@ -5,6 +5,7 @@ python -m benchmarks.scaling
 
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +16,15 @@ from kmlsh import _native
 from kmlsh._base.workers import Workers
 from kmlsh._store.store import Store
 
-from .compare.jobs import SETS, THREADS
+from .compare.jobs import JOBS, SETS, THREADS
+from .compare.workload import Workload
 from .pages import table, write_page
 from .processes import in_new_process
-from .timing import median_of_three, peak_rss_bytes, timed
+from .timing import peak_rss_bytes, timed
 
 CELL_ROWS = 1_000
+MOST_ROUNDS, ROUNDS_SECONDS = 5, 25
+TILE_RUNS = 30
 
 
 def graph(name: str, threads: int, rows: int | None = None) -> tuple[float, int]:
@@ -35,15 +39,40 @@ def graph(name: str, threads: int, rows: int | None = None) -> tuple[float, int]
     return seconds, peak_rss_bytes() - before
 
 
+def in_turns(name: str, job: str) -> list[float]:
+    """A join's least seconds on two threads, on one, and on two with AVX2."""
+    task = Workload(name, quick=False).task(JOBS[job], 1)
+
+    def seconds(threads: int, kernel: str) -> float:
+        _native.use_kernel(kernel)
+        join = kmlsh.knn_join if task.job.k else kmlsh.radius_join
+        question = task.job.k or task.radius
+        return timed(lambda: join(task.base, question, metric=task.metric, threads=threads)).seconds
+
+    ways = (THREADS, "avx512vnni"), (1, "avx512vnni"), (THREADS, "avx2")
+    rounds = [[seconds(*way) for way in ways]]
+    while len(rounds) < MOST_ROUNDS and np.sum(rounds) < ROUNDS_SECONDS:
+        rounds.append([seconds(*way) for way in ways])
+    return list(np.min(rounds, axis=0))
+
+
 def threads_and_kernels() -> str:
-    rows = []
-    for name in SETS:
-        both, one = (in_new_process(graph, name, threads)[0] for threads in (THREADS, 1))
-        avx2 = in_new_process(graph, name, THREADS, KMLSH_KERNEL="avx2")[0]
-        times = (f"{seconds:.2f} s" for seconds in (both, one, avx2))
-        rows.append([name, *times, f"{one / both:.2f}", f"{both / avx2:.2f}"])
-    header = ["10-NN graph", "2 threads", "1 thread", "AVX2", "2 threads / 1 (aim 1.7)"]
-    return table([*header, "AVX2 / VNNI (aim 0.4)"], rows)
+    rows, ratios = [], []
+    for job in "graph", "join-wide":
+        for name in SETS:
+            Workload(name, quick=False).ensure_truth()  # which chooses the radius
+            both, one, avx2 = in_new_process(in_turns, name, job)
+            ratios.append((one / both, both / avx2))
+            times = (f"{seconds:.2f} s" for seconds in (both, one, avx2))
+            rows.append([JOBS[job].title, name, *times, *(f"{r:.2f}" for r in ratios[-1])])
+    means = np.exp(np.log(ratios).mean(axis=0))
+    rows.append(["geometric mean", "", "", "", "", *(f"{mean:.2f}" for mean in means)])
+    header = ["join", "set", "2 threads", "1 thread", "AVX2", "2 threads / 1 (aim 1.7)"]
+    return (
+        f"The three ways take turns, for up to {MOST_ROUNDS} rounds or until {ROUNDS_SECONDS} s have "
+        "passed, and each keeps its least time.\n\n"
+        + table([*header, "AVX2 / VNNI (aim 0.4)"], rows)
+    )
 
 
 def growth() -> str:
@@ -63,7 +92,7 @@ def int8_peak() -> float:
         program = Path(folder) / "peak"
         source = Path(__file__).with_name("int8_peak.cpp")
         subprocess.run(["c++", "-O2", source, "-o", program], check=True)
-        return max(float(subprocess.check_output([program])) for _ in range(3))
+        return max(float(subprocess.check_output([program])) for _ in range(5))
 
 
 def tile_rate(name: str) -> float:
@@ -75,8 +104,8 @@ def tile_rate(name: str) -> float:
     batch = store.batch(store.codec.encode(X), np.zeros(1, np.uint8))
     rows = np.arange(len(X), dtype=np.uint32)
     visits = rows, rows // CELL_ROWS, np.arange(0, len(X) + 1, CELL_ROWS), None
-    tops = [_native.TopK(batch, 10, None, True) for _ in range(3)]
-    return X.size * CELL_ROWS / median_of_three(lambda: tops.pop().scan(*visits)).seconds
+    tops = (_native.TopK(batch, 10, None, True) for _ in range(TILE_RUNS))
+    return X.size * CELL_ROWS / min(timed(partial(top.scan, *visits)).seconds for top in tops)
 
 
 def tile_share() -> str:
@@ -89,8 +118,8 @@ def tile_share() -> str:
     return (
         f"One core's measured int8 peak is {peak / 1e9:.0f} billion multiplications a second. "
         f"Below, the rows of cells of {CELL_ROWS:,} find their 10 nearest in their cell, with "
-        "packing and list upkeep included.\n\n"
-        + table(["set", "billions a second", "of the peak (aim 50%)"], rows)
+        "packing and list upkeep included. The peak and the rates are each the best of several "
+        "runs.\n\n" + table(["set", "billions a second", "of the peak (aim 50%)"], rows)
     )
 
 

@@ -22,9 +22,13 @@ public:
     int fill(size_t first) {
         uint32_t numbers[panel_lanes];
         std::iota(numbers, numbers + panel_lanes, uint32_t(first));
+        return fill(numbers, int(std::min<size_t>(panel_lanes, queries_.rows - first)));
+    }
+
+    int fill(const uint32_t* numbers, int lanes) {
         Panel panel = {};
         panel.data = packed_.data();
-        panel.lanes = int(std::min<size_t>(panel_lanes, queries_.rows - first));
+        panel.lanes = lanes;
         std::fill_n(panel.limit, panel_lanes, INT32_MAX);  // so every tile has hits, and is written
         tile_.pack(queries_, numbers, panel);
         const Sweep sweep{&rows_, all_rows_.data(), rows_.rows, false, scratch_.data(), nullptr};

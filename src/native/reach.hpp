@@ -7,12 +7,14 @@
 //     damped      gap * rank^(1/4) <= reach                a query amid many cells stops sooner
 //     by_density  gap * midway^2 * rank^(1/2) <= reach     and so does one far from every centroid
 //
-// where midway is the mean of the distances to the two centroids.
+// where midway is the mean of the distances to the two centroids. With byte codes, whose keys are
+// exact, the first rule also passes over a cell if the ball stays on the home's side of their border.
 //
 // The tile writes a panel's keys to all centroids, and the largest gap that passes is found by
 // bisection in all lanes at once. That costs far less than sorting each query's centroids.
 #pragma once
 
+#include <optional>
 #include <utility>
 #include <vector>
 
@@ -27,7 +29,9 @@ class ReachProber {
 public:
     ReachProber(const KeyScale& scale, const Codes& queries, const Codes& centroids, ReachRule rule)
         : kernels_(kernels()), rule_(rule), scale_(scale), queries_(queries), centroids_(centroids),
-          matrix_(scale.kind, queries, centroids), list_(centroids.rows), masks_(centroids.rows) {}
+          matrix_(scale.kind, queries, centroids), list_(centroids.rows), masks_(centroids.rows) {
+        if (rule == ReachRule::exact && scale.kind == TileKind::bytes) from_homes_.emplace(scale.kind, centroids, centroids);
+    }
 
     void probe(const uint32_t* homes, const double* reach, const volatile uint8_t* cancelled) {
         for (size_t first = 0; first < queries_.rows; first += panel_lanes) {
@@ -37,10 +41,13 @@ public:
             if (rule_ != ReachRule::exact) limits = damped_limits(reach + first);
             else for (int lane = 0; lane < lanes_; ++lane) limits.lane[lane] = exact_limit(lane, reach[first + lane]);
             count(limits, limits, counts);
+            if (from_homes_) from_homes_->fill(homes + first, lanes_);
             for (size_t i = 0; i < length_; ++i) {
                 for (uint32_t mask = masks_[i] & UINT32_MAX >> (panel_lanes - lanes_); mask; mask &= mask - 1) {
-                    const uint32_t query = first + __builtin_ctz(mask);
+                    const int lane = __builtin_ctz(mask);
+                    const uint32_t query = first + lane;
                     if (list_[i] == homes[query]) continue;
+                    if (from_homes_ && stays_clear(lane, homes[query], list_[i], reach[query])) continue;
                     queries.push_back(query);
                     cells.push_back(list_[i]);
                 }
@@ -125,6 +132,13 @@ private:
         return scale_.key_above((home_steps_[lane] + reach) * (1 + 8 * scale_.relative_error));
     }
 
+    // The plane halfway between two centroids is (difference of the keys) / (2 * their distance) away.
+    bool stays_clear(int lane, uint32_t home, uint32_t cell, double diameter) const {
+        const double difference = matrix_.keys()[cell].lane[lane] - matrix_.keys()[home].lane[lane];
+        const double apart_squared = from_homes_->keys()[cell].lane[lane];
+        return difference > 0 && difference * difference > diameter * diameter * apart_squared * (1 + 1e-8);
+    }
+
     void count(const LaneInts& limits, const LaneInts& keep, LaneInts& counts) {
         length_ = kernels_.count_within(matrix_.keys(), list_.data(), length_, limits, keep, counts, masks_.data());
     }
@@ -170,6 +184,7 @@ private:
     const KeyScale scale_;
     const Codes queries_, centroids_;
     KeyMatrix matrix_;
+    std::optional<KeyMatrix> from_homes_;
     std::vector<uint32_t> list_, masks_;  // the cells that some lane may still reach
     size_t length_ = 0;
     int lanes_ = 0;
