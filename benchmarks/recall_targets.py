@@ -4,6 +4,7 @@ python -m benchmarks.recall_targets [--sets fashion cities] [--seeds 3]
 """
 
 import argparse
+from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
@@ -12,10 +13,14 @@ import numpy as np
 import datasets
 import kmlsh
 
+from .compare.jobs import JOBS, SETS
+from .compare.product import found_by_join, join
+from .compare.workload import Workload
 from .pages import table, write_page
 from .truth import ExactNeighbours
 
 TARGETS = (0.8, 0.9, 0.95, 0.99)
+JOINS = [job for job in JOBS.values() if job.join]
 K, MEAN_NEIGHBOURS = 10, 30
 PLANNING_QUERIES = 3_000
 METHOD = f"""\
@@ -26,6 +31,9 @@ so it has a sampling error of its own. The
 radius gives a query {MEAN_NEIGHBOURS} neighbours on average; the lower of its two recalls counts.
 sift's held-out queries come from other photographs than its rows, so there the stored rows stand
 for them only roughly. Overshoot and intervals leave aside exact plans."""
+JOIN_METHOD = """\
+The three self-joins of [the comparison](results.md) on its four sets, once for each target. The
+true recall is that of its 5,000 to 20,000 sampled rows."""
 
 
 class Run(NamedTuple):
@@ -66,6 +74,18 @@ def runs_on(name: str, seeds: int) -> list[Run]:
     return runs
 
 
+def join_runs_on(name: str) -> list[Run]:
+    workload, runs = Workload(name, quick=False), []
+    workload.ensure_truth()
+    for job, (seed, target) in product(JOINS, enumerate(TARGETS)):
+        task = workload.task(job, job.final_rows)
+        answer = join(task, task.base, {"recall": target, "metric": task.metric, "seed": seed})
+        true = task.score(found_by_join(task, answer))["recall"]
+        runs.append(Run(name, job.title, False, target, true, answer.recall))
+        print(*runs[-1][:4], f"true {true:.4f}, reported {answer.recall}", flush=True)
+    return runs
+
+
 def summary(label: str, runs: list[Run]) -> list[object]:
     met = f"{sum(run.true >= run.target for run in runs)} of {len(runs)}"
     shortfall = f"{max(0, *(run.target - run.true for run in runs)):.4f}"
@@ -77,22 +97,33 @@ def summary(label: str, runs: list[Run]) -> list[object]:
     return [label, met, shortfall, f"{overshoot:.4f}", f"{held} of {len(planned)}"]
 
 
+def summaries(runs: list[Run], *labellings: Callable[[Run], str]) -> str:
+    groups = {"**all**": runs}
+    for label_of, run in product(labellings, runs):
+        groups.setdefault(label_of(run), []).append(run)
+    header = ["runs", "target met", "worst shortfall", "median overshoot", "interval holds"]
+    aims = ["aim", "95%", "0.01", "0.02", "90%"]
+    return table(header, [aims, *(summary(*group) for group in groups.items())])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", nargs="+", default=datasets.NAMES, choices=datasets.NAMES)
     parser.add_argument("--seeds", type=int, default=2)
     options = parser.parse_args()
     runs = [run for name in options.sets for run in runs_on(name, options.seeds)]
-    groups = {"**all**": runs}
-    for run in runs:
-        groups.setdefault(f"{run.data}, {run.search}", []).append(run)
-    for run in runs:
-        groups.setdefault(f"target {run.target}", []).append(run)
-    for run in runs:
-        groups.setdefault("with `queries=`" if run.given_queries else "stored rows", []).append(run)
-    header = ["runs", "target met", "worst shortfall", "median overshoot", "interval holds"]
-    rows = [["aim", "95%", "0.01", "0.02", "90%"], *(summary(*group) for group in groups.items())]
-    write_page("recall_targets", "Recall on request", [METHOD, table(header, rows)])
+    joins = [run for name in options.sets if name in SETS for run in join_runs_on(name)]
+    indexes = summaries(
+        runs,
+        lambda run: f"{run.data}, {run.search}",
+        lambda run: f"target {run.target}",
+        lambda run: "with `queries=`" if run.given_queries else "stored rows",
+    )
+    parts = ["## Indexes", METHOD, indexes]
+    if joins:
+        by_job = summaries(joins, lambda run: run.search, lambda run: f"target {run.target}")
+        parts += ["## Joins", JOIN_METHOD, by_job]
+    write_page("recall_targets", "Recall on request", parts)
 
 
 if __name__ == "__main__":

@@ -69,8 +69,8 @@ def threads_and_kernels() -> str:
     rows.append(["geometric mean", "", "", "", "", *(f"{mean:.2f}" for mean in means)])
     header = ["join", "set", "2 threads", "1 thread", "AVX2", "2 threads / 1 (aim 1.7)"]
     return (
-        f"The three ways take turns, for up to {MOST_ROUNDS} rounds or until {ROUNDS_SECONDS} s have "
-        "passed, and each keeps its least time.\n\n"
+        f"The three ways take turns, for up to {MOST_ROUNDS} rounds or until {ROUNDS_SECONDS} s "
+        "have passed, and each keeps its least time.\n\n"
         + table([*header, "AVX2 / VNNI (aim 0.4)"], rows)
     )
 

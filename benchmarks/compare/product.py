@@ -17,31 +17,39 @@ WARM_UP_ROWS = 3_000
 
 def run(task: Task, level: float) -> Record:
     """One task's `points` (there is just one) and `build` costs."""
+    options = {"recall": level, "metric": task.metric, "threads": THREADS}
+    measured = _time_join(task, options) if task.job.join else _time_search(task, options)
+    return measured | {"version": _kmlsh().__version__}
+
+
+def _kmlsh() -> Any:
+    """Imported on use, since the peers' own environment does not have it."""
     import kmlsh
 
-    options = {"recall": level, "metric": task.metric, "threads": THREADS}
-    measured = _join(kmlsh, task, options) if task.job.join else _search(kmlsh, task, options)
-    return measured | {"version": getattr(kmlsh, "__version__", "")}
+    return kmlsh
 
 
-def _join(kmlsh: Any, task: Task, options: Record) -> Record:
-    def join(rows: np.ndarray) -> Any:
-        if task.job.k:
-            return kmlsh.knn_join(rows, task.job.k, **options)
-        return kmlsh.radius_join(rows, task.radius, **options)
-
-    join(task.base[:WARM_UP_ROWS])
-    first = timed(lambda: join(task.base))
-    peak = peak_rss_bytes()  # Repeats hold a second answer, so this comes before them.
-    answer, sample = first.result, task.expected.own_ids
-    assert sample is not None
-    run = median_of_three(lambda: join(task.base), short=5, first=first)
+def join(task: Task, rows: np.ndarray, options: Record) -> Any:
     if task.job.k:
-        found = Found.from_table(answer.ids[sample])
-    else:
-        found = pairs_of_sample(answer.left, answer.right, sample, len(task.base))
-    point = batch_point(task, run._replace(result=found), whole=True)
-    point["reported_recall"] = float(answer.recall.value)
+        return _kmlsh().knn_join(rows, task.job.k, **options)
+    return _kmlsh().radius_join(rows, task.radius, **options)
+
+
+def found_by_join(task: Task, answer: Any) -> Found:
+    sample = task.expected.own_ids
+    assert sample is not None
+    if task.job.k:
+        return Found.from_table(answer.ids[sample])
+    return pairs_of_sample(answer.left, answer.right, sample, len(task.base))
+
+
+def _time_join(task: Task, options: Record) -> Record:
+    join(task, task.base[:WARM_UP_ROWS], options)
+    first = timed(lambda: join(task, task.base, options))
+    peak = peak_rss_bytes()  # Repeats hold a second answer, so this comes before them.
+    run = median_of_three(lambda: join(task, task.base, options), short=10, first=first)
+    point = batch_point(task, run._replace(result=found_by_join(task, first.result)), whole=True)
+    point["reported_recall"] = float(first.result.recall.value)
     return {"points": [point], "build": {"seconds": 0, "cpu_seconds": 0, "peak": peak}}
 
 
@@ -56,8 +64,8 @@ def pairs_of_sample(left: np.ndarray, right: np.ndarray, sample: np.ndarray, row
     )
 
 
-def _search(kmlsh: Any, task: Task, options: Record) -> Record:
-    k, queries = task.job.k, task.queries
+def _time_search(task: Task, options: Record) -> Record:
+    kmlsh, k, queries = _kmlsh(), task.job.k, task.queries
     options = options | ({"k": k} if k else {"radius": task.radius})
     kmlsh.Index.build(task.base[:WARM_UP_ROWS], **options)
     built = timed(lambda: kmlsh.Index.build(task.base, **options))

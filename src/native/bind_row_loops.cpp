@@ -4,6 +4,7 @@
 #include "arrays.hpp"
 #include "key_matrix.hpp"
 #include "top_k.hpp"
+#include "visits.hpp"
 
 namespace kmlsh {
 namespace {
@@ -100,7 +101,9 @@ Result<uint32_t> first_copies(Matrix matrix) {
     std::vector<uint32_t> first(matrix.shape(0));
     {
         Unlocked unlocked;
-        const auto bytes_of = [&](size_t row) { return std::string_view(vectors.data + row * vectors.stride, vectors.stride); };
+        const auto bytes_of = [&](size_t row) {
+            return std::string_view(vectors.data + row * vectors.stride, vectors.stride);
+        };
         std::vector<uint64_t> hashes(first.size());
         for (size_t row = 0; row < first.size(); ++row) hashes[row] = std::hash<std::string_view>()(bytes_of(row));
         const size_t mask = (size_t(4) << (63 - __builtin_clzll(first.size() | 1))) - 1;

@@ -181,7 +181,8 @@ void bind_within(nb::module_& module) {
                                   to_numpy(std::move(pairs.distances)));
         });
     bind_search<CountWithin>(module, "CountWithin")
-        .def("__init__", [](Search<CountWithin>* self, const Batch& batch, double radius, Doubles weights, double enough) {
+        .def("__init__", [](Search<CountWithin>* self, const Batch& batch, double radius, Doubles weights,
+                            double enough) {
             const double* weight_of = sized(weights, batch.n_stored());
             new (self) Search<CountWithin>{batch, CountWithin(batch.comparison(), radius, weight_of, enough)};
         }, "batch"_a, "radius"_a, "weights"_a.noconvert().none(), "enough"_a, nb::keep_alive<1, 4>())

@@ -46,7 +46,8 @@ inline __m256i load_wide(const int8_t* code, size_t start, size_t width) {
 void pack_bytes(const Codes& queries, const uint32_t* rows, Panel& panel) {
     for (int first = 0; first < panel.lanes; first += 8) {
         const int8_t* codes[8];
-        for (int lane = 0; lane < 8; ++lane) codes[lane] = code_of<int8_t>(queries, rows[first + lane < panel.lanes ? first + lane : 0]);
+        for (int lane = 0; lane < 8; ++lane)
+            codes[lane] = code_of<int8_t>(queries, rows[first + lane < panel.lanes ? first + lane : 0]);
         __m256i* packed = static_cast<__m256i*>(panel.data) + first / 8;
         Ints squares = {};
         for (size_t start = 0; start < queries.width; start += 16) {
@@ -67,7 +68,8 @@ void pack_bytes(const Codes& queries, const uint32_t* rows, Panel& panel) {
 
 // It may write 15 values past the row's end, where the next row or spare room follows.
 inline void widen(const int8_t* code, size_t width, int16_t* wide) {
-    for (size_t i = 0; i < width; i += 16) _mm256_storeu_si256(reinterpret_cast<__m256i*>(wide + i), load_wide(code, i, width));
+    for (size_t i = 0; i < width; i += 16)
+        _mm256_storeu_si256(reinterpret_cast<__m256i*>(wide + i), load_wide(code, i, width));
 }
 
 // Four rows against `vectors` * 8 lanes: as much as sixteen registers hold.

@@ -1,10 +1,12 @@
 // The keys from one panel of queries to every row of a small set, such as the centroids.
 #pragma once
 
+#include <algorithm>
 #include <numeric>
 #include <vector>
 
-#include "scan.hpp"
+#include "buffers.hpp"
+#include "dispatch.hpp"
 
 namespace kmlsh {
 

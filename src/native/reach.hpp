@@ -20,6 +20,7 @@
 
 #include "bounds.hpp"
 #include "key_matrix.hpp"
+#include "visits.hpp"
 
 namespace kmlsh {
 
@@ -30,7 +31,8 @@ public:
     ReachProber(const KeyScale& scale, const Codes& queries, const Codes& centroids, ReachRule rule)
         : kernels_(kernels()), rule_(rule), scale_(scale), queries_(queries), centroids_(centroids),
           matrix_(scale.kind, queries, centroids), list_(centroids.rows), masks_(centroids.rows) {
-        if (rule == ReachRule::exact && scale.kind == TileKind::bytes) from_homes_.emplace(scale.kind, centroids, centroids);
+        if (rule == ReachRule::exact && scale.kind == TileKind::bytes)
+            from_homes_.emplace(scale.kind, centroids, centroids);
     }
 
     void probe(const uint32_t* homes, const double* reach, const volatile uint8_t* cancelled) {

@@ -1,27 +1,17 @@
 // The parts of the tile that all instruction sets share, among them the whole float tile.
-// The including file defines `vector_bytes`, the width of its registers, first.
 #pragma once
 
 #include "kernels.hpp"
+#include "key_loops.hpp"
+#include "registers.hpp"
 #include "row_loops.hpp"
 
 namespace kmlsh {
 namespace {
 
-constexpr int vector_lanes = vector_bytes / 4;
-typedef float Floats __attribute__((vector_size(vector_bytes), may_alias));
-typedef int32_t Ints __attribute__((vector_size(vector_bytes), may_alias));
-
-// One bit for each lane in which key <= limit; defined by the including file.
-inline uint32_t lanes_within(Ints keys, Ints limits);
-
 template <class T>
 inline const T* code_of(const Codes& codes, uint32_t row) {
     return reinterpret_cast<const T*>(codes.data + row * codes.stride);
-}
-
-inline Ints vector_at(const int32_t* lanes, int first) {
-    return *reinterpret_cast<const Ints*>(lanes + first);
 }
 
 inline void prefetch_ahead(const Sweep& sweep, size_t position) {
@@ -42,9 +32,6 @@ struct TileWork {
 inline int32_t row_limit(const Sweep& sweep, uint32_t row) {
     return sweep.row_limits ? __atomic_load_n(sweep.row_limits + row, __ATOMIC_RELAXED) : closed_lane;
 }
-
-inline Ints lower(Ints a, Ints b) { return a < b ? a : b; }
-inline Ints higher(Ints a, Ints b) { return a > b ? a : b; }
 
 // Sets `lanes` from `keys`. Returns whether there is any hit.
 inline bool mark_hits(const TileWork& work) {
@@ -125,67 +112,6 @@ inline bool float_tile(const TileWork& work) {
             *reinterpret_cast<Floats*>(keys[row].lane + first) = totals[row];
     }
     return mark_hits(work);
-}
-
-size_t count_within(const LaneInts* keys, uint32_t* list, size_t length, const LaneInts& limits,
-                    const LaneInts& keep, LaneInts& counts, uint32_t* masks) {
-    constexpr int vectors = panel_lanes / vector_lanes;
-    Ints totals[vectors] = {};
-    size_t kept = 0;
-    for (size_t i = 0; i < length; ++i) {
-        const uint32_t row = list[i];
-        uint32_t mask = 0;
-#pragma GCC unroll 8
-        for (int v = 0; v < vectors; ++v) {
-            const Ints values = vector_at(keys[row].lane, v * vector_lanes);
-            totals[v] -= values <= vector_at(limits.lane, v * vector_lanes);
-            mask |= lanes_within(values, vector_at(keep.lane, v * vector_lanes)) << v * vector_lanes;
-        }
-        list[kept] = row;
-        masks[kept] = mask;
-        kept += mask != 0;
-    }
-    __builtin_memcpy(counts.lane, totals, sizeof totals);
-    return kept;
-}
-
-// The k-th least of some groups' least keys. With 4k groups, few hold two of the k nearest rows.
-void bound_kth(const LaneInts* keys, const uint32_t* list, size_t length, size_t k, LaneInts* least) {
-    constexpr int vectors = panel_lanes / vector_lanes;
-    const size_t group_rows = length / (4 * k) + 1;
-    Ints* sorted = reinterpret_cast<Ints*>(least);
-    for (size_t i = 0; i < k * vectors; ++i) sorted[i] = Ints{} + INT32_MAX;
-    for (size_t first = 0; first < length; first += group_rows) {
-        Ints entering[vectors];
-        for (int v = 0; v < vectors; ++v) entering[v] = Ints{} + INT32_MAX;
-        for (size_t i = first; i < first + group_rows && i < length; ++i)
-            for (int v = 0; v < vectors; ++v) entering[v] = lower(entering[v], vector_at(keys[list[i]].lane, v * vector_lanes));
-        for (size_t place = 0; place < k; ++place) {
-            for (int v = 0; v < vectors; ++v) {
-                const Ints held = sorted[place * vectors + v];
-                sorted[place * vectors + v] = lower(held, entering[v]);
-                entering[v] = higher(held, entering[v]);
-            }
-        }
-    }
-}
-
-// Every place takes its own entry, the one before it or the new one, so no branch is mispredicted.
-bool insert(uint64_t* list, size_t length, uint64_t entry) {
-    typedef uint64_t Entries __attribute__((vector_size(vector_bytes), aligned(8), may_alias));
-    constexpr size_t width = vector_bytes / 8;
-    const auto at = [=](ptrdiff_t place) -> Entries& { return *reinterpret_cast<Entries*>(list + place); };
-    const auto after_insertion = [=](ptrdiff_t place) {
-        const Entries pushed = at(place - 1) > entry ? at(place - 1) : entry;
-        return at(place) < pushed ? at(place) : pushed;
-    };
-    auto seen = at(length - width) == entry;
-    for (size_t place = 0; place + width < length; place += width) seen |= at(place) == entry;
-    if (lanes_within(Ints(seen), Ints{} - 1)) return false;
-    const Entries first = after_insertion(0);  // before its neighbour, which may overlap it, changes
-    for (size_t end = length; end > width; end -= width) at(end - width) = after_insertion(end - width);
-    at(0) = first;
-    return true;
 }
 
 constexpr Kernels kernels_with(const char* name, Tile byte_tile) {

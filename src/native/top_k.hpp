@@ -99,7 +99,9 @@ private:
     uint64_t* waiting(size_t query) const { return &waiting_[query * (capacity_ + 1) + 1]; }
     int64_t id_of(uint32_t row) const { return ids_ ? ids_[row] : row; }
 
-    double steps_above(int32_t key) const { return comparison.scale.steps(key) * (1 + comparison.scale.relative_error); }
+    double steps_above(int32_t key) const {
+        return comparison.scale.steps(key) * (1 + comparison.scale.relative_error);
+    }
 
     // Among rows hardly farther apart than the slack, roundings are not independent: it all counts.
     double slack_at(uint32_t query, double steps) const {

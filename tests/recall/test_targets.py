@@ -6,10 +6,13 @@ from functools import cache
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import kmlsh
+from kmlsh._recall.sample import Sample
 from support import brute, plans
-from support.data import patches
+from support.data import blobs, patches
 
 NOISE = 0.02  # of a recall measured on a few hundred queries
 
@@ -157,3 +160,30 @@ def test_measure_recall_of_a_fixed_index_matches_brute_force():
     assert actual < 0.7
     assert index.measure_recall(Q, radius=60).value == pytest.approx(actual, abs=0.02)
     assert index.measure_recall(radius=60).value == pytest.approx(actual, abs=0.06)
+
+
+@given(
+    seed=st.integers(0, 2**16),
+    dim=st.sampled_from([2, 6, 30]),
+    neighbours=st.sampled_from([0.02, 0.5, 5, 60]),
+    recall=st.sampled_from([0.5, 0.9, 0.99]),
+    metric=st.sampled_from(["euclidean", "cosine", "chebyshev"]),
+)
+def test_the_pilot_plans_any_radius_join_of_unevenly_spread_rows(
+    seed, dim, neighbours, recall, metric
+):
+    rng = np.random.default_rng(seed)
+    X = blobs(900, dim, seed=seed) * rng.lognormal(size=(900, 1))
+    truth = brute.without_self(brute.true_distances(X, X, metric))
+    radius = float(np.quantile(truth[np.isfinite(truth)], neighbours / len(X))) * (1 + 1e-6)
+    with plans.approximate(pilot_tables=True):
+        pairs = kmlsh.radius_join(X, radius, recall=recall, metric=metric, seed=seed)
+    found = brute.as_matrix(pairs.left, pairs.right, pairs.distances, truth.shape)
+    assert brute.range_recall(np.fmin(found, found.T), truth, radius) >= recall - 0.1
+
+
+def test_a_sample_without_misses_has_a_recall_of_at_most_one():
+    for seed in range(50):
+        weights = np.random.default_rng(seed).random(300)
+        sample = Sample(None, weights, np.ones(300), np.ones(300), np.zeros((300, 1), np.uint32))
+        assert 1 - 1e-12 < sample.recall_value(np.ones((300, 1), bool)) <= 1

@@ -58,7 +58,7 @@ class Sample:
         """The `value` of `recall`, without the cost of its interval. The sample cannot be empty."""
         shares = self.shares_of(found)
         weightings = self.weights, self.weights * self.counts
-        return min(float(shares @ weights / weights.sum()) for weights in weightings)
+        return min(1.0, *(float(shares @ weights / weights.sum()) for weights in weightings))
 
     def shares_of(self, found: Matrix) -> Doubles:
         kept = self.kept

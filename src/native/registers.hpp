@@ -1,0 +1,24 @@
+// Vectors as wide as the registers. The including file defines `vector_bytes`, their width, first.
+#pragma once
+
+#include <cstdint>
+
+namespace kmlsh {
+namespace {
+
+constexpr int vector_lanes = vector_bytes / 4;
+typedef float Floats __attribute__((vector_size(vector_bytes), may_alias));
+typedef int32_t Ints __attribute__((vector_size(vector_bytes), may_alias));
+
+// One bit for each lane in which key <= limit; defined by the including file.
+inline uint32_t lanes_within(Ints keys, Ints limits);
+
+inline Ints vector_at(const int32_t* lanes, int first) {
+    return *reinterpret_cast<const Ints*>(lanes + first);
+}
+
+inline Ints lower(Ints a, Ints b) { return a < b ? a : b; }
+inline Ints higher(Ints a, Ints b) { return a > b ? a : b; }
+
+}  // namespace
+}  // namespace kmlsh
