@@ -288,3 +288,14 @@ def test_a_pipe(tmp_path):
 def test_importing_loads_no_heavy_library():
     code = "import sys, kmlsh._files; sys.exit(bool({'pyarrow', 'h5py'} & sys.modules.keys()))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("mapped", [False, True])
+def test_pyarrow_is_given_no_python_object_to_release_at_exit(mapped, tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "MAPPED_FROM_BYTES", 1 if mapped else 1 << 30)
+    path = tmp_path / os.fsdecode(b"caf\xe9.csv" if sys.platform == "linux" else b"cafe.csv")
+    path.write_bytes(b"x,y\n1,2\n")
+    data = source.Source.open(path).data
+    holders = sys.getrefcount(data)
+    buffer = source.arrow_buffer(data)
+    assert (buffer.to_pybytes(), sys.getrefcount(data)) == (b"x,y\n1,2\n", holders)

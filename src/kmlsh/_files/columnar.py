@@ -10,13 +10,13 @@ from kmlsh._files.cells import Column, Notation
 from kmlsh._files.columns import assemble, typed_column
 from kmlsh._files.errors import BadCell, library_faults
 from kmlsh._files.result import Options, VectorFile
-from kmlsh._files.source import Bytes
+from kmlsh._files.source import Bytes, arrow_buffer
 from kmlsh._files.spelling import is_index_label
 
 
 def read_columnar(data: Bytes, format: str, options: Options) -> VectorFile:
     with library_faults(format.capitalize()):
-        table = _load(pa.BufferReader(pa.py_buffer(data)), format, data[:6] == b"ARROW1")
+        table = _load(pa.BufferReader(arrow_buffer(data)), format, data[:6] == b"ARROW1")
         # Arrow trusts a file's offsets and lengths until it is asked to check them.
         table.validate(full=True)
         columns = _columns(table)

@@ -22,7 +22,7 @@ from kmlsh._files.errors import BadCell, ReadError, counted, option
 from kmlsh._files.layout import Layout, find_layout, skipped_note
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.sample import is_comment, unnamed_index_columns
-from kmlsh._files.source import Bytes
+from kmlsh._files.source import Bytes, arrow_buffer
 from kmlsh._files.spelling import Cell, Kind, cell_type
 from kmlsh._files.text import Record, lines, records
 
@@ -100,7 +100,7 @@ def read_clean(
     }
     try:
         table = csv.read_csv(
-            pa.BufferReader(pa.py_buffer(data).slice(offset)),
+            pa.BufferReader(arrow_buffer(data).slice(offset)),
             read_options=csv.ReadOptions(
                 column_names=list(types), block_size=max(_BLOCK_BYTES, 8 * len(first))
             ),

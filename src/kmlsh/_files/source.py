@@ -20,19 +20,42 @@ Bytes = bytes | mmap.mmap
 MAPPED_FROM_BYTES = 16 << 20
 
 
+class _MappedFile(mmap.mmap):
+    path: Path
+
+
+def arrow_buffer(data: Bytes) -> Any:
+    """The bytes in memory that PyArrow owns.
+
+    Its threads may let go of a buffer after a read has returned. If that holds a Python object and
+    the interpreter is exiting, the process aborts.
+    """
+    import pyarrow as pa
+
+    if isinstance(data, _MappedFile):
+        return pa.memory_map(os.fsencode(data.path)).read_buffer()
+    buffer = pa.allocate_buffer(len(data))
+    memoryview(buffer).cast("B")[:] = data
+    return buffer
+
+
 @dataclass(frozen=True)
 class Source:
-    """`data` is the content. `mapped_path` is set when that is a large plain file on disk."""
-
     data: Bytes
-    mapped_path: Path | None = None
+
+    @property
+    def mapped_path(self) -> Path | None:
+        """Set when the content is a large plain file on disk."""
+        return self.data.path if isinstance(self.data, _MappedFile) else None
 
     @classmethod
     def open(cls, path: Path) -> "Source":
         with path.open("rb") as file:
             status = os.fstat(file.fileno())
             if stat.S_ISREG(status.st_mode) and status.st_size >= MAPPED_FROM_BYTES:
-                return cls(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), path)
+                mapped = _MappedFile(file.fileno(), 0, access=mmap.ACCESS_READ)
+                mapped.path = path
+                return cls(mapped)
             if stat.S_ISCHR(status.st_mode) and not file.isatty():
                 raise ReadError("this is a device, not a file")
             return cls(file.read())

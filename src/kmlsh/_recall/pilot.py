@@ -105,9 +105,7 @@ class Pilot:
     ) -> dict[int, float]:
         """The reach that 1, 2, ... tables need, by a Beta mixture fitted to one and two tables."""
         kept = np.concatenate([need[sample.kept] for need in needs])
-        if (
-            question.radius is not None
-        ):  # few of its queries may have a neighbour, and steering then overshoots
+        if question.radius is not None:  # steering overshoots if few queries have a neighbour
             steered = [need <= certified_reach(sample, need, recall) for need in needs]
             reached = sum(sample.recall_value(found) for found in steered) / 2
             recall = min(reached, nearly_all(recall))
