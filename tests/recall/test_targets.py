@@ -24,8 +24,9 @@ def held_out(metric):
 
 
 @cache
-def planned(metric="euclidean", recall=0.9):
-    return kmlsh.Index.build(patches()[0], recall=recall, k=10, metric=metric)
+def planned():
+    with plans.approximate():
+        return kmlsh.Index.build(patches()[0], recall=0.9, k=10)
 
 
 def assert_honest(reported, actual, target):
@@ -37,13 +38,14 @@ def assert_honest(reported, actual, target):
 
 @pytest.mark.parametrize("recall", [0.8, 0.9, 0.99])
 def test_knn_targets_with_the_planners_own_choices(recall):
-    index, truth = planned(recall=recall), held_out("euclidean")
-    distances, ids = index.knn_search(patches()[1], 10)
+    X, Q = patches(24_000)  # among fewer, exact search is about as cheap
+    index, truth = kmlsh.Index.build(X, recall=recall, k=10), brute.true_distances(Q, X)
+    distances, ids = index.knn_search(Q, 10)
     actual = brute.knn_recall(distances, truth)
     assert_honest(index.recall, actual, recall)
     assert actual < recall + 0.08
     brute.assert_nearest(distances, ids, truth, owed=False)
-    assert index.measure_recall(patches()[1]).value == pytest.approx(actual)
+    assert index.measure_recall(Q).value == pytest.approx(actual)
 
 
 @pytest.mark.parametrize("n_tables", [1, 3])

@@ -15,7 +15,7 @@ def blobs(rows, dim=12, *, seed=0, dtype=np.float32):
 
 
 @cache
-def patches():
-    """Real vectors, 8,000 x 75 bytes, and 600 held-out queries."""
-    data = datasets.photo_patches(8_000, n_queries=600, side=5)
+def patches(rows=8_000):
+    """Real vectors, of 75 bytes each, and 600 held-out queries."""
+    data = datasets.photo_patches(rows, n_queries=600, side=5)
     return data.base, data.queries

@@ -88,6 +88,10 @@ class CostModel:
         output = 300 + self.neighbours * self.codec.true_distance_cost
         return n_tables * (routing + scanning + per_batch) + repeats + output
 
+    def checking_borders(self, n_cells: int) -> float:
+        """What exact search with byte codes adds to a query: its home meets every centroid."""
+        return n_cells * (self._pair + 1) if self.codec.as_bytes else 0
+
     def total(self, n_tables: int, visiting: Visiting, effort: Effort) -> float:
         """A query, with its share of the building."""
         routed = self.n_rows + effort.steps * min(effort.samples * visiting.n_cells, self.n_rows)

@@ -66,6 +66,7 @@ class Pilot:
     def exact_shape(self) -> Shape:
         """Exact search: through cells that the triangle inequality prunes, or by brute force."""
         pruned = self.costs.total(1, self._visiting(Probing(exact=True)), Effort(0, 0))
+        pruned += self.costs.checking_borders(self.n_cells)
         brute = self.costs.query(1, Visiting(1, 1, len(self.store)))
         return min(Shape(pruned, 1, self.n_cells, Effort(0, 0)), Shape(brute, 1, 1, Effort(0, 0)))
 
