@@ -47,7 +47,7 @@ def _time_join(task: Task, options: Record) -> Record:
     join(task, task.base[:WARM_UP_ROWS], options)
     first = timed(lambda: join(task, task.base, options))
     peak = peak_rss_bytes()  # Repeats hold a second answer, so this comes before them.
-    run = median_of_three(lambda: join(task, task.base, options), short=10, first=first)
+    run = median_of_three(lambda: join(task, task.base, options), short=5, first=first)
     point = batch_point(task, run._replace(result=found_by_join(task, first.result)), whole=True)
     point["reported_recall"] = float(first.result.recall.value)
     return {"points": [point], "build": {"seconds": 0, "cpu_seconds": 0, "peak": peak}}

@@ -43,14 +43,15 @@ def hopeless_seconds(swept: Sequence[Record], peer: str, job: Job, level: float)
 
 
 def contenders(swept: Sequence[Record], job: Job) -> list[Record]:
-    """The builds to sweep at the other recalls."""
-    return _leaders(swept, job, TARGET_LEVEL, CONTENDING_FACTOR, len(swept), ["faiss-ivfflat"])
+    """The builds to sweep at the other recalls: the best one of each peer that is close."""
+    close = _leaders(swept, job, TARGET_LEVEL, CONTENDING_FACTOR, len(swept), ["faiss-ivfflat"])
+    return list({record["contender"]: record for record in reversed(close)}.values())
 
 
 def finalists(swept: Sequence[Record], job: Job, level: float) -> list[Record]:
     """The builds to time by the wall clock."""
     if level != TARGET_LEVEL:
-        return _leaders(swept, job, level, FINALIST_FACTOR, 2, [])
+        return _leaders(swept, job, level, FINALIST_FACTOR, 1, [])
     always = yardsticks(job)
     if job.one_at_a_time:  # The sweep times batches, which may rank the peers differently.
         always = [name for name, peer in PEERS.items() if peer.takes_single_queries]

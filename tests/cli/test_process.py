@@ -25,8 +25,6 @@ def test_help_loads_no_heavy_library():
     )
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert (done.returncode, "Examples:" in done.stdout, "typer" in loaded) == (0, True, True)
-    script = "import sys, typer; print(*sys.modules)"  # older releases load Rich themselves
-    loaded -= set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     assert loaded.isdisjoint(
         ["dask", "faiss", "matplotlib", "pyarrow", "pydantic", "rich", "scipy", "sklearn"]
     )
