@@ -6,7 +6,7 @@ Every distance that is kept is then computed again in float64 from the original 
 
 import numpy as np
 
-PAIRS_PER_BLOCK = 8192
+VALUES_PER_BLOCK = 2**15  # so that a block stays in the cache
 
 
 def as_float32(rows: np.ndarray, metric: str) -> np.ndarray:
@@ -24,9 +24,9 @@ def pair_distances(
     queries: np.ndarray, base: np.ndarray, rows: np.ndarray, ids: np.ndarray, metric: str
 ) -> np.ndarray:
     """The float64 distance from each queries[rows[i]] to base[ids[i]]."""
-    squares = np.empty(len(rows))
-    for start in range(0, len(rows), PAIRS_PER_BLOCK):
-        block = slice(start, start + PAIRS_PER_BLOCK)
+    squares, step = np.empty(len(rows)), max(VALUES_PER_BLOCK // base.shape[1], 1)
+    for start in range(0, len(rows), step):
+        block = slice(start, start + step)
         left, right = queries[rows[block]].astype(np.float64), base[ids[block]].astype(np.float64)
         difference = _unit(left) - _unit(right) if metric == "cosine" else left - right
         squares[block] = np.einsum("ij,ij->i", difference, difference)

@@ -8,10 +8,14 @@ from ..timing import OtherLoad, median_of_three
 from . import curve, product, store
 from .jobs import Job
 from .measure import peer_point
+from .peers import PyNNDescent
 from .ranking import finalists
 from .trial import Trial, record_path, request
 from .tuning import bracket
 from .workload import Task, Workload
+
+# A peer that would take longer over the final's rows is timed on fewer of them.
+SAMPLE_SECONDS = 2
 
 
 def plan(
@@ -60,7 +64,7 @@ def run_peer(trial: Trial, work: Sequence[tuple[Job, float]]) -> None:
 
 def _points_around(trial: Trial, job: Job, level: float) -> list[store.Record]:
     points: list[store.Record] = []
-    measure = partial(_measure_once, trial, trial.task(job, job.final_rows), points)
+    measure = partial(_measure_once, trial, trial.task(job, _rows(trial, job, level)), points)
     ours = store.read(_path(trial.workload, product.NAME, {}, job, level)).get("points", [])
     fell_short = [point["recall"] for point in ours if point["recall"] < level]
     for recall in (*trial.peer.recalls_to_reach(level), *fell_short):
@@ -71,6 +75,14 @@ def _points_around(trial: Trial, job: Job, level: float) -> list[store.Record]:
             if curve.cheapest_reaching(points, recall):
                 break
     return points
+
+
+def _rows(trial: Trial, job: Job, level: float) -> int:
+    if isinstance(trial.peer, PyNNDescent) and trial.peer.makes_graph:  # which is run whole
+        return job.final_rows
+    whole = len(trial.workload.base if job.join else trial.workload.queries)
+    seconds = curve.seconds_at(trial.swept["points"][job.tuned_as], level)
+    return min(max(round(whole * SAMPLE_SECONDS / seconds), job.sweep_rows), job.final_rows)
 
 
 def _measure_once(
