@@ -19,13 +19,18 @@ def endless(tmp_path):
     return [*KMLSH, "join", str(tmp_path / "x.npy"), "--radius", "2"]
 
 
-def test_help_loads_no_heavy_library():
+def output_and_imports(*arguments):
     done = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "kmlsh", "join", "--help"], text=True, **PIPES
+        [sys.executable, "-X", "importtime", *arguments], text=True, check=True, **PIPES
     )
-    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert (done.returncode, "Examples:" in done.stdout, "typer" in loaded) == (0, True, True)
-    assert loaded.isdisjoint(
+    return done.stdout, {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+
+
+def test_help_loads_no_heavy_library():
+    output, loaded = output_and_imports("-m", "kmlsh", "join", "--help")
+    assert ("Examples:" in output, "typer" in loaded) == (True, True)
+    by_typer = output_and_imports("-c", "import typer")[1]  # older ones load Rich themselves
+    assert (loaded - by_typer).isdisjoint(
         ["dask", "faiss", "matplotlib", "pyarrow", "pydantic", "rich", "scipy", "sklearn"]
     )
 
