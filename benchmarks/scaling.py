@@ -5,10 +5,13 @@ python -m benchmarks.scaling
 
 import subprocess
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 import datasets
 import kmlsh
@@ -22,7 +25,7 @@ from .pages import table, write_page
 from .processes import in_new_process
 from .timing import peak_rss_bytes, timed
 
-CELL_ROWS = 1_000
+CELLS, CELL_ROWS, K = 50, 1_000, 10
 MOST_ROUNDS, ROUNDS_SECONDS = 5, 25
 TILE_RUNS = 30
 
@@ -35,7 +38,7 @@ def graph(name: str, threads: int, rows: int | None = None) -> tuple[float, int]
         X = X[np.random.default_rng(0).permutation(len(X))[:rows]]
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
     before = peak_rss_bytes()
-    seconds = timed(lambda: kmlsh.knn_join(X, 10, metric=data.metric, threads=threads)).seconds
+    seconds = timed(lambda: kmlsh.knn_join(X, K, metric=data.metric, threads=threads)).seconds
     return seconds, peak_rss_bytes() - before
 
 
@@ -95,31 +98,42 @@ def int8_peak() -> float:
         return max(float(subprocess.check_output([program])) for _ in range(5))
 
 
-def tile_rate(name: str) -> float:
-    """Multiplications a second, as the rows of each cell find their 10 nearest within it."""
+def cell_scans(name: str) -> list[Callable[[], float]]:
+    """Two timed scans, by radius and for the nearest. Each gives multiplications a second."""
     data = datasets.load(name)
-    X = data.base[: 50 * CELL_ROWS]
+    X = data.base[: CELLS * CELL_ROWS]
     with Workers(1) as workers:
         store = Store.of(X, data.metric, workers)
     batch = store.batch(store.codec.encode(X), np.zeros(1, np.uint8))
     rows = np.arange(len(X), dtype=np.uint32)
     visits = rows, rows // CELL_ROWS, np.arange(0, len(X) + 1, CELL_ROWS), None
-    tops = (_native.TopK(batch, 10, None, True) for _ in range(TILE_RUNS))
-    return X.size * CELL_ROWS / min(timed(partial(top.scan, *visits)).seconds for top in tops)
+    distances = [pdist(cell[::10], data.metric) for cell in np.split(X, CELLS)]
+    radius = float(np.quantile(distances, K / CELL_ROWS))
+
+    def rate(reducer: Callable[..., Any], *arguments: object) -> float:
+        scan = reducer(batch, *arguments).scan
+        return X.size * CELL_ROWS / timed(partial(scan, *visits)).seconds
+
+    return [
+        partial(rate, _native.ListWithin, radius, len(X) * CELL_ROWS),
+        partial(rate, _native.TopK, K, None, True),
+    ]
 
 
 def tile_share() -> str:
     peak = int8_peak()
+    scans = [cell_scans(name) for name in SETS]
+    rates = np.max([[[scan() for scan in two] for two in scans] for _ in range(TILE_RUNS)], axis=0)
     rows = [
-        [name, f"{rate / 1e9:.0f}", f"{rate / peak:.0%}"]
-        for name in SETS
-        for rate in [tile_rate(name)]
+        [name, *(f"{rate / 1e9:.0f} ({rate / peak:.0%})" for rate in two)]
+        for name, two in zip(SETS, rates, strict=True)
     ]
     return (
         f"One core's measured int8 peak is {peak / 1e9:.0f} billion multiplications a second. "
-        f"Below, the rows of cells of {CELL_ROWS:,} find their 10 nearest in their cell, with "
-        "packing and list upkeep included. The peak and the rates are each the best of several "
-        "runs.\n\n" + table(["set", "billions a second", "of the peak (aim 50%)"], rows)
+        f"Below, each row scans its own cell of {CELL_ROWS:,} rows, with packing and list upkeep "
+        f"included. The radius gives a row about {K} neighbours there. Each figure is the best of "
+        "several runs, in billions a second and as a share of the peak, where the aim is 50%.\n\n"
+        + table(["set", "within a radius", f"the {K} nearest"], rows)
     )
 
 
