@@ -37,13 +37,41 @@ def wordnet256(folder: Path) -> Split:
     from safetensors.numpy import load_file
     from tokenizers import Tokenizer
 
-    glosses = read_glosses(_fetch.debian(["wordnet-base"], folder) / "usr/share/wordnet")
+    glosses = _glosses(folder)
     model = _fetch.wheel("wordllama==0.4.0.post1", folder) / "wordllama"
     tokenizer = Tokenizer.from_file(str(model / "tokenizers/l2_supercat_tokenizer_config.json"))
     weights = load_file(model / "weights/l2_supercat_256.safetensors")
     token_vectors = weights["embedding.weight"].astype(np.float32)
     encodings = tokenizer.encode_batch(glosses, add_special_tokens=False)
     return hold_out(np.array([token_vectors[gloss.ids].mean(axis=0) for gloss in encodings]))
+
+
+def minilm384(folder: Path) -> Split:
+    return hold_out(_embedded(_glosses(folder), "sentence-transformers/all-MiniLM-L6-v2"))
+
+
+def _embedded(texts: list[str], model_name: str) -> np.ndarray:
+    """The mean of each text's token vectors, at unit length, as the model's card prescribes."""
+    _fetch.require_modules("torch", "transformers")
+    import torch
+    from transformers import AutoModel, AutoTokenizer
+
+    tokenizer = AutoTokenizer.from_pretrained(model_name)
+    model = AutoModel.from_pretrained(model_name).to(torch.bfloat16).eval()
+    tokens = tokenizer(texts, truncation=True, max_length=256)["input_ids"]
+    lengths = np.array([len(text) for text in tokens])
+    vectors = np.empty((len(texts), model.config.hidden_size), np.float32)
+    with torch.inference_mode():
+        for length in np.unique(lengths):  # texts of one length need no padding
+            alike = np.flatnonzero(lengths == length)
+            for rows in np.array_split(alike, -(-len(alike) * length // 2_048)):
+                states = model(torch.tensor([tokens[row] for row in rows])).last_hidden_state
+                vectors[rows] = states.float().mean(dim=1).numpy()
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def _glosses(folder: Path) -> list[str]:
+    return read_glosses(_fetch.debian(["wordnet-base"], folder) / "usr/share/wordnet")
 
 
 def read_glosses(wordnet: Path) -> list[str]:
