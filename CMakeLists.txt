@@ -11,7 +11,7 @@ if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
   message(FATAL_ERROR "kmlsh needs GCC or Clang, for their vector types; found ${CMAKE_CXX_COMPILER_ID}.")
 endif()
 
-option(KMLSH_SANITIZE "Build with AddressSanitizer" OFF)
+option(KMLSH_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
 
 find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
@@ -35,8 +35,9 @@ if(KMLSH_X86)
 endif()
 
 if(KMLSH_SANITIZE)
-  target_compile_options(_native PRIVATE -fsanitize=address -fno-omit-frame-pointer -g)
-  target_link_options(_native PRIVATE -fsanitize=address)
+  set(SANITIZERS -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all)
+  target_compile_options(_native PRIVATE ${SANITIZERS} -O1 -fno-omit-frame-pointer -g1)
+  target_link_options(_native PRIVATE ${SANITIZERS})
 endif()
 
 install(TARGETS _native LIBRARY DESTINATION kmlsh)

@@ -3,13 +3,32 @@ VENV := .venv
 BIN := $(VENV)/bin
 NATIVE := CMakeLists.txt pyproject.toml $(wildcard src/native/*)
 
-.PHONY: demo test lint bench clean
+NATIVE_TESTS := tests/native tests/tables tests/store
+
+.PHONY: demo test test-clang test-sanitized lint bench clean
 
 demo: $(VENV)/installed
 	$(BIN)/python -m benchmarks.demo
 
 test: $(VENV)/test-tools
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+# Each builds another extension under build/, which tests/conftest.py loads in place of the usual one.
+test-clang: build/clang/kmlsh
+	KMLSH_BUILD=build/clang $(BIN)/python -m pytest -q -n 2 --dist worksteal $(NATIVE_TESTS)
+
+test-sanitized: build/sanitized/kmlsh
+	KMLSH_BUILD=build/sanitized ASAN_OPTIONS=detect_leaks=0 \
+	  LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+	  $(BIN)/python -m pytest -q -n 2 --dist worksteal --capture=sys $(NATIVE_TESTS)
+
+build/clang/kmlsh: COMPILER := clang++
+build/sanitized/kmlsh: COMPILER := g++
+build/sanitized/kmlsh: OPTIONS := -C cmake.define.KMLSH_SANITIZE=ON -C install.strip=false
+build/%/kmlsh: $(VENV)/test-tools
+	CXX=$(COMPILER) $(BIN)/python -m pip install -q --no-deps --upgrade --target $(@D) \
+	  -C build-dir=$(@D)-objects $(OPTIONS) .
+	@touch $@
 
 lint: $(VENV)/test-tools
 	$(BIN)/ruff check .

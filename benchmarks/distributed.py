@@ -21,8 +21,8 @@ import psutil
 import datasets
 import kmlsh
 from kmlsh import distributed
-from kmlsh.distributed._cluster import local_client
 from kmlsh.distributed._folders import join_folder
+from kmlsh.distributed._running import local_client
 
 from . import machine
 from .timing import timed

@@ -1,9 +1,20 @@
+import importlib.util
+import os
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+if build := os.environ.get("KMLSH_BUILD"):  # see the Makefile
+    (library,) = Path(build, "kmlsh").glob("_native*.so")
+    spec = importlib.util.spec_from_file_location("kmlsh._native", library.absolute())
+    sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(sys.modules[spec.name])
+
 from kmlsh import _native
+
+assert not build or Path(_native.__file__).samefile(library)
 
 pytest.register_assert_rewrite("support")
 

@@ -1,5 +1,6 @@
 """What is public keeps working for good, so a change to it has to be made on purpose."""
 
+import ast
 import importlib
 import subprocess
 import sys
@@ -23,8 +24,52 @@ def offered():
     return lines
 
 
-def test_names_signatures_and_flags_are_the_pinned_ones():
-    assert sorted(offered()) == sorted(PINNED.read_text().splitlines())
+def parameters(line):
+    """A line's name, its positional parameters, and its keyword-only ones, with their defaults."""
+    name, bracket, rest = line.partition("(")
+    if not bracket:
+        return name, [], set()
+    given = ast.parse(f"def f({rest}: pass").body[0].args
+    positional = [a.arg for a in given.args]
+    defaults = [None] * (len(positional) - len(given.defaults)) + [
+        *map(ast.unparse, given.defaults)
+    ]
+    named = zip(given.kwonlyargs, given.kw_defaults, strict=True)
+    return (
+        name,
+        list(zip(positional, defaults, strict=True)),
+        {(a.arg, default and ast.unparse(default)) for a, default in named},
+    )
+
+
+def still_works(released, current):
+    """Only optional keywords may have been added."""
+    (*old, old_named), (*new, new_named) = parameters(released), parameters(current)
+    return old == new and old_named <= new_named and all(d for _, d in new_named - old_named)
+
+
+def test_everything_offered_is_pinned():
+    assert set(offered()) <= set(PINNED.read_text().splitlines())
+
+
+def test_everything_pinned_still_works():
+    current = {line.partition("(")[0]: line for line in offered()}
+    for line in PINNED.read_text().splitlines():
+        assert line in current.values() or still_works(line, current[line.partition("(")[0]])
+
+
+@pytest.mark.parametrize(
+    ("current", "works"),
+    [
+        ("f(a, b=1, *, c=2, d=None)", True),
+        ("f(a, b=1, *, c=2, d)", False),
+        ("f(a, b=1, *, c=3)", False),
+        ("f(b=1, a=0, *, c=2)", False),
+        ("f(a, b=1)", False),
+    ],
+)
+def test_only_new_optional_keywords_count_as_compatible(current, works):
+    assert still_works("f(a, b=1, *, c=2)", current) == works
 
 
 @pytest.mark.parametrize("name", make_api.MODULES)

@@ -1,6 +1,6 @@
 """Neighbour search by multi-k-means hashing: ask for a recall, get it, and see it measured."""
 
-from kmlsh._base.kernel import apply_kernel_setting as _apply_kernel_setting
+from kmlsh._base.checks import apply_kernel_setting as _apply_kernel_setting
 from kmlsh._base.limits import ResultTooLargeError
 from kmlsh._files import VectorFile, read_vectors
 from kmlsh._index.index import Index

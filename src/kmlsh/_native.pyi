@@ -10,6 +10,8 @@ _Numbers = NDArray[np.uint32]
 _Longs = NDArray[np.int64]
 _Doubles = NDArray[np.float64]
 _Flags = NDArray[np.uint8]
+_Lists = tuple[_Doubles, _Longs]  # distances and ids
+_Visits = tuple[_Numbers, _Numbers]  # queries and cells
 
 class Cancelled(Exception): ...
 class TooManyHits(Exception): ...
@@ -31,89 +33,99 @@ def kernel() -> str: ...
 class Codes:
     def __init__(self, codes: NDArray[Any], bias: NDArray[np.int32] | None) -> None: ...
 
-class Rows:
-    def __init__(self, codes: Codes, vectors: NDArray[Any], clipped: _Flags | None) -> None: ...
+class CodedRows:
+    def __init__(
+        self,
+        codes: Codes,
+        clipped: _Flags | None,
+        given: NDArray[Any],
+        added: NDArray[Any] | None = None,
+        places: _Numbers | None = None,
+    ) -> None: ...
+
+class Table:
+    def __init__(
+        self,
+        levels: list[tuple[Codes, _Longs]],
+        offsets: _Longs,
+        members: _Numbers | None = None,
+        codes: Codes | None = None,
+        labels: _Numbers | None = None,
+        caution: _Doubles | None = None,
+        recent: _Numbers | None = None,
+        recent_offsets: _Longs | None = None,
+        recent_members: _Numbers | None = None,
+    ) -> None: ...
+
+class Forecast:
+    def __init__(self, *fields: Any) -> None: ...
+
+class Probing:
+    def __init__(
+        self,
+        n_probes: int = 1,
+        reach: float = 0.0,
+        rule: ReachRule = ...,
+        lossy: bool = False,
+        for_nearest: Forecast | None = None,
+        for_within: Forecast | None = None,
+    ) -> None: ...
+
+class Searcher:
+    def __init__(
+        self,
+        rows: CodedRows,
+        metric: Metric,
+        centre: _Doubles,
+        step: float,
+        lattice: bool,
+        rounding: float,
+        tables: list[Table],
+        probing: Probing,
+        allowed: _Flags | None,
+        ids: _Longs | None,
+    ) -> None: ...
+    def nearest(self, queries: NDArray[Any], k: int, /) -> _Lists: ...
+    def within(self, query: NDArray[Any], radius: float, min_votes: int, /) -> _Lists: ...
 
 class Batch:
+    """Lists of k end in infinite distances if there are fewer rows. Reach is in the first table."""
+
     def __init__(
         self,
-        queries: Rows,
-        stored: Rows,
-        metric: Metric,
-        step: float,
-        slack: _Doubles,
-        allowed: _Flags | None,
+        searcher: Searcher,
+        queries: CodedRows,
+        errors: _Doubles,
         own_rows: _Numbers | None,
         later_only: bool,
-        cancelled: _Flags | None,
+        hidden: _Doubles | None,
+        homes: _Numbers | None,
+        cancelled: _Flags,
     ) -> None: ...
+    def homes(self, table: int, /) -> _Numbers: ...
+    def nearest(self, k: int, /) -> _Lists: ...
+    def within(
+        self, radius: float, min_votes: int, max_hits: int, /
+    ) -> tuple[_Numbers, _Numbers, _Doubles]: ...
+    def count(self, radius: float, weights: _Doubles | None, enough: float) -> _Doubles: ...
+    def merge(self, radius: float, parents: _Numbers) -> None: ...
+    def visits(self, k: int, radius: float, depth: int, /) -> _Visits:
+        """Those of a search for k rows, or for the radius if k is 0. A depth makes it a trace."""
+    def trace(self) -> tuple[_Numbers, _Numbers, NDArray[np.float32]]: ...
+    def kth_at_home(self, k: int, /) -> _Doubles: ...
+    def reach_visits(self, steps: _Doubles, /) -> _Visits: ...
+    def reach_needed(self, cells: _Numbers, steps: _Doubles, /) -> _Doubles: ...
+    # These take k and the lists of shared_nearest.hpp: their length, words and limits.
+    def share_homes(self, *lists: Any) -> _Doubles: ...
+    def share_reach(self, *lists_and_steps: Any) -> None: ...
+    def settle_shared(self, *lists: Any) -> _Lists: ...
 
-class _Reducer:
-    def scan(
-        self, queries: _Numbers, cells: _Numbers, offsets: _Longs, members: _Numbers | None
-    ) -> None:
-        """Offer the rows of `cells[i]` to `queries[i]`."""
-
-class TopK(_Reducer):
-    def __init__(self, batch: Batch, k: int, ids: _Longs | None, lossy: bool = False) -> None: ...
-    def bounds(self) -> _Doubles: ...
-    def finish(self) -> tuple[_Doubles, _Longs]: ...
-
-class SharedNearest(_Reducer):
-    """Lists for all stored rows, shared by threads; see shared_nearest.hpp."""
-
-    def __init__(
-        self,
-        batch: Batch,
-        k: int,
-        length: int,
-        words: NDArray[np.uint64],
-        limits: NDArray[np.int32],
-        both_ways: bool,
-    ) -> None: ...
-    def bounds(self) -> _Doubles: ...
-    def hand_to(self, top: TopK, /) -> None: ...
-
-class ListWithin(_Reducer):
-    def __init__(self, batch: Batch, radius: float, max_hits: int, /) -> None: ...
-    def finish(self, repeats: bool, min_votes: int, /) -> tuple[_Numbers, _Numbers, _Doubles]: ...
-
-class CountWithin(_Reducer):
-    def __init__(
-        self, batch: Batch, radius: float, weights: _Doubles | None, enough: float
-    ) -> None: ...
-    def totals(self) -> _Doubles: ...
-
-class MergeWithin(_Reducer):
-    def __init__(self, batch: Batch, radius: float, parents: _Numbers) -> None: ...
-
-def nearest_cells(
-    queries: Codes,
-    centroids: Codes,
-    count: int,
-    nodes: _Numbers,
-    children: _Longs,
-    cancelled: _Flags,
-    /,
+def route(
+    queries: Codes, centroids: Codes, nodes: _Numbers, children: _Longs, cancelled: _Flags, /
 ) -> _Numbers:
-    """The `count` nearest children of each query's node."""
+    """The nearest child of each query's node."""
 
-def cells_in_reach(
-    queries: Codes,
-    centroids: Codes,
-    homes: _Numbers,
-    reach: _Doubles,
-    rule: ReachRule,
-    cancelled: _Flags,
-    /,
-) -> tuple[_Numbers, _Numbers]:
-    """(query, cell) for each cell but its home that a query reaches; see reach.hpp."""
-
-def reach_needed(
-    queries: Codes, centroids: Codes, homes: _Numbers, wanted: _Numbers, rule: ReachRule, /
-) -> _Doubles:
-    """The least reach with which query i probes each of the cells `wanted[i]`."""
-
+def is_clean(array: NDArray[Any], dim: int, /) -> bool: ...
 def encode_bytes(
     vectors: NDArray[Any],
     centre: _Doubles,

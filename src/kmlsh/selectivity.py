@@ -4,14 +4,18 @@
 *Candidate fraction* is the share of the whole data set that are; `candidate_fraction` predicts it.
 """
 
-from kmlsh._model.cubes import candidate_fraction, intersection, p, tables_for, u
-from kmlsh._model.integrals import (
+from kmlsh._model.cubes import (
+    candidate_fraction,
     combined_integral,
     gap_integral,
+    intersection,
     max_integral,
     min_integral,
     orthant_sum,
+    p,
     product_integral,
+    tables_for,
+    u,
 )
 from kmlsh._model.simulation import simulate
 from kmlsh._report.comparison import compare

@@ -17,7 +17,7 @@ template <class T>
 using Array = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
 using Matrix = nb::ndarray<nb::ro, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
 template <class T>
-using Result = nb::ndarray<nb::numpy, T, nb::ndim<1>>;
+using Result = nb::ndarray<nb::numpy, T>;
 
 inline void require(bool condition, const char* message) {
     if (!condition) throw std::invalid_argument(message);
@@ -31,11 +31,13 @@ T* sized(const Array<T>& array, size_t size) {
     return array.data();
 }
 
+// A matrix, if it is given a number of columns.
 template <class T>
-Result<T> to_numpy(std::vector<T>&& values) {
+Result<T> to_numpy(std::vector<T>&& values, size_t columns = 0) {
     auto* owned = new std::vector<T>(std::move(values));
     owned->reserve(1);  // so that even an empty array has an address
     nb::capsule owner(owned, [](void* vector) noexcept { delete static_cast<std::vector<T>*>(vector); });
+    if (columns) return Result<T>(owned->data(), {owned->size() / columns, columns}, owner);
     return Result<T>(owned->data(), {owned->size()}, owner);
 }
 
@@ -47,7 +49,8 @@ inline Vectors vectors_of(const Matrix& matrix) {
     const bool is_float = code == Code::Float;
     require(bytes <= 8 && (is_float || code == Code::Int || code == Code::UInt), "vectors must be real numbers");
     const int scalar = is_float ? int(Scalar::f16) + size_rank - 1 : 2 * size_rank + (code == Code::Int);
-    return {static_cast<const char*>(matrix.data()), matrix.shape(1), matrix.shape(1) * bytes, Scalar(scalar)};
+    return {static_cast<const char*>(matrix.data()), matrix.shape(0), matrix.shape(1), matrix.shape(1) * bytes,
+            Scalar(scalar)};
 }
 
 inline Codes codes_of(const Matrix& matrix, const Array<const int32_t>& bias) {
@@ -73,7 +76,6 @@ struct HeldCodes {
     Bias bias;
     Codes codes;
     HeldCodes(Matrix matrix, Bias bias) : matrix(matrix), bias(bias), codes(codes_of(matrix, bias)) {}
-    KeyScale euclidean() const { return {Comparison::kind_of(codes, Metric::euclidean), codes.width}; }
 };
 
 void bind_row_loops(nb::module_& module);

@@ -4,7 +4,6 @@
 #include "arrays.hpp"
 #include "key_matrix.hpp"
 #include "top_k.hpp"
-#include "visits.hpp"
 
 namespace kmlsh {
 namespace {
@@ -19,17 +18,23 @@ void encode(Matrix matrix, Doubles centre, double step, bool unit_length, bool l
     double* error_of = sized(errors, rows);
     uint8_t* is_clipped = sized(clipped, rows);
     Unlocked unlocked;
-    const Kernels& loops = kernels();
-    std::vector<double> values(vectors.dim);
-    for (size_t row = 0; row < rows; ++row) {
-        loops.load(vectors, row, values.data());
-        Code* code = codes.data() + row * codes.shape(1);
-        Encoded encoded;
-        if constexpr (sizeof(Code) == 1) encoded = loops.encode_bytes(grid, values.data(), vectors.dim, code);
-        else encoded = loops.encode_floats(grid, values.data(), vectors.dim, code);
-        error_of[row] = encoded.error;
-        is_clipped[row] = encoded.clipped;
-    }
+    encode_rows(vectors, grid, codes.data(), codes.shape(1), error_of, is_clipped);
+}
+
+// Whether this is one plain, finite vector, which needs none of the slower checks of queries.
+bool is_clean(nb::handle array, size_t dim) {
+    nb::ndarray<nb::ro, nb::c_contig, nb::device::cpu> values;
+    if (!nb::try_cast(array, values, false) || values.size() != dim || values.ndim() > 2 ||
+        !values.ndim() || values.shape(values.ndim() - 1) != dim || uintptr_t(values.data()) % values.itemsize())
+        return false;
+    const auto all_within = [&](auto* first, auto largest) {
+        int outside = 0;
+        for (size_t i = 0; i < dim; ++i) outside |= !(std::abs(first[i]) <= largest);
+        return !outside;
+    };
+    if (values.dtype() == nb::dtype<float>()) return all_within(static_cast<const float*>(values.data()), 3e38f);
+    if (values.dtype() == nb::dtype<double>()) return all_within(static_cast<const double*>(values.data()), 3e38);
+    return values.dtype().code == nb::dtype<int>().code || values.dtype().code == nb::dtype<unsigned>().code;
 }
 
 Result<int32_t> code_bias(Array<const int8_t> codes) {
@@ -51,7 +56,7 @@ Result<int32_t> project(const HeldCodes& rows, const HeldCodes& basis) {
     std::vector<int32_t> products(rows.codes.rows * columns);
     {
         Unlocked unlocked;
-        KeyMatrix matrix(TileKind::bytes, rows.codes, basis.codes);
+        KeyMatrix matrix(rows.codes, basis.codes);
         for (size_t first = 0; first < rows.codes.rows; first += panel_lanes)
             for (int lane = 0, lanes = matrix.fill(first); lane < lanes; ++lane)
                 for (size_t column = 0; column < columns; ++column)
@@ -142,7 +147,7 @@ void sort_rows(Offsets offsets, Array<int64_t> ids, Array<double> distances) {
         const size_t start = offsets.data()[i], end = offsets.data()[i + 1];
         require(start <= end && end <= room, "offsets are out of range");
         row.clear();
-        for (size_t j = start; j < end; ++j) row.push_back({values[j], ids.data()[j]});
+        for (size_t j = start; j < end; ++j) row.push_back({values[j], ids.data()[j], 0});
         std::sort(row.begin(), row.end());
         for (size_t j = start; j < end; ++j) {
             values[j] = row[j - start].distance;
@@ -156,6 +161,7 @@ void sort_rows(Offsets offsets, Array<int64_t> ids, Array<double> distances) {
 void bind_row_loops(nb::module_& module) {
     module.def("encode_bytes", encode<int8_t>);
     module.def("encode_floats", encode<float>);
+    module.def("is_clean", is_clean);
     module.def("code_bias", code_bias);
     module.def("cell_sums", cell_sums);
     module.def("group_rows", group_rows);

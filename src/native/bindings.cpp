@@ -1,199 +1,317 @@
 // The extension, and its entry points for searching.
-// Each checks shapes, releases the GIL and runs one inner loop; src/kmlsh/_native.pyi describes them.
+// Each checks shapes, releases the GIL and runs one search; src/kmlsh/_native.pyi describes them.
+#include <nanobind/stl/array.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/pair.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
 #include "arrays.hpp"
-#include "reach.hpp"
-#include "routing.hpp"
-#include "scan.hpp"
+#include "searcher.hpp"
 #include "shared_nearest.hpp"
-#include "top_k.hpp"
-#include "within.hpp"
 
 using namespace kmlsh;
 using namespace nb::literals;
 
 namespace {
 
+// A "held" thing keeps alive the arrays that its plain twin points into.
 struct HeldRows {
     HeldCodes codes;
-    Matrix vectors;
     Flags clipped;
-    Rows view() const {
-        require(vectors.shape(0) == codes.codes.rows, "vectors and codes differ in number");
-        return {codes.codes, vectors_of(vectors), sized(clipped, codes.codes.rows)};
+    Matrix given, added;
+    Indices places;
+
+    CodedRows view() const {
+        const size_t count = codes.codes.rows;
+        CodedRows rows{codes.codes, sized(clipped, count), vectors_of(given), {}, sized(places, count)};
+        if (added.is_valid()) rows.added = vectors_of(added);
+        require(!added.is_valid() || rows.added.dim == rows.given.dim, "dimensions differ");
+        require(rows.places || rows.given.rows + rows.added.rows == count, "vectors and codes differ in number");
+        return rows;
     }
 };
 
-// A batch of queries against the stored rows: what every reducer over rows starts from.
-struct Batch {
-    HeldRows queries, stored;
-    Metric metric;
-    double step;
-    Doubles slack;
-    Flags allowed;
-    Indices own_rows;
-    bool later_only;
-    Flags cancelled;
-
-    size_t n_queries() const { return queries.codes.codes.rows; }
-    size_t n_stored() const { return stored.codes.codes.rows; }
-    Comparison comparison() const {
-        require(queries.vectors.shape(1) == stored.vectors.shape(1), "dimensions differ");
-        return {queries.view(), stored.view(), metric, step, sized(slack, n_queries())};
-    }
-    ScanRules rules() const {
-        require(own_rows.is_valid() || !later_only, "later_only needs own_rows");
-        return {sized(allowed, n_stored()), sized(own_rows, n_queries()), later_only, sized(cancelled, 1)};
-    }
-};
-
-template <class Reducer>
-struct Search {
-    Batch batch;
-    Reducer reducer;
-};
-
-Cells cells_of(const Offsets& offsets, const Indices& members) {
-    require(offsets.size() > 0, "offsets cannot be empty");
-    if (!members.is_valid()) return {offsets.data(), offsets.size() - 1, nullptr, 0};
+Cells cells_of(const Offsets& offsets, const Indices& members = {}) {
+    if (!offsets.is_valid()) return {nullptr, 0};
+    require(offsets.size() > 1, "there must be a cell");
+    if (!members.is_valid()) return {offsets.data(), offsets.size() - 1};
     return {offsets.data(), offsets.size() - 1, members.data(), members.size()};
 }
 
-template <class Reducer>
-nb::class_<Search<Reducer>> bind_search(nb::module_& module, const char* name) {
-    const auto scan = [](Search<Reducer>& search, Indices queries, Indices cells, Offsets offsets, Indices members) {
-        const Visits visits{queries.data(), sized(cells, queries.size()), queries.size()};
-        const Comparison& comparison = search.reducer.comparison;
-        const Cells lists = cells_of(offsets, members);
-        Unlocked unlocked;
-        Scanner(comparison.scale.kind, comparison.queries.codes, comparison.stored.codes, search.batch.rules(),
-                search.reducer).run(visits, lists);
-    };
-    return nb::class_<Search<Reducer>>(module, name)
-        .def("scan", scan, "queries"_a, "cells"_a, "offsets"_a, "members"_a.none());
-}
+struct HeldTable {
+    std::vector<std::pair<HeldCodes, Offsets>> levels;
+    Offsets offsets;
+    Indices members;
+    std::optional<HeldCodes> codes;
+    Indices labels;
+    Doubles caution;
+    Indices recent;
+    Offsets recent_offsets;
+    Indices recent_members;
 
-Result<uint32_t> nearest_cells(const HeldCodes& queries, const HeldCodes& centroids, size_t count, Indices nodes,
-                               Offsets children, Flags cancelled) {
-    require(count > 0, "count must be positive");
-    const size_t n_queries = queries.codes.rows;
-    std::vector<uint32_t> numbers(n_queries), cells(n_queries * count);
-    const Visits visits{numbers.data(), sized(nodes, n_queries), n_queries};
-    ScanRules rules;
-    rules.cancelled = sized(cancelled, 1);
-    {
-        Unlocked unlocked;
-        std::iota(numbers.begin(), numbers.end(), 0);
-        NearestCells nearest(n_queries, count);
-        Scanner(centroids.euclidean().kind, queries.codes, centroids.codes, rules, nearest)
-            .run(visits, cells_of(children, {}));
-        std::copy(nearest.best.begin(), nearest.best.end(), cells.begin());  // keeps the low halves
+    Table view(const Codes& stored, bool needs_labels) const {
+        const size_t n_recent = recent.is_valid() ? recent.size() : 0;
+        require(n_recent <= stored.rows && !levels.empty(), "the table does not fit the rows");
+        const size_t n_listed = stored.rows - n_recent, n_cells = levels.back().first.codes.rows;
+        Table table{{}, cells_of(offsets, members), cells_of(recent_offsets, recent_members), n_listed,
+                    sized(labels, n_listed), sized(recent, n_recent), sized(caution, n_cells)};
+        for (const auto& [centroids, children] : levels) {
+            require_alike(centroids.codes, stored);
+            table.levels.push_back({centroids.codes, cells_of(children)});
+        }
+        require(table.listed.count == n_cells && (!table.recent.count || table.recent.count == n_cells) &&
+                (labels.is_valid() || !needs_labels), "the table's parts do not fit");
+        if (codes) {
+            require_alike(codes->codes, stored);
+            require(members.is_valid() && codes->codes.rows == members.size(), "the table's codes do not fit");
+            table.listed.codes = &codes->codes;
+        }
+        return table;
     }
-    return to_numpy(std::move(cells));
-}
+};
 
-nb::tuple cells_in_reach(const HeldCodes& queries, const HeldCodes& centroids, Indices homes, Doubles reach,
-                         ReachRule rule, Flags cancelled) {
-    const size_t count = queries.codes.rows;
-    ReachProber prober(centroids.euclidean(), queries.codes, centroids.codes, rule);
-    {
-        Unlocked unlocked;
-        prober.probe(sized(homes, count), sized(reach, count), sized(cancelled, 1));
+struct HeldSearcher {
+    HeldRows rows;
+    Doubles centre;
+    std::vector<HeldTable> tables;
+    Flags allowed;
+    Offsets ids;
+    Searcher searcher;
+
+    HeldSearcher(HeldRows rows, Metric metric, Doubles centre, double step, bool lattice, double rounding,
+                 std::vector<HeldTable> held_tables, const Probing& probing, Flags allowed, Offsets ids)
+        : rows(rows), centre(centre), tables(std::move(held_tables)), allowed(allowed), ids(ids),
+          searcher(rows.view(), {sized(centre, rows.given.shape(1)), step, metric == Metric::cosine, lattice}, metric,
+                   rounding, views(bool(probing.for_nearest)), probing, sized(allowed, rows.codes.codes.rows),
+                   sized(ids, rows.codes.codes.rows)) {}
+
+    std::vector<Table> views(bool needs_labels) const {
+        require(!tables.empty(), "there must be a table");
+        std::vector<Table> found;
+        for (const HeldTable& table : tables) found.push_back(table.view(rows.codes.codes, needs_labels));
+        return found;
     }
-    return nb::make_tuple(to_numpy(std::move(prober.queries)), to_numpy(std::move(prober.cells)));
-}
+};
 
-Result<double> reach_needed(const HeldCodes& queries, const HeldCodes& centroids, Indices homes, Indices wanted,
-                            ReachRule rule) {
-    const size_t count = queries.codes.rows;
-    require(wanted.ndim() == 2 && wanted.shape(0) == count, "wanted must have a row for each query");
-    std::vector<double> needed(wanted.size());
-    {
-        Unlocked unlocked;
-        ReachProber(centroids.euclidean(), queries.codes, centroids.codes, rule)
-            .needed(sized(homes, count), wanted.data(), wanted.shape(1), needed.data());
+struct HeldBatch {
+    HeldRows queries;
+    Indices own_rows;
+    Flags cancelled;
+    Batch batch;
+
+    HeldBatch(const HeldSearcher& held, HeldRows queries, Doubles errors, Indices own_rows, bool later_only,
+              Doubles hidden, Indices homes, Flags cancelled)
+        : queries(queries), own_rows(own_rows), cancelled(cancelled),
+          batch(held.searcher, queries.view(), sized(errors, count()),
+                {nullptr, sized(own_rows, count()), later_only, nullptr, sized(cancelled, 1)}, sized(hidden, count()),
+                sized(homes, count())) {
+        require(queries.given.shape(1) == held.rows.given.shape(1), "dimensions differ");
+        require(own_rows.is_valid() || !later_only, "later_only needs own_rows");
     }
-    return to_numpy(std::move(needed));
+
+    size_t count() const { return queries.codes.codes.rows; }
+    size_t n_stored() const { return batch.searcher.stored.codes.rows; }
+
+    const uint32_t* stored_queries() const {
+        require(own_rows.is_valid(), "this needs own_rows");
+        return own_rows.data();
+    }
+
+    SharedNearest shared(size_t k, size_t length, Array<uint64_t> words, Array<int32_t> limits, bool both_ways) {
+        require(0 < k && k <= length && words.ndim() == 2 && words.shape(0) == n_stored() &&
+                words.shape(1) > std::max(length, shortest_list), "the lists do not fit");
+        const SharedLists lists{words.data(), sized(limits, n_stored()), length, words.shape(1) - 1};
+        return {batch.comparison, k, stored_queries(), lists, both_ways};
+    }
+};
+
+template <class Work>
+auto unlocked(Work work) {
+    Unlocked released;
+    return work();
 }
 
-template <class Reducer>
-Result<double> bounds(Search<Reducer>& search) {
-    std::vector<double> bounds(search.batch.n_queries());
-    for (size_t query = 0; query < bounds.size(); ++query) bounds[query] = search.reducer.bound(query);
-    return to_numpy(std::move(bounds));
+// Encodes the queries too, so that one call takes them all the way.
+template <class Work>
+auto with_batch(const Searcher& searcher, const Vectors& vectors, Work work) {
+    Codes codes = searcher.stored.codes;
+    require(vectors.dim == searcher.stored.given.dim && codes.width >= vectors.dim, "dimensions differ");
+    std::vector<float> room(vectors.rows * codes.stride / sizeof(float));
+    std::vector<int32_t> biases(vectors.rows);
+    std::vector<double> errors(vectors.rows);
+    std::vector<uint8_t> clipped(vectors.rows);
+    int8_t* bytes = reinterpret_cast<int8_t*>(room.data());
+    if (codes.bias) encode_rows(vectors, searcher.grid, bytes, codes.width, errors.data(), clipped.data());
+    else encode_rows(vectors, searcher.grid, room.data(), codes.width, errors.data(), clipped.data());
+    for (size_t row = 0; codes.bias && row < vectors.rows; ++row)
+        biases[row] = kernels().bias(bytes + row * codes.width, codes.width);
+    codes = {reinterpret_cast<char*>(bytes), codes.bias ? biases.data() : nullptr, vectors.rows, codes.width, codes.stride};
+    Batch batch(searcher, {codes, clipped.data(), vectors}, errors.data(), {}, nullptr, nullptr);
+    return work(batch);
 }
 
-void bind_top_k(nb::module_& module) {
-    using Self = Search<TopK>;
-    bind_search<TopK>(module, "TopK")
-        .def("__init__", [](Self* self, const Batch& batch, size_t k, Offsets ids, bool lossy) {
-            require(k > 0, "k must be positive");
-            new (self) Self{batch, TopK(batch.comparison(), k, sized(ids, batch.n_stored()), lossy)};
-        }, "batch"_a, "k"_a, "ids"_a.noconvert().none(), "lossy"_a = false, nb::keep_alive<1, 4>())
-        .def("bounds", bounds<TopK>)
-        .def("finish", [](Self& self) {
-            std::vector<double> distances;
-            std::vector<int64_t> ids;
-            {
-                Unlocked unlocked;
-                self.reducer.finish(distances, ids);
-            }
-            return nb::make_tuple(to_numpy(std::move(distances)), to_numpy(std::move(ids)));
+struct Lists {
+    std::vector<double> distances;
+    std::vector<int64_t> ids;
+    nb::tuple to_python(size_t columns) {
+        return nb::make_tuple(to_numpy(std::move(distances), columns), to_numpy(std::move(ids), columns));
+    }
+};
+
+template <class Fill>
+Lists ranked_by(Batch& batch, size_t k, Fill fill) {
+    require(k > 0, "k must be positive");
+    TopK top(batch.comparison, k, batch.searcher.ids, batch.searcher.probing.lossy);
+    fill(top);
+    Lists lists;
+    top.finish(lists.distances, lists.ids);
+    return lists;
+}
+
+Lists nearest(Batch& batch, size_t k) {
+    return ranked_by(batch, k, [&](TopK& top) { batch.search(top); });
+}
+
+ListWithin::Pairs within(Batch& batch, double radius, size_t min_votes, size_t max_hits) {
+    ListWithin hits(batch.comparison, radius, max_hits);
+    batch.search(hits);
+    return hits.finish(batch.searcher.tables.size() > 1, min_votes);
+}
+
+Lists sorted_within(Batch& batch, double radius, size_t min_votes) {
+    const ListWithin::Pairs pairs = within(batch, radius, min_votes, SIZE_MAX);
+    std::vector<TopK::Neighbour> hits;
+    for (size_t i = 0; i < pairs.rows.size(); ++i)
+        hits.push_back({pairs.distances[i], batch.searcher.ids ? batch.searcher.ids[pairs.rows[i]] : pairs.rows[i], 0});
+    std::sort(hits.begin(), hits.end());
+    Lists lists;
+    for (const auto& hit : hits) lists.distances.push_back(hit.distance), lists.ids.push_back(hit.id);
+    return lists;
+}
+
+nb::tuple to_python(const Visits& visits) {
+    std::vector<uint32_t> queries, cells;
+    for (const Visit visit : visits) queries.push_back(visit.query), cells.push_back(visit.cell);
+    return nb::make_tuple(to_numpy(std::move(queries)), to_numpy(std::move(cells)));
+}
+
+void bind_searcher(nb::module_& module) {
+    const auto optional = [](const char* name) { return nb::arg(name).none() = nb::none(); };
+    nb::class_<HeldCodes>(module, "Codes").def(nb::init<Matrix, Bias>(), "codes"_a, "bias"_a.none());
+    nb::class_<HeldRows>(module, "CodedRows")
+        .def(nb::init<HeldCodes, Flags, Matrix, Matrix, Indices>(), "codes"_a, "clipped"_a.none(), "given"_a,
+             optional("added"), optional("places"));
+    nb::class_<HeldTable>(module, "Table")
+        .def(nb::init<std::vector<std::pair<HeldCodes, Offsets>>, Offsets, Indices, std::optional<HeldCodes>, Indices,
+                      Doubles, Indices, Offsets, Indices>(),
+             "levels"_a, "offsets"_a, optional("members"), optional("codes"), optional("labels"), optional("caution"),
+             optional("recent"), optional("recent_offsets"), optional("recent_members"));
+    nb::class_<Forecast>(module, "Forecast")
+        .def("__init__", [](Forecast* self, Signs weights, float temperature, float usual_key, size_t shortlist,
+                            std::vector<double> sizes, std::vector<double> stretches) {
+            require(shortlist >= 32 && !sizes.empty() && sizes.size() == stretches.size(), "the forecast does not fit");
+            new (self) Forecast{weights, temperature, usual_key, shortlist, sizes, stretches};
         });
-}
-
-void bind_shared_nearest(nb::module_& module) {
-    using Self = Search<SharedNearest>;
-    bind_search<SharedNearest>(module, "SharedNearest")
-        .def("__init__", [](Self* self, const Batch& batch, size_t k, size_t length, Array<uint64_t> words,
-                            Array<int32_t> limits, bool both_ways) {
-            const uint32_t* own_rows = batch.rules().own_rows;
-            require(own_rows, "shared lists need own_rows");
-            require(0 < k && k <= length && words.ndim() == 2 && words.shape(0) == batch.n_stored() &&
-                    words.shape(1) > std::max(length, shortest_list), "the lists do not fit");
-            const SharedLists lists{words.data(), sized(limits, batch.n_stored()), length, words.shape(1) - 1};
-            new (self) Self{batch, SharedNearest(batch.comparison(), k, own_rows, lists, both_ways)};
-        }, "batch"_a, "k"_a, "length"_a, "words"_a.noconvert(), "limits"_a.noconvert(), "both_ways"_a,
-           nb::keep_alive<1, 5>(), nb::keep_alive<1, 6>())
-        .def("bounds", bounds<SharedNearest>)
-        .def("hand_to", [](const Self& self, Search<TopK>& top) {
-            require(top.batch.n_queries() == self.batch.n_queries() && top.batch.n_stored() == self.batch.n_stored(),
-                    "the batches differ");
-            Unlocked unlocked;
-            self.reducer.hand_to(top.reducer);
-        });
-}
-
-void bind_within(nb::module_& module) {
-    bind_search<ListWithin>(module, "ListWithin")
-        .def("__init__", [](Search<ListWithin>* self, const Batch& batch, double radius, size_t max_hits) {
-            new (self) Search<ListWithin>{batch, ListWithin(batch.comparison(), radius, max_hits)};
+    nb::class_<Probing>(module, "Probing")
+        .def(nb::init<size_t, double, ReachRule, bool, std::optional<Forecast>, std::optional<Forecast>>(),
+             "n_probes"_a = 1, "reach"_a = 0.0, "rule"_a = ReachRule::damped, "lossy"_a = false,
+             optional("for_nearest"), optional("for_within"));
+    nb::class_<HeldSearcher>(module, "Searcher")
+        .def(nb::init<HeldRows, Metric, Doubles, double, bool, double, std::vector<HeldTable>, const Probing&, Flags,
+                      Offsets>(),
+             "rows"_a, "metric"_a, "centre"_a, "step"_a, "lattice"_a, "rounding"_a, "tables"_a, "probing"_a,
+             "allowed"_a.none(), "ids"_a.none())
+        .def("nearest", [](const HeldSearcher& self, Matrix queries, size_t k) {
+            const auto search = [=](Batch& batch) { return nearest(batch, k); };
+            return unlocked([&] { return with_batch(self.searcher, vectors_of(queries), search); }).to_python(k);
         })
-        .def("finish", [](Search<ListWithin>& self, bool repeats, size_t min_votes) {
-            ListWithin::Pairs pairs;
-            {
-                Unlocked unlocked;
-                pairs = self.reducer.finish(repeats, min_votes);
-            }
+        .def("within", [](const HeldSearcher& self, Matrix query, double radius, size_t min_votes) {
+            require(query.shape(0) == 1, "there must be one query");
+            const auto search = [=](Batch& batch) { return sorted_within(batch, radius, min_votes); };
+            return unlocked([&] { return with_batch(self.searcher, vectors_of(query), search); }).to_python(0);
+        });
+}
+
+void bind_batch(nb::module_& module) {
+    using Words = Array<uint64_t>;
+    using Limits = Array<int32_t>;
+    nb::class_<HeldBatch>(module, "Batch")
+        .def(nb::init<const HeldSearcher&, HeldRows, Doubles, Indices, bool, Doubles, Indices, Flags>(), "searcher"_a,
+             "queries"_a, "errors"_a, "own_rows"_a.none(), "later_only"_a, "hidden"_a.none(), "homes"_a.none(),
+             "cancelled"_a, nb::keep_alive<1, 2>())
+        .def("homes", [](HeldBatch& self, size_t table) {
+            return to_numpy(unlocked([&] { return self.batch.homes(table); }));
+        })
+        .def("nearest", [](HeldBatch& self, size_t k) {
+            return unlocked([&] { return nearest(self.batch, k); }).to_python(k);
+        })
+        .def("within", [](HeldBatch& self, double radius, size_t min_votes, size_t max_hits) {
+            auto pairs = unlocked([&] { return within(self.batch, radius, min_votes, max_hits); });
             return nb::make_tuple(to_numpy(std::move(pairs.queries)), to_numpy(std::move(pairs.rows)),
                                   to_numpy(std::move(pairs.distances)));
+        })
+        .def("count", [](HeldBatch& self, double radius, Doubles weights, double enough) {
+            CountWithin counter(self.batch.comparison, radius, sized(weights, self.n_stored()), enough);
+            unlocked([&] { self.batch.search(counter); });
+            return to_numpy(std::move(counter.totals));
+        }, "radius"_a, "weights"_a.none(), "enough"_a)
+        .def("merge", [](HeldBatch& self, double radius, Array<uint32_t> parents) {
+            MergeWithin merger(self.batch.comparison, radius, self.stored_queries(), sized(parents, self.n_stored()));
+            unlocked([&] { self.batch.search(merger); });
+        }, "radius"_a, "parents"_a.noconvert())
+        .def("visits", [](HeldBatch& self, size_t k, double radius, size_t depth) {
+            Batch& batch = self.batch;
+            batch.log.emplace();
+            if (depth) batch.trace = Trace{depth, {}, {}, {}};
+            batch.dry = !k;
+            unlocked([&] { k ? void(nearest(batch, k)) : void(within(batch, radius, 1, 0)); });
+            return to_python(*batch.log);
+        })
+        .def("trace", [](HeldBatch& self) {
+            Trace& trace = self.batch.trace.value();
+            return nb::make_tuple(to_numpy(std::move(trace.queries)), to_numpy(std::move(trace.places)),
+                                  to_numpy(std::move(trace.signs), n_signs));
+        })
+        .def("kth_at_home", [](HeldBatch& self, size_t k) {
+            require(k > 0, "k must be positive");
+            TopK top(self.batch.comparison, k, nullptr, self.batch.searcher.probing.lossy);
+            return to_numpy(unlocked([&] { return self.batch.scan_homes(top); }));
+        })
+        .def("reach_visits", [](HeldBatch& self, Doubles steps) {
+            const double* radii = sized(steps, self.count());
+            return to_python(unlocked([&] { return self.batch.reach_visits(0, radii); }));
+        })
+        .def("reach_needed", [](HeldBatch& self, Indices cells, Doubles steps) {
+            require(cells.ndim() == 2 && cells.shape(0) == self.count(), "cells must have a row for each query");
+            const double* radii = sized(steps, self.count());
+            const size_t columns = cells.shape(1);
+            return to_numpy(unlocked([&] { return self.batch.reach_needed(0, cells.data(), columns, radii); }), columns);
+        })
+        .def("share_homes", [](HeldBatch& self, size_t k, size_t length, Words words, Limits limits) {
+            SharedNearest lists = self.shared(k, length, words, limits, false);
+            return to_numpy(unlocked([&] { return self.batch.scan_homes(lists); }));
+        })
+        .def("share_reach", [](HeldBatch& self, size_t k, size_t length, Words words, Limits limits, Doubles steps) {
+            SharedNearest lists = self.shared(k, length, words, limits, true);
+            const double* radii = sized(steps, self.count());
+            unlocked([&] { self.batch.scan_reach(lists, {radii, radii + self.count()}); });
+        })
+        .def("settle_shared", [](HeldBatch& self, size_t k, size_t length, Words words, Limits limits) {
+            SharedNearest lists = self.shared(k, length, words, limits, false);
+            const auto fill = [&](TopK& top) { lists.hand_to(top); };
+            return unlocked([&] { return ranked_by(self.batch, k, fill); }).to_python(k);
         });
-    bind_search<CountWithin>(module, "CountWithin")
-        .def("__init__", [](Search<CountWithin>* self, const Batch& batch, double radius, Doubles weights,
-                            double enough) {
-            const double* weight_of = sized(weights, batch.n_stored());
-            new (self) Search<CountWithin>{batch, CountWithin(batch.comparison(), radius, weight_of, enough)};
-        }, "batch"_a, "radius"_a, "weights"_a.noconvert().none(), "enough"_a, nb::keep_alive<1, 4>())
-        .def("totals", [](const Search<CountWithin>& self) { return to_numpy(std::vector(self.reducer.totals)); });
-    bind_search<MergeWithin>(module, "MergeWithin")
-        .def("__init__", [](Search<MergeWithin>* self, const Batch& batch, double radius, Array<uint32_t> parents) {
-            const uint32_t* own_rows = batch.rules().own_rows;
-            require(own_rows, "merging needs own_rows");
-            new (self) Search<MergeWithin>{
-                batch, MergeWithin(batch.comparison(), radius, own_rows, sized(parents, batch.n_stored()))};
-        }, "batch"_a, "radius"_a, "parents"_a.noconvert(), nb::keep_alive<1, 4>());
+}
+
+Result<uint32_t> route(const HeldCodes& queries, const HeldCodes& centroids, Indices nodes, Offsets children,
+                       Flags cancelled) {
+    Visits visits(queries.codes.rows);
+    const uint32_t* node_of = sized(nodes, visits.size());
+    for (uint32_t query = 0; query < visits.size(); ++query) visits[query] = {query, node_of[query]};
+    return to_numpy(unlocked([&] {
+        return nearest_cells(queries.codes, centroids.codes, cells_of(children), visits, 1, sized(cancelled, 1));
+    }));
 }
 
 }  // namespace
@@ -211,23 +329,20 @@ NB_MODULE(_native, module) {
         .value("damped", ReachRule::damped)
         .value("by_density", ReachRule::by_density);
 
-    module.def("available_kernels", available_kernels);
-    module.def("use_kernel", use_kernel);
     module.def("kernel", [] { return kernels().name; });
+    module.def("available_kernels", [] {
+        std::vector<std::string> names;
+        while (const Kernels* next = runnable_kernels(names.size())) names.push_back(next->name);
+        return names;
+    });
+    module.def("use_kernel", [](const std::string& name) {
+        for (size_t rank = 0; const Kernels* next = runnable_kernels(rank); ++rank)
+            if (name == next->name) return use_kernels(*next);
+        throw std::invalid_argument("this machine cannot run the kernel " + name);
+    });
 
-    nb::class_<HeldCodes>(module, "Codes").def(nb::init<Matrix, Bias>(), "codes"_a, "bias"_a.none());
-    nb::class_<HeldRows>(module, "Rows")
-        .def(nb::init<HeldCodes, Matrix, Flags>(), "codes"_a, "vectors"_a, "clipped"_a.none());
-    nb::class_<Batch>(module, "Batch")
-        .def(nb::init<HeldRows, HeldRows, Metric, double, Doubles, Flags, Indices, bool, Flags>(), "queries"_a,
-             "stored"_a, "metric"_a, "step"_a, "slack"_a, "allowed"_a.none(), "own_rows"_a.none(), "later_only"_a,
-             "cancelled"_a.none());
-    bind_top_k(module);
-    bind_shared_nearest(module);
-    bind_within(module);
-
-    module.def("nearest_cells", nearest_cells);
-    module.def("cells_in_reach", cells_in_reach);
-    module.def("reach_needed", reach_needed);
+    bind_searcher(module);
+    bind_batch(module);
+    module.def("route", route);
     bind_row_loops(module);
 }

@@ -8,11 +8,17 @@
 #include <algorithm>
 #include <cmath>
 #include <cstring>
+#include <stdexcept>
 #include <vector>
 
-#include "dispatch.hpp"
+#include "kernels.hpp"
 
 namespace kmlsh {
+
+// Arrays may come unverified from a mapped file, so no row number in them is trusted.
+[[noreturn]] inline void damaged() {
+    throw std::invalid_argument("the index is damaged: a cell lists rows that do not exist");
+}
 
 // Converts between keys and distances in steps.
 struct KeyScale {
@@ -50,19 +56,27 @@ private:
 
 constexpr int rows_ahead = 4;  // how early a vector is prefetched for its true distance
 
-struct Rows {
+// Row r has vector number places[r], or r. That counts through `given`, and then through `added`.
+struct CodedRows {
     Codes codes;
-    Vectors vectors;
     const uint8_t* clipped;  // null if none is
+    Vectors given, added = {};
+    const uint32_t* places = nullptr;
+
+    Vectors vector(uint32_t row) const {
+        size_t place = places ? places[row] : row;
+        Vectors one = place < given.rows ? given : (place -= given.rows, added);
+        one.data += place * one.stride;
+        return one;
+    }
 };
 
 class Comparison {
 public:
-    Comparison(const Rows& queries, const Rows& stored, Metric metric, double step, const double* slack)
+    Comparison(const CodedRows& queries, const CodedRows& stored, Metric metric, double step, const double* slack)
         : queries(queries), stored(stored), scale(kind_of(stored.codes, metric), stored.codes.width),
-          slack(slack), kernels_(kernels()), metric_(metric), step_(step), values_(queries.vectors.dim),
-          between_bytes_(metric == Metric::euclidean && queries.vectors.scalar == Scalar::u8 &&
-                         stored.vectors.scalar == Scalar::u8) {}
+          slack(slack), kernels_(kernels()), metric_(metric), step_(step), values_(queries.given.dim),
+          from_bytes_(metric == Metric::euclidean && queries.given.scalar == Scalar::u8) {}
 
     static TileKind kind_of(const Codes& codes, Metric metric) {
         if (codes.bias) return TileKind::bytes;
@@ -74,6 +88,11 @@ public:
         return (metric_ == Metric::cosine ? std::sqrt(2 * distance) : distance) / step_;
     }
 
+    // The radius of a Euclidean ball of codes that holds all rows within so many steps of a query.
+    double ball(uint32_t query, double steps) const {
+        return std::min(steps, 1e30) * (metric_ == Metric::chebyshev ? std::sqrt(values_.size()) : 1) + slack[query];
+    }
+
     bool query_clipped(uint32_t query) const { return queries.clipped && queries.clipped[query]; }
 
     bool clipped(uint32_t query, uint32_t row) const {
@@ -82,33 +101,32 @@ public:
 
     void prefetch(uint32_t query, uint32_t row) const {
         if (slack[query] == 0) return;
-        const char* values = stored.vectors.data + row * stored.vectors.stride;
-        const size_t bytes = std::min<size_t>(stored.vectors.stride, 1024);
-        for (size_t byte = 0; byte < bytes; byte += 64) prefetch_line(values + byte);
-        prefetch_line(values + bytes - 1);
+        const Vectors vector = stored.vector(row);
+        const size_t bytes = std::min<size_t>(vector.stride, 1024);
+        for (size_t byte = 0; byte < bytes; byte += 64) prefetch_line(vector.data + byte);
+        prefetch_line(vector.data + bytes - 1);
     }
 
     double distance(uint32_t query, uint32_t row, int32_t key) {
         // Lossless codes: the key is the exact sum of squares, and the step is a power of two.
         if (slack[query] == 0 && !clipped(query, row)) return std::sqrt(double(key)) * step_;
-        if (between_bytes_)
-            return std::sqrt(double(kernels_.squared_byte_distance(bytes_of(queries, query), bytes_of(stored, row),
-                                                                   values_.size())));
+        const Vectors vector = stored.vector(row);
+        if (from_bytes_ && vector.scalar == Scalar::u8)
+            return std::sqrt(double(
+                kernels_.squared_byte_distance(bytes_of(queries.vector(query)), bytes_of(vector), values_.size())));
         if (loaded_ != query) load(query);
-        return kernels_.distance(metric_, values_.data(), squares_, stored.vectors, row);
+        return kernels_.distance(metric_, values_.data(), squares_, vector, 0);
     }
 
-    const Rows queries, stored;
+    const CodedRows queries, stored;
     const KeyScale scale;
     const double* const slack;
 
 private:
-    static const uint8_t* bytes_of(const Rows& rows, uint32_t row) {
-        return reinterpret_cast<const uint8_t*>(rows.vectors.data + row * rows.vectors.stride);
-    }
+    static const uint8_t* bytes_of(const Vectors& vector) { return reinterpret_cast<const uint8_t*>(vector.data); }
 
     void load(uint32_t query) {
-        kernels_.load(queries.vectors, loaded_ = query, values_.data());
+        kernels_.load(queries.given, loaded_ = query, values_.data());
         if (metric_ == Metric::cosine) squares_ = kernels_.squared_length(values_.data(), values_.size());
     }
 
@@ -116,9 +134,51 @@ private:
     const Metric metric_;
     const double step_;
     std::vector<double> values_;  // of the query `loaded_`
-    const bool between_bytes_;
+    const bool from_bytes_;
     double squares_ = 0;
     uint32_t loaded_ = UINT32_MAX;
 };
+
+// Decides which rows lie within a radius of each query.
+class Balls {
+public:
+    Balls(Comparison& comparison, std::vector<double> radii) : comparison_(comparison), radii_(std::move(radii)) {
+        for (size_t query = 0; query < radii_.size(); ++query) {
+            const double steps = comparison.steps(radii_[query]), slack = comparison.slack[query];
+            outer.push_back(radii_[query] < 0 ? closed_lane : comparison.scale.key_above(steps + slack));
+            inner_.push_back(comparison.scale.key_below(steps - slack));
+        }
+    }
+
+    bool contains(uint32_t query, uint32_t row, int32_t key) {
+        if (key > outer[query]) return false;
+        if (key <= inner_[query] && !comparison_.clipped(query, row)) return true;
+        return comparison_.distance(query, row, key) <= radii_[query];
+    }
+
+    std::vector<int32_t> outer;  // no key beyond it is inside
+
+private:
+    Comparison& comparison_;
+    const std::vector<double> radii_;
+    std::vector<int32_t> inner_;
+};
+
+// Encodes rows into `codes`, whose padding must be zero already.
+template <class Code>
+void encode_rows(const Vectors& vectors, const Grid& grid, Code* codes, size_t width, double* errors,
+                 uint8_t* clipped) {
+    const Kernels& loops = kernels();
+    std::vector<double> values(vectors.dim);
+    for (size_t row = 0; row < vectors.rows; ++row) {
+        loops.load(vectors, row, values.data());
+        Rounding rounding;
+        if constexpr (sizeof(Code) == 1) rounding = loops.encode_bytes(grid, values.data(), vectors.dim, codes);
+        else rounding = loops.encode_floats(grid, values.data(), vectors.dim, codes);
+        codes += width;
+        errors[row] = rounding.error + (grid.unit_length ? 1e-13 / grid.step : 0);  // scaling rounds too
+        clipped[row] = rounding.clipped;
+    }
+}
 
 }  // namespace kmlsh

@@ -1,12 +1,12 @@
-#include "dispatch.hpp"
-
+// Chooses among the instruction sets at run time.
 #include <atomic>
-#include <stdexcept>
+#include <vector>
+
+#include "kernels.hpp"
 
 namespace kmlsh {
-namespace {
 
-std::vector<const Kernels*> runnable() {
+const Kernels* runnable_kernels(size_t rank) {
     std::vector<const Kernels*> found;
 #ifdef KMLSH_X86
     __builtin_cpu_init();
@@ -16,28 +16,12 @@ std::vector<const Kernels*> runnable() {
     if (__builtin_cpu_supports("avx2")) found.push_back(&avx2_kernels);
 #endif
     found.push_back(&portable_kernels);
-    return found;
+    return rank < found.size() ? found[rank] : nullptr;
 }
 
-std::atomic<const Kernels*> chosen{runnable().front()};
+static std::atomic<const Kernels*> in_use{runnable_kernels(0)};
 
-}  // namespace
-
-const Kernels& kernels() { return *chosen.load(std::memory_order_relaxed); }
-
-std::vector<std::string> available_kernels() {
-    std::vector<std::string> names;
-    for (const Kernels* candidate : runnable()) names.push_back(candidate->name);
-    return names;
-}
-
-void use_kernel(const std::string& name) {
-    for (const Kernels* candidate : runnable()) {
-        if (name != candidate->name) continue;
-        chosen = candidate;
-        return;
-    }
-    throw std::invalid_argument("this machine cannot run the kernel " + name);
-}
+const Kernels& kernels() { return *in_use.load(std::memory_order_relaxed); }
+void use_kernels(const Kernels& chosen) { in_use = &chosen; }
 
 }  // namespace kmlsh

@@ -47,6 +47,7 @@ static inline void prefetch_code(const Codes& codes, size_t row) {
 
 struct Vectors {
     const char* data;
+    size_t rows;
     size_t dim;
     size_t stride;
     Scalar scalar;
@@ -64,7 +65,7 @@ struct alignas(64) LaneInts {
 };
 
 // What a sweep has found. Each tile with a hit takes the next tile_rows slots.
-struct Hits {
+struct TileHits {
     LaneInts* keys;   // by slot
     uint32_t* rows;   // by slot
     uint32_t* slots;  // those whose row hits a lane
@@ -84,7 +85,7 @@ struct Sweep {
 struct Tile {
     void (*pack)(const Codes& queries, const uint32_t* rows, Panel& panel);
     // Runs tiles from `position` on, until the end or until `room` slots are taken. Returns where it stopped.
-    size_t (*sweep)(const Panel& panel, const Sweep& sweep, size_t position, size_t room, Hits& hits);
+    size_t (*sweep)(const Panel& panel, const Sweep& sweep, size_t position, size_t room, TileHits& hits);
 };
 
 // code = round((x - centre) / step), with x scaled to unit length first under the cosine metric.
@@ -95,7 +96,7 @@ struct Grid {
     bool lattice;  // centre + code * step is exact in float64, so a zero error can be trusted
 };
 
-struct Encoded {
+struct Rounding {
     double error;  // how far rounding moved the row, in steps; 0 only if nothing was lost
     bool clipped;  // the code gives lower bounds on this row's distances, but no upper bounds
 };
@@ -117,12 +118,17 @@ struct Kernels {
     // `query_squares` is the query's squared length; only the cosine metric reads it.
     double (*distance)(Metric metric, const double* query, double query_squares, const Vectors& vectors, size_t row);
     uint32_t (*squared_byte_distance)(const uint8_t* a, const uint8_t* b, size_t dim);
-    Encoded (*encode_bytes)(const Grid& grid, double* values, size_t dim, int8_t* code);
-    Encoded (*encode_floats)(const Grid& grid, double* values, size_t dim, float* code);
+    Rounding (*encode_bytes)(const Grid& grid, double* values, size_t dim, int8_t* code);
+    Rounding (*encode_floats)(const Grid& grid, double* values, size_t dim, float* code);
     int32_t (*bias)(const int8_t* code, size_t width);
     void (*add_bytes)(const int8_t* code, size_t width, double* sums);
 };
 
 extern const Kernels portable_kernels, avx2_kernels, avx512vnni_kernels;
+
+// Chosen at run time, in dispatch.cpp.
+const Kernels& kernels();
+const Kernels* runnable_kernels(size_t rank);  // fastest first, then null
+void use_kernels(const Kernels& chosen);
 
 }  // namespace kmlsh

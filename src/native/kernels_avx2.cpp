@@ -37,9 +37,8 @@ inline void transpose(__m256i (&words)[8]) {
 // Sixteen coordinates as int16, with zeros past the row's end.
 inline __m256i load_wide(const int8_t* code, size_t start, size_t width) {
     const __m128i inside = _mm_cmpgt_epi32(_mm_set1_epi32((width - start) / 4), _mm_setr_epi32(0, 1, 2, 3));
-    const __m128i* bytes = reinterpret_cast<const __m128i*>(code + start);
-    return _mm256_cvtepi8_epi16(start + 16 <= width ? _mm_loadu_si128(bytes)
-                                                    : _mm_maskload_epi32(reinterpret_cast<const int*>(bytes), inside));
+    const int* words = reinterpret_cast<const int*>(code + start);
+    return _mm256_cvtepi8_epi16(start + 16 <= width ? read<__m128i>(words) : _mm_maskload_epi32(words, inside));
 }
 
 // Layout: [pair of coordinates][lane], as two int16. Unused lanes repeat the first query.
@@ -48,7 +47,7 @@ void pack_bytes(const Codes& queries, const uint32_t* rows, Panel& panel) {
         const int8_t* codes[8];
         for (int lane = 0; lane < 8; ++lane)
             codes[lane] = code_of<int8_t>(queries, rows[first + lane < panel.lanes ? first + lane : 0]);
-        __m256i* packed = static_cast<__m256i*>(panel.data) + first / 8;
+        int32_t* packed = static_cast<int32_t*>(panel.data) + first;
         Ints squares = {};
         for (size_t start = 0; start < queries.width; start += 16) {
             __m256i pairs[8];
@@ -58,18 +57,18 @@ void pack_bytes(const Codes& queries, const uint32_t* rows, Panel& panel) {
 #pragma GCC unroll 8
             for (size_t pair = 0; pair < 8; ++pair) {
                 if (start + 2 * pair >= queries.width) break;
-                packed[(start / 2 + pair) * (panel_lanes / 8)] = _mm256_add_epi16(pairs[pair], _mm256_set1_epi16(128));
+                write(packed + (start / 2 + pair) * panel_lanes, _mm256_add_epi16(pairs[pair], _mm256_set1_epi16(128)));
                 add_products(squares, Ints(pairs[pair]), Ints(pairs[pair]));
             }
         }
-        *reinterpret_cast<Ints*>(panel.base + first) = squares;
+        write(panel.base + first, squares);
     }
 }
 
 // It may write 15 values past the row's end, where the next row or spare room follows.
 inline void widen(const int8_t* code, size_t width, int16_t* wide) {
     for (size_t i = 0; i < width; i += 16)
-        _mm256_storeu_si256(reinterpret_cast<__m256i*>(wide + i), load_wide(code, i, width));
+        write(wide + i, load_wide(code, i, width));
 }
 
 // Four rows against `vectors` * 8 lanes: as much as sixteen registers hold.
@@ -97,7 +96,7 @@ template <int vectors>
 #pragma GCC unroll 4
         for (int row = 0; row < 4; ++row) {
             dots[row][v] = vector_at(panel.base, lane) + sweep.codes->bias[rows[first_row + row]] - 2 * dots[row][v];
-            *reinterpret_cast<Ints*>(keys[first_row + row].lane + lane) = dots[row][v];
+            write(keys[first_row + row].lane + lane, dots[row][v]);
         }
         within |= lower(lower(dots[0][v], dots[1][v]), lower(dots[2][v], dots[3][v])) <= vector_at(panel.limit, lane);
     }

@@ -55,7 +55,7 @@ void pack_lanes(const Codes& queries, const uint32_t* rows, int first, Panel& pa
         codes[lane] = code_of<int8_t>(queries, row);
         biases[lane] = queries.bias[row];
     }
-    Ints* packed = static_cast<Ints*>(panel.data) + first / 16;
+    LaneInts* packed = static_cast<LaneInts*>(panel.data);
     for (size_t start = 0; start < queries.width; start += 64) {
         Ints words[16];
 #pragma GCC unroll 16
@@ -64,14 +64,18 @@ void pack_lanes(const Codes& queries, const uint32_t* rows, int first, Panel& pa
 #pragma GCC unroll 16
         for (size_t word = 0; word < 16; ++word) {
             if (start + 4 * word >= queries.width) break;
-            packed[(start / 4 + word) * 2] = plus_128(words[word]);
+            write(packed[start / 4 + word].lane + first, plus_128(words[word]));
             add_dots(dots, plus_128(words[word]), words[word]);
         }
     }
-    *reinterpret_cast<Ints*>(panel.base + first) = 2 * dots - biases;  // a row's key with itself is 0
+    write(panel.base + first, 2 * dots - biases);  // a row's key with itself is 0
 }
 
 // Layout for few lanes: [64 coordinates][lane].
+inline char* few_lanes_part(const Panel& panel, size_t start, int lane) {
+    return static_cast<char*>(panel.data) + start * panel.lanes + 64 * lane;
+}
+
 void pack_bytes(const Codes& queries, const uint32_t* rows, Panel& panel) {
     if (panel.lanes > few_lanes) {
         for (int first = 0; first < panel.lanes; first += 16) pack_lanes(queries, rows, first, panel);
@@ -80,8 +84,7 @@ void pack_bytes(const Codes& queries, const uint32_t* rows, Panel& panel) {
     for (int lane = 0; lane < panel.lanes; ++lane) {
         const int8_t* code = code_of<int8_t>(queries, rows[lane]);
         for (size_t start = 0; start < queries.width; start += 64)
-            static_cast<Ints*>(panel.data)[start / 64 * panel.lanes + lane] =
-                plus_128(load_part(code, start, queries.width));
+            write(few_lanes_part(panel, start, lane), plus_128(load_part(code, start, queries.width)));
         panel.base[lane] = squared_code_length(code, queries.width);
     }
 }
@@ -109,7 +112,7 @@ inline bool few_lanes_tile(const TileWork& work) {
     for (int lane = 0; lane < panel.lanes; ++lane) {
         Ints dots[tile_rows] = {};
         for (size_t start = 0; start < codes.width; start += 64) {
-            const Ints query = static_cast<const Ints*>(panel.data)[start / 64 * panel.lanes + lane];
+            const Ints query = read<Ints>(few_lanes_part(panel, start, lane));
 #pragma GCC unroll 8
             for (int row = 0; row < tile_rows; ++row)
                 add_dots(dots[row], query, load_part(code_of<int8_t>(codes, rows[row]), start, codes.width));
@@ -143,10 +146,10 @@ template <int vectors>
 #pragma GCC unroll 2
         for (int v = 0; v < vectors; ++v) totals[row][v] = Ints{} - (codes.bias[rows[row]] >> 1);
     }
-    const Ints* packed = static_cast<const Ints*>(panel.data);
+    const LaneInts* packed = static_cast<const LaneInts*>(panel.data);
     size_t i = 0;
     do {
-        const Ints queries[2] = {packed[0], packed[vectors - 1]};
+        const Ints queries[2] = {vector_at(packed->lane, 0), vector_at(packed->lane, 16 * (vectors - 1))};
 #pragma GCC unroll 8
         for (int row = 0; row < tile_rows; ++row) {
             int32_t word;
@@ -154,7 +157,7 @@ template <int vectors>
 #pragma GCC unroll 2
             for (int v = 0; v < vectors; ++v) add_dots(totals[row][v], queries[v], Ints{} + word);
         }
-        packed += 2;
+        ++packed;
     } while ((i += 4) < codes.width);
     uint32_t any = 0;
 #pragma GCC unroll 2
@@ -174,7 +177,7 @@ template <int vectors>
 #pragma GCC unroll 2
         for (int v = 0; v < vectors; ++v) {
             const Ints values = vector_at(panel.base, 16 * v) + odd - totals[row][v] - totals[row][v];
-            *reinterpret_cast<Ints*>(keys[row].lane + 16 * v) = values;
+            write(keys[row].lane + 16 * v, values);
             hit |= lanes_within(values, higher(vector_at(panel.limit, 16 * v), own_limit)) << 16 * v;
         }
         any |= lanes[row] = hit;
@@ -182,7 +185,7 @@ template <int vectors>
     return any;
 }
 
-size_t sweep_bytes(const Panel& panel, const Sweep& sweep, size_t position, size_t room, Hits& hits) {
+size_t sweep_bytes(const Panel& panel, const Sweep& sweep, size_t position, size_t room, TileHits& hits) {
     if (panel.lanes > 16) return sweep_with<full_tile<2>>(panel, sweep, position, room, hits);
     if (panel.lanes > few_lanes) return sweep_with<full_tile<1>>(panel, sweep, position, room, hits);
     return sweep_with<few_lanes_tile>(panel, sweep, position, room, hits);

@@ -33,8 +33,8 @@ size_t count_within(const LaneInts* keys, uint32_t* list, size_t length, const L
 void bound_kth(const LaneInts* keys, const uint32_t* list, size_t length, size_t k, LaneInts* least) {
     constexpr int vectors = panel_lanes / vector_lanes;
     const size_t group_rows = length / (4 * k) + 1;
-    Ints* sorted = reinterpret_cast<Ints*>(least);
-    for (size_t i = 0; i < k * vectors; ++i) sorted[i] = Ints{} + INT32_MAX;
+    for (size_t place = 0; place < k; ++place)
+        for (int32_t& key : least[place].lane) key = INT32_MAX;
     for (size_t first = 0; first < length; first += group_rows) {
         Ints entering[vectors];
         for (int v = 0; v < vectors; ++v) entering[v] = Ints{} + INT32_MAX;
@@ -43,8 +43,8 @@ void bound_kth(const LaneInts* keys, const uint32_t* list, size_t length, size_t
                 entering[v] = lower(entering[v], vector_at(keys[list[i]].lane, v * vector_lanes));
         for (size_t place = 0; place < k; ++place) {
             for (int v = 0; v < vectors; ++v) {
-                const Ints held = sorted[place * vectors + v];
-                sorted[place * vectors + v] = lower(held, entering[v]);
+                const Ints held = vector_at(least[place].lane, v * vector_lanes);
+                write(least[place].lane + v * vector_lanes, lower(held, entering[v]));
                 entering[v] = higher(held, entering[v]);
             }
         }
@@ -53,19 +53,20 @@ void bound_kth(const LaneInts* keys, const uint32_t* list, size_t length, size_t
 
 // Every place takes its own entry, the one before it or the new one, so no branch is mispredicted.
 bool insert(uint64_t* list, size_t length, uint64_t entry) {
-    typedef uint64_t Entries __attribute__((vector_size(vector_bytes), aligned(8), may_alias));
+    typedef uint64_t Entries __attribute__((vector_size(vector_bytes)));
     constexpr size_t width = vector_bytes / 8;
-    const auto at = [=](ptrdiff_t place) -> Entries& { return *reinterpret_cast<Entries*>(list + place); };
+    const auto at = [=](ptrdiff_t place) { return read<Entries>(list + place); };
+    const Entries entering = Entries{} + entry;
     const auto after_insertion = [=](ptrdiff_t place) {
-        const Entries pushed = at(place - 1) > entry ? at(place - 1) : entry;
+        const Entries pushed = at(place - 1) > entering ? at(place - 1) : entering;
         return at(place) < pushed ? at(place) : pushed;
     };
-    auto seen = at(length - width) == entry;
-    for (size_t place = 0; place + width < length; place += width) seen |= at(place) == entry;
+    auto seen = at(length - width) == entering;
+    for (size_t place = 0; place + width < length; place += width) seen |= at(place) == entering;
     if (lanes_within(Ints(seen), Ints{} - 1)) return false;
     const Entries first = after_insertion(0);  // before its neighbour, which may overlap it, changes
-    for (size_t end = length; end > width; end -= width) at(end - width) = after_insertion(end - width);
-    at(0) = first;
+    for (size_t end = length; end > width; end -= width) write(list + end - width, after_insertion(end - width));
+    write(list, first);
     return true;
 }
 

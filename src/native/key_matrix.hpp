@@ -1,19 +1,54 @@
-// The keys from one panel of queries to every row of a small set, such as the centroids.
+// What a caller of the tile needs, and the keys from a panel of queries to all the centroids.
 #pragma once
 
 #include <algorithm>
+#include <memory>
 #include <numeric>
 #include <vector>
 
-#include "buffers.hpp"
-#include "dispatch.hpp"
+#include "bounds.hpp"
 
 namespace kmlsh {
 
+struct Cancelled : std::runtime_error {
+    Cancelled() : std::runtime_error("the work was cancelled") {}
+};
+
+inline void stop_if(const volatile uint8_t* cancelled) {
+    if (cancelled && *cancelled) throw Cancelled();
+}
+
+// Centroids are compared by Euclidean distance under every metric.
+inline KeyScale euclidean_scale(const Codes& codes) {
+    return {Comparison::kind_of(codes, Metric::euclidean), codes.width};
+}
+
+inline void require_alike(const Codes& a, const Codes& b) {
+    if (a.width != b.width || a.stride != b.stride) throw std::invalid_argument("the codes differ in kind");
+}
+
+// Room for a packed panel: two bytes a coordinate for byte codes, four for floats.
+inline size_t panel_size(const Codes& codes) { return codes.bias ? codes.width / 2 + 4 : codes.width; }
+
+// Room for the hits of one sweep. The keys start unset, since most of them are never touched.
+class HitBuffer : public TileHits {
+public:
+    explicit HitBuffer(size_t room) : keys_(new LaneInts[room + tile_rows]), words_(3 * (room + tile_rows)) {
+        keys = keys_.get();
+        rows = words_.data();
+        slots = rows + room + tile_rows;
+        lanes = slots + room + tile_rows;
+    }
+
+private:
+    std::unique_ptr<LaneInts[]> keys_;
+    std::vector<uint32_t> words_;
+};
+
 class KeyMatrix {
 public:
-    KeyMatrix(TileKind kind, const Codes& queries, const Codes& rows)
-        : hits_(rows.rows), tile_(kernels().tiles[int(kind)]), queries_(queries), rows_(rows),
+    KeyMatrix(const Codes& queries, const Codes& rows)
+        : hits_(rows.rows), tile_(kernels().tiles[int(euclidean_scale(rows).kind)]), queries_(queries), rows_(rows),
           packed_(panel_size(rows)), all_rows_(rows.rows + tile_rows + lookahead_rows),
           scratch_(tile_rows * (rows.width + 16)) {
         require_alike(queries, rows);

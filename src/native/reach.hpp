@@ -1,4 +1,4 @@
-// Chooses the cells that a query probes beside its home cell.
+// The cells that a query probes beside its home, in an exact search or a self-join.
 //
 // A cell's gap is how much farther its centroid is from the query than the home cell's, and its
 // rank is the number of centroids at least as near. A query probes the cells with
@@ -18,9 +18,7 @@
 #include <utility>
 #include <vector>
 
-#include "bounds.hpp"
-#include "key_matrix.hpp"
-#include "visits.hpp"
+#include "scan.hpp"
 
 namespace kmlsh {
 
@@ -28,16 +26,16 @@ enum class ReachRule { exact, damped, by_density };
 
 class ReachProber {
 public:
-    ReachProber(const KeyScale& scale, const Codes& queries, const Codes& centroids, ReachRule rule)
-        : kernels_(kernels()), rule_(rule), scale_(scale), queries_(queries), centroids_(centroids),
-          matrix_(scale.kind, queries, centroids), list_(centroids.rows), masks_(centroids.rows) {
-        if (rule == ReachRule::exact && scale.kind == TileKind::bytes)
-            from_homes_.emplace(scale.kind, centroids, centroids);
+    ReachProber(const Codes& queries, const Codes& centroids, ReachRule rule)
+        : kernels_(kernels()), rule_(rule), scale_(euclidean_scale(centroids)), queries_(queries),
+          centroids_(centroids), matrix_(queries, centroids), list_(centroids.rows), masks_(centroids.rows) {
+        if (rule == ReachRule::exact && scale_.kind == TileKind::bytes) from_homes_.emplace(centroids, centroids);
     }
 
-    void probe(const uint32_t* homes, const double* reach, const volatile uint8_t* cancelled) {
+    Visits probe(const uint32_t* homes, const double* reach, const volatile uint8_t* cancelled) {
+        Visits visits;
         for (size_t first = 0; first < queries_.rows; first += panel_lanes) {
-            if (*cancelled) throw Cancelled();
+            stop_if(cancelled);
             fill_keys(first, homes);
             LaneInts limits = closed(), counts;
             if (rule_ != ReachRule::exact) limits = damped_limits(reach + first);
@@ -50,11 +48,11 @@ public:
                     const uint32_t query = first + lane;
                     if (list_[i] == homes[query]) continue;
                     if (from_homes_ && stays_clear(lane, homes[query], list_[i], reach[query])) continue;
-                    queries.push_back(query);
-                    cells.push_back(list_[i]);
+                    visits.push_back({query, list_[i]});
                 }
             }
         }
+        return visits;
     }
 
     // The least reach with which each query probes each of its `columns` wanted cells.
@@ -76,8 +74,6 @@ public:
             }
         }
     }
-
-    std::vector<uint32_t> queries, cells;
 
 private:
     // Gaps are tried at fixed marks, 64 an octave: the high bits of a float. Because the marks do

@@ -168,7 +168,7 @@ inline bool to_steps(const Grid& grid, double* __restrict values, size_t dim, do
 
 inline double nearest_integer(double x) { return (x + 0x1.8p52) - 0x1.8p52; }
 
-Encoded encode_bytes(const Grid& grid, double* __restrict values, size_t dim, int8_t* __restrict code) {
+Rounding encode_bytes(const Grid& grid, double* __restrict values, size_t dim, int8_t* __restrict code) {
     int64_t off_lattice = !grid.lattice;
     if (grid.lattice)
         for (size_t i = 0; i < dim; ++i) off_lattice |= nearest_integer(values[i]) != values[i];
@@ -181,7 +181,7 @@ Encoded encode_bytes(const Grid& grid, double* __restrict values, size_t dim, in
 
 // float32 moves a row by at most 2^-24 of its length. A neighbour's length exceeds this row's by
 // no more than their distance, so twice that covers both, with the tile's relative error.
-Encoded encode_floats(const Grid& grid, double* __restrict values, size_t dim, float* __restrict code) {
+Rounding encode_floats(const Grid& grid, double* __restrict values, size_t dim, float* __restrict code) {
     const bool clipped = to_steps(grid, values, dim, -1e15, 1e15);  // squares must fit float32
     for (size_t i = 0; i < dim; ++i) code[i] = float(values[i]);
     const double size = __builtin_sqrt(squared_length(values, dim));

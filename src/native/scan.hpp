@@ -1,49 +1,71 @@
 // Runs the tile over cells. All queries that visit a cell meet its rows together, so the rows are
-// read once and the work is a dense product. A reducer says which keys it still wants for a query,
-// `limit(query)`, and takes the hits, `offer(query, row, key)`, returning the new limit.
+// read once and the work is a dense product.
 // A query meets its rows in an order that does not depend on the other queries of the batch.
-//
-// A reducer that ranks rows also says how many are `wanted()`, which rows' keys are `unranked()`
-// because they bound nothing, and the `limit_given(query, key)` that so many rows lie within a key.
-// One that serves the stored rows too has `row_limits()`, and is told to `expect(row)`.
 #pragma once
 
 #include <algorithm>
 #include <numeric>
-#include <type_traits>
 #include <vector>
 
-#include "buffers.hpp"
-#include "dispatch.hpp"
-#include "visits.hpp"
+#include "key_matrix.hpp"
+#include "reducer.hpp"
 
 namespace kmlsh {
 
-template <class Reducer, class = void>
-constexpr bool ranks_rows = false;
-template <class Reducer>
-constexpr bool ranks_rows<Reducer, std::void_t<decltype(&Reducer::wanted)>> = true;
+struct Visit {
+    uint32_t query, cell;
+};
+using Visits = std::vector<Visit>;
 
-template <class Reducer, class = void>
-constexpr bool serves_rows = false;
-template <class Reducer>
-constexpr bool serves_rows<Reducer, std::void_t<decltype(&Reducer::row_limits)>> = true;
+// Cell c holds the rows members[offsets[c]] up to members[offsets[c + 1]].
+struct Cells {
+    const int64_t* offsets;
+    size_t count;
+    const uint32_t* members = nullptr;  // null: a cell is a run of rows; `later_only` needs them ascending
+    size_t n_members = 0;
+    const Codes* codes = nullptr;  // the members' own copy of their codes, in the same order
+};
 
-template <class Reducer>
+struct ScanRules {
+    const uint8_t* allowed = nullptr;    // by stored row
+    const uint32_t* own_rows = nullptr;  // by query: a stored row that it does not meet
+    bool later_only = false;             // nor the rows before that one
+    Balls* hidden = nullptr;             // nor the rows inside these
+    const volatile uint8_t* cancelled = nullptr;
+};
+
+// (cell << 32 | query), by cell.
+inline std::vector<uint64_t> by_cell(const Visits& visits, size_t n_cells) {
+    std::vector<uint64_t> sorted(visits.size());
+    const auto packed = [](Visit visit) { return uint64_t(visit.cell) << 32 | visit.query; };
+    for (const Visit visit : visits)
+        if (visit.cell >= n_cells) damaged();
+    if (visits.size() * 16 < n_cells) {
+        std::transform(visits.begin(), visits.end(), sorted.begin(), packed);
+        std::sort(sorted.begin(), sorted.end());
+        return sorted;
+    }
+    std::vector<size_t> next(n_cells + 1);
+    for (const Visit visit : visits) ++next[visit.cell + 1];
+    std::partial_sum(next.begin(), next.end(), next.begin());
+    for (const Visit visit : visits) sorted[next[visit.cell]++] = packed(visit);
+    return sorted;
+}
+
+template <class SomeReducer>
 class Scanner {
 public:
-    Scanner(TileKind kind, const Codes& queries, const Codes& stored, const ScanRules& rules, Reducer& reducer)
+    Scanner(TileKind kind, const Codes& queries, const Codes& stored, const ScanRules& rules, SomeReducer& reducer)
         : tile_(kernels().tiles[int(kind)]), queries_(queries), stored_(stored), rules_(rules), reducer_(reducer),
           block_rows_(std::clamp<size_t>(block_bytes / stored.stride, tile_rows, 2048)),
           rows_(block_rows_ + tile_rows + lookahead_rows), scratch_(tile_rows * (stored.width + 16)),
           wanted_(wanted()), opening_rows_(std::min<size_t>(128 * wanted_, 1024)),
           hits_(std::max(opening_rows_, usual_room)), least_(wanted_) {
         require_alike(queries, stored);
-        if constexpr (serves_rows<Reducer>) row_limits_ = reducer.row_limits();
     }
 
     void run(const Visits& visits, const Cells& cells) {
-        const std::vector<uint64_t> sorted = by_cell(visits, cells.count, queries_.rows);
+        const std::vector<uint64_t> sorted = by_cell(visits, cells.count);
         for (size_t next = 0; next < sorted.size();) {
             const size_t cell = sorted[next] >> 32;
             size_t n_visitors = 0;
@@ -64,10 +86,8 @@ private:
 
     // With a row of its own among the first, a query needs one more.
     size_t wanted() const {
-        if constexpr (ranks_rows<Reducer>)
-            if (reducer_.wanted() && reducer_.wanted() <= longest_opening && !rules_.later_only)
-                return reducer_.wanted() + (rules_.own_rows != nullptr);
-        return 0;
+        if (!reducer_.wanted() || reducer_.wanted() > longest_opening || rules_.later_only || rules_.hidden) return 0;
+        return reducer_.wanted() + (rules_.own_rows != nullptr);
     }
 
     void scan_cell(const Cells& cells, size_t cell, size_t n_visitors) {
@@ -81,13 +101,13 @@ private:
             position = std::max<size_t>(position, first_row);
         size_t n_panels = 0;
         while (position < end) {
-            if (rules_.cancelled && *rules_.cancelled) throw Cancelled();
-            const size_t n_rows = gather_rows(cells.members, position, end);
+            stop_if(rules_.cancelled);
+            const size_t n_rows = gather_rows(cells, position, end);
             if (!n_rows) continue;
-            for (int row = 0; row < lookahead_rows; ++row) prefetch_code(stored_, rows_[row]);
+            for (int row = 0; row < lookahead_rows; ++row) prefetch_code(cells.codes ? *cells.codes : stored_, rows_[row]);
             if (!n_panels) n_panels = pack(n_visitors);
             for (size_t p = 0; p < n_panels; ++p)
-                sweep_panel(panels_[p], visitors_ + p * panel_lanes, n_rows, p == 0);
+                sweep_panel(cells, panels_[p], visitors_ + p * panel_lanes, n_rows, p == 0);
         }
     }
 
@@ -98,22 +118,24 @@ private:
         return first;
     }
 
-    size_t gather_rows(const uint32_t* members, size_t& position, size_t end) {
+    // Lists the next allowed rows for the tile: by their places among the cells' own codes, if there are such.
+    size_t gather_rows(const Cells& cells, size_t& position, size_t end) {
         const size_t taken = std::min(end - position, block_rows_);
         uint32_t* rows = rows_.data();
-        if (members) std::copy_n(members + position, taken, rows);
+        if (cells.members && !cells.codes) std::copy_n(cells.members + position, taken, rows);
         else std::iota(rows, rows + taken, uint32_t(position));
+        const uint32_t *numbers = cells.members ? cells.members + position : rows, n_stored = stored_.rows;
         position += taken;
-        const uint32_t n_stored = stored_.rows;
         uint32_t outside = 0;
-        for (size_t i = 0; i < taken; ++i) outside |= rows[i] >= n_stored;
+        for (size_t i = 0; i < taken; ++i) outside |= numbers[i] >= n_stored;
         if (outside) damaged();
         size_t kept = taken;
         if (const uint8_t* allowed = rules_.allowed) {
             kept = 0;
             for (size_t i = 0; i < taken; ++i) {
+                const bool wanted = allowed[numbers[i]];
                 rows[kept] = rows[i];
-                kept += allowed[rows[i]] != 0;
+                kept += wanted;
             }
         }
         if (kept) std::fill_n(rows + kept, tile_rows + lookahead_rows, rows[kept - 1]);
@@ -136,23 +158,20 @@ private:
         return n_panels;
     }
 
-    void sweep_panel(Panel& panel, const uint32_t* queries, size_t n_rows, bool first_panel) {
+    void sweep_panel(const Cells& cells, Panel& panel, const uint32_t* queries, size_t n_rows, bool first_panel) {
         const int32_t loosest = *std::max_element(panel.limit, panel.limit + panel.lanes);
         if (loosest == closed_lane) return;
         const uint32_t* rows = rows_.data();
-        const Sweep sweep{&stored_, rows, n_rows, first_panel, scratch_.data(), row_limits_};
+        const Sweep sweep{cells.codes ? cells.codes : &stored_, rows, n_rows, first_panel, scratch_.data(),
+                          reducer_.row_limits()};
         size_t position = 0;
         if (rules_.later_only)
             position = std::lower_bound(rows, rows + n_rows, first_wanted(queries, panel.lanes)) - rows;
-        if constexpr (ranks_rows<Reducer>) {
-            if (wanted_ && loosest == INT32_MAX && n_rows >= 2 * wanted_) {
-                position = tile_.sweep(panel, sweep, position, opening_rows_, hits_);
-                open_lists(panel, queries);
-                offer_hits(panel, queries);
-            }
-        }
-        while (position < n_rows) {
-            position = tile_.sweep(panel, sweep, position, usual_room, hits_);
+        for (bool opening = wanted_ && loosest == INT32_MAX && n_rows >= 2 * wanted_; position < n_rows; opening = false) {
+            position = tile_.sweep(panel, sweep, position, opening ? opening_rows_ : usual_room, hits_);
+            for (size_t i = 0; cells.codes && i < hits_.count; ++i)
+                hits_.rows[hits_.slots[i]] = cells.members[hits_.rows[hits_.slots[i]]];
+            if (opening) open_lists(panel, queries);
             offer_hits(panel, queries);
         }
     }
@@ -178,8 +197,7 @@ private:
     }
 
     void offer_hits(Panel& panel, const uint32_t* queries) {
-        if constexpr (serves_rows<Reducer>)
-            for (size_t i = 0; row_limits_ && i < hits_.count; ++i) reducer_.expect(hits_.rows[hits_.slots[i]]);
+        for (size_t i = 0; reducer_.row_limits() && i < hits_.count; ++i) reducer_.expect(hits_.rows[hits_.slots[i]]);
         const uint32_t used_lanes = UINT32_MAX >> (panel_lanes - panel.lanes);
         for (size_t i = 0; i < hits_.count; ++i) {
             const uint32_t slot = hits_.slots[i], row = hits_.rows[slot];
@@ -187,13 +205,14 @@ private:
                 const int lane = __builtin_ctz(lanes);
                 const int32_t key = hits_.keys[slot].lane[lane];
                 int32_t& limit = panel.limit[lane];
-                if ((key <= limit || row_limits_) && !left_out(queries[lane], row))
+                if ((key <= limit || reducer_.row_limits()) && !left_out(queries[lane], row, std::max(key, 0)))
                     limit = std::min(limit, reducer_.offer(queries[lane], row, std::max(key, 0)));
             }
         }
     }
 
-    bool left_out(uint32_t query, uint32_t row) const {
+    bool left_out(uint32_t query, uint32_t row, int32_t key) const {
+        if (rules_.hidden && rules_.hidden->contains(query, row, key)) return true;
         if (!rules_.own_rows) return false;
         return rules_.later_only ? row <= rules_.own_rows[query] : row == rules_.own_rows[query];
     }
@@ -201,7 +220,7 @@ private:
     const Tile tile_;
     const Codes queries_, stored_;
     const ScanRules rules_;
-    Reducer& reducer_;
+    SomeReducer& reducer_;
     const size_t block_rows_;
     std::vector<uint32_t> rows_;
     std::vector<int16_t> scratch_;
@@ -211,7 +230,34 @@ private:
     const size_t wanted_, opening_rows_;
     HitBuffer hits_;
     std::vector<LaneInts> least_;
-    const int32_t* row_limits_ = nullptr;
 };
+
+// The `count` nearest children of each query's node, nearest first; ties go to the lower number.
+// This works on codes alone: a cell is defined by its centroid's code.
+inline std::vector<uint32_t> nearest_cells(const Codes& queries, const Codes& centroids, const Cells& children,
+                                           const Visits& nodes, size_t count, const volatile uint8_t* cancelled) {
+    struct Nearest : Reducer {
+        size_t count;
+        std::vector<uint64_t> best;
+
+        size_t wanted() const { return count; }
+        int32_t limit(uint32_t query) const { return key_in(best[query * count + count - 1]); }
+
+        int32_t offer(uint32_t query, uint32_t cell, int32_t key) {
+            uint64_t* list = &best[query * count];
+            const uint64_t entry = ranked(key, cell);
+            size_t place = count - 1;
+            if (entry < list[place]) {
+                for (; place && entry < list[place - 1]; --place) list[place] = list[place - 1];
+                list[place] = entry;
+            }
+            return limit(query);
+        }
+    } nearest{{}, count, std::vector(queries.rows * count, ranked(INT32_MAX, 0))};
+    ScanRules rules;
+    rules.cancelled = cancelled;
+    Scanner(euclidean_scale(centroids).kind, queries, centroids, rules, nearest).run(nodes, children);
+    return {nearest.best.begin(), nearest.best.end()};  // keeps the low halves
+}
 
 }  // namespace kmlsh

@@ -9,7 +9,7 @@
 #include <thread>
 
 #include "bounds.hpp"
-#include "ranked.hpp"
+#include "reducer.hpp"
 
 namespace kmlsh {
 
@@ -39,9 +39,9 @@ struct SharedLists {
     }
 };
 
-class SharedNearest {
+class SharedNearest : public Reducer {
 public:
-    SharedNearest(const Comparison& comparison, size_t k, const uint32_t* own_rows, const SharedLists& lists,
+    SharedNearest(Comparison& comparison, size_t k, const uint32_t* own_rows, const SharedLists& lists,
                   bool both_ways)
         : comparison(comparison), k_(k), own_rows_(own_rows), lists_(lists), both_ways_(both_ways) {}
 
@@ -74,8 +74,8 @@ public:
     }
 
     // Passes each query's list on to a reducer that settles true distances.
-    template <class Reducer>
-    void hand_to(Reducer& reducer) const {
+    template <class SomeReducer>
+    void hand_to(SomeReducer& reducer) const {
         for (uint32_t query = 0; query < comparison.queries.codes.rows; ++query) {
             const uint64_t* list = lists_.entries(own_rows_[query]);
             int32_t limit = INT32_MAX;
@@ -84,7 +84,7 @@ public:
         }
     }
 
-    Comparison comparison;
+    Comparison& comparison;
 
 private:
     const size_t k_;

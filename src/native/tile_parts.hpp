@@ -51,7 +51,7 @@ inline bool mark_hits(const TileWork& work) {
 }
 
 template <bool (*tile)(const TileWork&)>
-size_t sweep_with(const Panel& panel, const Sweep& sweep, size_t position, size_t room, Hits& hits) {
+size_t sweep_with(const Panel& panel, const Sweep& sweep, size_t position, size_t room, TileHits& hits) {
     const uint32_t used_lanes = UINT32_MAX >> (panel_lanes - panel.lanes);
     size_t count = 0;
     for (size_t slot = 0; position < sweep.end && slot < room; position += tile_rows) {
@@ -95,7 +95,7 @@ inline bool float_tile(const TileWork& work) {
         const float* packed = static_cast<const float*>(panel.data) + first;
         Floats totals[tile_rows] = {};
         for (size_t i = 0; i < sweep.codes->width; ++i) {
-            const Floats queries = *reinterpret_cast<const Floats*>(packed + i * panel_lanes);
+            const Floats queries = read<Floats>(packed + i * panel_lanes);
 #pragma GCC unroll 8
             for (int row = 0; row < tile_rows; ++row) {
                 const Floats difference = queries - codes[row][i];
@@ -109,7 +109,7 @@ inline bool float_tile(const TileWork& work) {
         }
 #pragma GCC unroll 8
         for (int row = 0; row < tile_rows; ++row)
-            *reinterpret_cast<Floats*>(keys[row].lane + first) = totals[row];
+            write(keys[row].lane + first, totals[row]);
     }
     return mark_hits(work);
 }

@@ -12,15 +12,16 @@
 #include <vector>
 
 #include "bounds.hpp"
-#include "ranked.hpp"
+#include "reducer.hpp"
 
 namespace kmlsh {
 
-class TopK {
+class TopK : public Reducer {
 public:
     struct Neighbour {
         double distance;
         int64_t id;
+        uint32_t row;
         bool operator<(const Neighbour& other) const {
             return distance < other.distance || (distance == other.distance && id < other.id);
         }
@@ -28,10 +29,10 @@ public:
     static constexpr double unbounded = std::numeric_limits<double>::infinity();
 
     // `ids` may be null: a row's id is then its number.
-    TopK(const Comparison& comparison, size_t k, const int64_t* ids, bool lossy)
+    TopK(Comparison& comparison, size_t k, const int64_t* ids, bool lossy)
         : comparison(comparison), k_(k), capacity_((k + k / 2 + 24) / 8 * 8 - 1),
           usual_length_(std::max(std::min<size_t>(k + 6, 16), shortest_list)), ids_(ids),
-          usual_share_(lossy ? std::min(1.0, 1.2 / std::sqrt(comparison.stored.vectors.dim)) : 1),
+          usual_share_(lossy ? std::min(1.0, 1.2 / std::sqrt(comparison.stored.given.dim)) : 1),
           states_(comparison.queries.codes.rows), waiting_(states_.size() * (capacity_ + 1), vacant),
           settled_(states_.size() * k) {
         for (size_t query = 0; query < states_.size(); ++query) waiting(query)[-1] = 0;
@@ -71,6 +72,17 @@ public:
         return states_[query].bound;
     }
 
+    // Up to `most` rows, spread evenly through the nearest so far. Returns their number.
+    size_t some_hits(uint32_t query, uint32_t* rows, size_t most) const {
+        const size_t settled = states_[query].n_settled, unsettled = std::min<size_t>(states_[query].n_waiting, k_);
+        const size_t held = settled + unsettled, count = std::min(held, most);
+        for (size_t i = 0; i < count; ++i) {
+            const size_t place = i * held / count;
+            rows[i] = place < unsettled ? waiting(query)[place] : settled_[query * k_ + place - unsettled].row;
+        }
+        return count;
+    }
+
     // k entries a query. If fewer rows were offered, the rest have an infinite distance.
     void finish(std::vector<double>& distances, std::vector<int64_t>& ids) {
         distances.assign(settled_.size(), unbounded);
@@ -86,7 +98,7 @@ public:
         }
     }
 
-    Comparison comparison;
+    Comparison& comparison;
 
 private:
     struct State {
@@ -159,7 +171,7 @@ private:
     void settle_one(uint32_t query, uint32_t row, int32_t key) {
         State& state = states_[query];
         Neighbour* list = &settled_[query * k_];
-        const Neighbour neighbour{comparison.distance(query, row, key), id_of(row)};
+        const Neighbour neighbour{comparison.distance(query, row, key), id_of(row), row};
         size_t place = state.n_settled;
         while (place && neighbour < list[place - 1]) --place;
         if (place == k_ || (place && list[place - 1].id == neighbour.id)) return;

@@ -6,58 +6,48 @@
 #include <vector>
 
 #include "bounds.hpp"
-#include "ranked.hpp"
+#include "reducer.hpp"
 
 namespace kmlsh {
 
-class Ball {
+class Within : public Reducer {
 public:
-    Ball(const Comparison& comparison, double radius) : comparison(comparison), radius_(radius) {
-        const double steps = comparison.steps(radius);
-        for (size_t query = 0; query < comparison.queries.codes.rows; ++query) {
-            outer_.push_back(comparison.scale.key_above(steps + comparison.slack[query]));
-            inner_.push_back(comparison.scale.key_below(steps - comparison.slack[query]));
-        }
-    }
+    Within(Comparison& comparison, double radius)
+        : radius(radius), comparison(comparison), balls_(comparison, std::vector(comparison.queries.codes.rows, radius)) {}
 
-    int32_t limit(uint32_t query) const { return outer_[query]; }
+    int32_t limit(uint32_t query) const { return balls_.outer[query]; }
 
-    Comparison comparison;
+    const double radius;
+    Comparison& comparison;
 
 protected:
-    bool contains(uint32_t query, uint32_t row, int32_t key) {
-        if (key <= inner_[query] && !comparison.clipped(query, row)) return true;
-        return comparison.distance(query, row, key) <= radius_;
-    }
-
-    const double radius_;
-    std::vector<int32_t> outer_, inner_;
+    Balls balls_;
 };
 
 struct TooManyHits : std::runtime_error {
     TooManyHits() : std::runtime_error("too many hits for one batch") {}
 };
 
-class ListWithin : public Ball {
+class ListWithin : public Within {
 public:
     struct Pairs {
         std::vector<uint32_t> queries, rows;
         std::vector<double> distances;
     };
 
-    ListWithin(const Comparison& comparison, double radius, size_t max_hits)
-        : Ball(comparison, radius), max_hits_(max_hits) {}
+    ListWithin(Comparison& comparison, double radius, size_t max_hits)
+        : Within(comparison, radius), max_hits_(max_hits) {}
 
     int32_t offer(uint32_t query, uint32_t row, int32_t key) {
         if (hits_.size() == max_hits_) throw TooManyHits();
         hits_.push_back({query, row, key});
-        return outer_[query];
+        return limit(query);
     }
 
     // The pairs within the radius that were offered at least `min_votes` times, by query.
     // `repeats` says whether a pair can have been offered more than once.
     Pairs finish(bool repeats, size_t min_votes) {
-        std::vector<size_t> ends(outer_.size() + 1);
+        std::vector<size_t> ends(balls_.outer.size() + 1);
         for (const Hit& hit : hits_) ++ends[hit.query + 1];
         std::partial_sum(ends.begin(), ends.end(), ends.begin());
         std::vector<uint64_t> sorted(hits_.size());
@@ -68,7 +58,7 @@ public:
         pairs.rows.reserve(sorted.size());
         pairs.distances.reserve(sorted.size());
         size_t next = 0;
-        for (uint32_t query = 0; query < outer_.size(); ++query) {
+        for (uint32_t query = 0; query < balls_.outer.size(); ++query) {
             if (repeats) std::sort(sorted.begin() + next, sorted.begin() + ends[query]);
             while (next < ends[query]) {
                 const size_t first = next;
@@ -88,7 +78,7 @@ private:
 
     void keep_if_within(uint32_t query, uint64_t entry, Pairs& pairs) {
         const double distance = comparison.distance(query, uint32_t(entry), key_in(entry));
-        if (!(distance <= radius_)) return;
+        if (!(distance <= radius)) return;
         pairs.queries.push_back(query);
         pairs.rows.push_back(uint32_t(entry));
         pairs.distances.push_back(distance);
@@ -99,15 +89,15 @@ private:
 };
 
 // Sums the weights (1 if null) in each ball until the sum is `enough`. Offer each pair only once.
-class CountWithin : public Ball {
+class CountWithin : public Within {
 public:
-    CountWithin(const Comparison& comparison, double radius, const double* weights, double enough)
-        : Ball(comparison, radius), totals(outer_.size()), weights_(weights), enough_(enough) {}
+    CountWithin(Comparison& comparison, double radius, const double* weights, double enough)
+        : Within(comparison, radius), totals(balls_.outer.size()), weights_(weights), enough_(enough) {}
 
     int32_t offer(uint32_t query, uint32_t row, int32_t key) {
-        if (contains(query, row, key) && (totals[query] += weights_ ? weights_[row] : 1) >= enough_)
-            outer_[query] = closed_lane;
-        return outer_[query];
+        if (balls_.contains(query, row, key) && (totals[query] += weights_ ? weights_[row] : 1) >= enough_)
+            balls_.outer[query] = closed_lane;
+        return limit(query);
     }
 
     std::vector<double> totals;
@@ -119,15 +109,16 @@ private:
 
 // Union-find over stored rows, shared by threads without locks. A root is always linked under a
 // lower one, so each group ends under its lowest row, in whatever order the pairs come.
-class MergeWithin : public Ball {
+class MergeWithin : public Within {
 public:
-    MergeWithin(const Comparison& comparison, double radius, const uint32_t* own_rows, uint32_t* parents)
-        : Ball(comparison, radius), own_rows_(own_rows), parents_(parents) {}
+    MergeWithin(Comparison& comparison, double radius, const uint32_t* own_rows, uint32_t* parents)
+        : Within(comparison, radius), own_rows_(own_rows), parents_(parents) {}
 
     int32_t offer(uint32_t query, uint32_t row, int32_t key) {
         const uint32_t own = own_rows_[query];
-        if (parent(own) != parent(row) && root(own) != root(row) && contains(query, row, key)) merge(own, row);
-        return outer_[query];
+        if (parent(own) != parent(row) && root(own) != root(row) && balls_.contains(query, row, key))
+            merge(own, row);
+        return limit(query);
     }
 
 private:

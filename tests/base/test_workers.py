@@ -8,7 +8,7 @@ import time
 import pytest
 
 import kmlsh
-from kmlsh._base import progress
+from kmlsh._base import workers as progress
 from kmlsh._base.workers import Workers
 from support.data import blobs
 from support.processes import run_python

@@ -14,8 +14,8 @@ from dask.distributed import Event
 from scipy.spatial import KDTree
 
 from kmlsh import distributed
-from kmlsh.distributed._cluster import local_client
 from kmlsh.distributed._folders import join_folder
+from kmlsh.distributed._running import local_client
 
 K, RADIUS, RECALL = 5, 0.9, 0.9
 X = np.random.default_rng(0).normal(size=(24_000, 7)).astype(np.float32)
@@ -152,7 +152,7 @@ def test_bad_folder_options(tmp_path, options, message):
 
 
 def test_an_unreachable_scheduler(tmp_path, monkeypatch):
-    monkeypatch.setattr("kmlsh.distributed._cluster._CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("kmlsh.distributed._running._CONNECT_SECONDS", 0.5)
     write_npy(tmp_path / "in", np.ones((5, 2)))
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))

@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 
 import kmlsh
 from kmlsh._files import container
-from support import brute, entries
-from support.data import blobs
+from kmlsh._recall.forecasting import SIGNS
+from support import brute, entries, plans
+from support.data import blobs, topics
 from support.processes import run_python
 
 X, Q = blobs(200), blobs(20, seed=1)
@@ -158,6 +159,11 @@ def test_parts_that_do_not_fit_are_harmless_even_with_good_checksums(saved, kind
     ]
     for key in options["plan"] or ():
         variants += [(options | {"plan": options["plan"] | {key: v}}, arrays) for v in ("a", None)]
+    for key in options["for_within"] or ():
+        wrong = ("a", None, -1, [], [float("nan")] * len(SIGNS), 1e300)
+        variants += [
+            (options | {"for_within": options["for_within"] | {key: v}}, arrays) for v in wrong
+        ]
     for name, array in arrays.items():
         variants.append((options, {key: a for key, a in arrays.items() if key != name}))
         for wrong in (array[:-1], array[:0], array.astype(np.uint16), array.reshape(-1, 1)):
@@ -167,7 +173,9 @@ def test_parts_that_do_not_fit_are_harmless_even_with_good_checksums(saved, kind
         use_everything(tmp_path / "index", mmap=False)
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*/*.kmlsh")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("*/*.kmlsh")), ids=lambda path: f"{path.parent.name} {path.stem}"
+)
 def test_files_from_earlier_releases_still_open(path, mmap, kernel):
     expected = np.load(path.with_suffix(".npz"))
     index = kmlsh.Index.load(path, mmap=mmap)
@@ -177,12 +185,34 @@ def test_files_from_earlier_releases_still_open(path, mmap, kernel):
     assert (index.recall.value if index.recall else -1) == expected["recall"]
     assert np.array_equal(index.cells(queries), expected["cells"])
     hits = index.range_search(queries, radius)
-    assert np.array_equal(hits.offsets, expected["hit_offsets"])
-    assert np.array_equal(hits.ids, expected["hit_ids"])
-    distances, nearest = index.knn_search(queries, 5, n_probes=index.n_cells)
     truth = brute.true_distances(queries, expected["vectors"], index.metric)
+    if path.match("v1/planned*"):  # it has gained the promise; with so few rows, by exact search
+        assert np.array_equal(np.diff(hits.offsets), (truth <= radius).sum(axis=1))
+        assert set(expected["hit_ids"]) <= set(hits.ids)
+    else:
+        assert np.array_equal(hits.offsets, expected["hit_offsets"])
+        assert np.array_equal(hits.ids, expected["hit_ids"])
+    distances, nearest = index.knn_search(queries, 5, n_probes=index.n_cells)
     brute.assert_nearest(distances, np.searchsorted(ids, nearest), truth, index.metric)
     assert index.add(queries[0]).tolist() == [expected["next_id"]]
+
+
+def test_a_planned_index_of_version_1_gains_the_promise_for_every_call(mmap, tmp_path, monkeypatch):
+    rows, queries = topics(8_000)[0], topics(800, seed=1)[0]
+    with plans.approximate():
+        index = kmlsh.Index.build(rows)
+    options, arrays = index._parts()
+    options = {key: value for key, value in options.items() if not key.startswith("for_")}
+    options["plan"]["typical_radius"] = options["plan"].pop("few_rows")
+    with monkeypatch.context() as patch:
+        patch.setattr(container, "FORMAT_VERSION", 1)
+        container.write_container(tmp_path / "old", options | {"reach": 0.01}, arrays)
+    loaded = kmlsh.Index.load(tmp_path / "old", mmap=mmap)
+    assert np.array_equal(loaded.cells(queries), index.cells(queries))
+    assert (loaded.recall.exact, loaded.recall.low > 0.92) == (False, True)
+    for asked in (queries, (queries + queries[::-1]) / 2):
+        found = loaded.knn_search(asked, 10).distances
+        assert 0.93 < brute.knn_recall(found, brute.true_distances(asked, rows)) < 1
 
 
 def test_the_current_format_has_fixtures():

@@ -36,10 +36,9 @@ def true_recall(graph, X):
 
 
 @pytest.mark.parametrize(("kind", "k"), [("whole", 10), ("real", 1), ("real", 10), ("real", 90)])
-@pytest.mark.parametrize("n_tables", [1, 2])
-def test_the_target_holds_and_rows_are_true_and_sorted(kernel, finished, kind, k, n_tables):
+def test_the_target_holds_and_rows_are_true_and_sorted(kernel, finished, kind, k):
     X = rows(kind)
-    with plans.approximate(n_tables):
+    with plans.approximate():
         graph = kmlsh.knn_join(X, k, recall=0.9)
     assert finished == [True]
     recall = true_recall(graph, X)

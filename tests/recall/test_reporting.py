@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import kmlsh
+from kmlsh._recall import forecasting
 from kmlsh._recall.estimate import estimate
 from support import plans
 from support.data import blobs
@@ -20,23 +21,28 @@ def planned(**question):
         return kmlsh.Index.build(X, recall=0.9, **question)
 
 
+def test_votes_beyond_the_first_set_the_promise_aside_with_a_warning():
+    with plans.approximate(2):
+        index = kmlsh.Index.build(X, recall=0.9, radius=3)
+    (
+        index.range_search(Q, 9),
+        index.knn_search(Q, 500),
+        index.range_search(Q, 3, n_probes=2, min_votes=2),
+    )
+    for search in (index.range_search, index.iter_range_search):
+        with pytest.warns(kmlsh.RecallWarning, match="min_votes=2") as caught:
+            search(Q, 3, min_votes=2)
+        assert [warning.filename for warning in caught] == [__file__]
+
+
 @pytest.mark.parametrize(
-    ("question", "fine", "too_far"),
-    [
-        ({"k": 5}, lambda i: i.knn_search(Q, 6), lambda i: i.knn_search(Q, 100)),
-        ({"k": 5}, lambda i: i.range_search(Q, 2), lambda i: i.range_search(Q, 9)),
-        ({"radius": 3}, lambda i: i.range_search(Q, 3), lambda i: i.range_search(Q, 6)),
-        ({"radius": 3}, lambda i: i.range_search(Q, 1), lambda i: i.iter_range_search(Q, 6)),
-        ({"radius": 3}, lambda i: i.knn_search(Q, 1), lambda i: i.knn_search(Q, 500)),
-    ],
+    "call",
+    [lambda: planned(k=5), lambda: kmlsh.knn_join(X, 5, X), lambda: kmlsh.radius_join(X, 3, X)],
 )
-def test_one_warning_for_a_search_far_beyond_the_plan(question, fine, too_far):
-    index = planned(**question)
-    fine(index)
-    with pytest.warns(kmlsh.RecallWarning, match="measure_recall") as caught:
-        too_far(index)
-    assert [warning.filename for warning in caught] == [__file__]
-    too_far(index)
+def test_an_audit_that_falls_short_of_the_target_warns(call, monkeypatch):
+    monkeypatch.setattr(forecasting._Fitter, "least_stretch", lambda *_: 0.01)
+    with plans.approximate(), pytest.warns(kmlsh.RecallWarning, match="was asked for, but 0.[0-7]"):
+        call()
 
 
 def test_exact_and_fixed_indexes_do_not_warn():
@@ -57,17 +63,17 @@ def test_a_radius_without_neighbours_says_so(build):
     assert index.range_search(X[:5], 1e-6).ids.tolist() == [0, 1, 2, 3, 4]
 
 
-def test_an_estimate_goes_stale_after_large_changes_and_stays_so():
+def test_an_estimate_goes_stale_after_large_changes():
     index = planned(k=5)
     index.add(Q[:10])
     index.remove(range(10))
     assert not index.recall.stale
-    index.add(blobs(500, seed=2))
+    index.add(blobs(300, seed=2))
     assert "stale" in str(index.recall)
     assert pickle.loads(pickle.dumps(index)).recall.stale
     assert not index.measure_recall().stale
     index = planned(k=5)
-    index.remove(range(500))
+    index.remove(range(300))
     assert index.recall.stale
 
 

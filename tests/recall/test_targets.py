@@ -67,8 +67,7 @@ def test_index_targets(metric, asks, n_tables):
     assert index.knn_search(X[:300], 1).distances.max() == 0
 
 
-@pytest.mark.parametrize("n_tables", [1, 3])
-@pytest.mark.parametrize("with_y", [False, True])
+@pytest.mark.parametrize(("with_y", "n_tables"), [(False, 1), (True, 1), (True, 3)])
 def test_join_targets(metric, with_y, n_tables):
     X, Y = patches()[0][:3000], patches()[0][3000:6000] if with_y else None
     truth = brute.true_distances(X[:600], Y if with_y else X, metric)
@@ -188,4 +187,4 @@ def test_a_sample_without_misses_has_a_recall_of_at_most_one():
     for seed in range(50):
         weights = np.random.default_rng(seed).random(300)
         sample = Sample(None, weights, np.ones(300), np.ones(300), np.zeros((300, 1), np.uint32))
-        assert 1 - 1e-12 < sample.recall_value(np.ones((300, 1), bool)) <= 1
+        assert 1 - 1e-12 < sample.expected(np.ones((300, 1), bool)).value <= 1

@@ -30,7 +30,7 @@ def test_code_distances_are_lower_bounds(vectors, metric, kernel):
     queries = store.codec.encode(vectors[:800])
     between_codes = cdist(queries.codes.values, store.codes.values[:2_000])
     true = store.codec.steps(np.maximum(cdist(vectors[:800], clean[:2_000], metric), 0))
-    assert not (between_codes > true + store.slack(queries)[:, None]).any()
+    assert not (between_codes > true + queries.errors[:, None] + store.rounding).any()
     assert np.nanmedian(between_codes / np.maximum(true, 1)) > 0.5
 
 

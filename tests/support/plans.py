@@ -12,7 +12,7 @@ from kmlsh._recall.pilot import Pilot
 
 @contextmanager
 def approximate(n_tables=1, *, pilot_tables=False):
-    """Recall targets below 1 get this many tables, from about 50 rows up.
+    """Recall targets below 1 get this many tables, from about 50 rows up. A self-join gets one.
 
     The pilot tables, whose advice is overruled, are skipped for speed unless they are asked for.
     """
@@ -23,7 +23,7 @@ def approximate(n_tables=1, *, pilot_tables=False):
 
     def chosen(pilot, *arguments, **options):
         shape = best_shape(pilot, *arguments, **options) if pilot_tables else exact_shape(pilot)
-        tables = min(n_tables, pilot.costs.workload.max_tables)
+        tables = 1 if pilot.costs.workload.self_join else n_tables
         return shape._replace(n_tables=tables, n_cells=pilot.n_cells)
 
     with (

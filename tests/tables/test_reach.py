@@ -1,5 +1,7 @@
 """The cells that a query probes, against the rules written out in float64."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -7,8 +9,7 @@ from scipy.stats import rankdata
 
 import kmlsh
 from kmlsh._recall.pilot import Pilot
-from kmlsh._tables.batch import Batch
-from kmlsh._tables.queries import Probing, Queries, Question
+from kmlsh._tables.searcher import Probing, Queries
 from support import brute, entries, plans
 from support.data import blobs
 
@@ -19,9 +20,13 @@ MARKS = 1.05  # gaps are tried at marks about 1% apart, which can shift a rank t
 @pytest.mark.parametrize(("by_density", "reach"), [(False, 0.8), (True, 2.0)])
 def test_probes_follow_their_rule(kernel, dim, by_density, reach):
     X, Q = blobs(3_000, dim), blobs(70, dim, seed=1)
-    target = entries.build("pruned", X)._inspect().own_search()
-    batch = Batch(target, Queries(Q), np.zeros(1, np.uint8))
-    distances = cdist(batch.codes.values, target.tables[0].tree.leaves.values)
+    probing = Probing(reach=reach, by_density=by_density)
+    searcher = replace(entries.build("pruned", X)._snapshot.searcher, probing=probing)
+    batch, encoded = (
+        searcher.batch(Queries(Q), np.zeros(1, np.uint8)),
+        searcher.store.codec.encode(Q),
+    )
+    distances = cdist(encoded.codes.values, searcher.tables[0].tree.leaves.values)
     home = distances.min(axis=1, keepdims=True)
     ball, ranks = home[:, 0] * np.linspace(0.1, 1.5, len(Q)), rankdata(distances, "max", axis=1)
     scores = (distances - home) / ball[:, None]
@@ -29,14 +34,14 @@ def test_probes_follow_their_rule(kernel, dim, by_density, reach):
         ((distances + home) / 2 / ball[:, None]) ** 2 * ranks**0.5 if by_density else ranks**0.25
     )
 
-    probing = Probing(reach=reach, by_density=by_density)
+    steps = ball - encoded.errors - searcher.store.rounding
     probed = distances == home
-    probed[batch.reach_visits(0, ball, probing)] = True
+    probed[batch.reach_visits(steps)] = True
     assert 2 * len(Q) < probed.sum() < probed.size / 2
     assert probed[scores < reach / MARKS**2].all()
     assert not probed[scores > reach * MARKS].any()
     every_cell = np.indices(distances.shape, np.uint32)[1]
-    assert np.array_equal(batch.reach_needed(0, every_cell, ball, probing) <= reach, probed)
+    assert np.array_equal(batch.reach_needed(every_cell, steps) <= reach, probed)
 
 
 def test_a_join_whose_pairs_crowd_together_reaches_by_density_and_meets_its_target(monkeypatch):
@@ -66,11 +71,15 @@ def test_exact_search_passes_over_cells_beyond_the_border(kernel, metric, scale)
     brute.assert_within(found, truth, radius, metric)
     brute.assert_nearest(*index.knn_search(X, 5), truth, metric)
 
-    target = index._inspect().own_search()
-    assert target.store.codec.as_bytes
-    batch = Batch(target, Queries(X), np.zeros(1, np.uint8))
-    ball = batch.ball_for(Question(radius))
-    to_centroids = cdist(batch.codes.values, target.tables[0].tree.leaves.values)
+    searcher = index._snapshot.searcher
+    store, encoded = searcher.store, searcher.store.codec.encode(X)
+    assert store.codec.as_bytes
+    batch, steps = (
+        searcher.batch(Queries(X), np.zeros(1, np.uint8)),
+        np.full(len(X), store.codec.steps(radius)),
+    )
+    ball = steps + encoded.errors + store.rounding
+    to_centroids = cdist(encoded.codes.values, searcher.tables[0].tree.leaves.values)
     gaps = to_centroids - to_centroids.min(axis=1, keepdims=True)
     by_triangles = np.count_nonzero(gaps <= 2 * ball[:, None]) - len(X)
-    assert len(batch.ball_visits(0, ball)[0][0]) < 0.9 * by_triangles
+    assert len(batch.reach_visits(steps)[0]) < 0.9 * by_triangles

@@ -1,6 +1,7 @@
 """Names for the kinds of array that pass between layers, and helpers for ragged rows."""
 
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ Numbers: TypeAlias = NDArray[np.uint32]  # row, query and cell numbers
 Longs: TypeAlias = NDArray[np.int64]
 Doubles: TypeAlias = NDArray[np.float64]
 Flags: TypeAlias = NDArray[np.uint8]
+Value = TypeVar("Value")
 
 
 def slices(count: int, size: int) -> list[slice]:
@@ -34,3 +36,22 @@ def runs(starts: NDArray[Any], counts: NDArray[Any]) -> Longs:
     offsets = offsets_from(counts)
     positions: Longs = np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
     return positions
+
+
+def csr_from_rows(offsets: Longs, columns: Longs, distances: Doubles, n_columns: int) -> Any:
+    """Keeps each row's order and its zeros, as scikit-learn's precomputed graphs require."""
+    from scipy.sparse import csr_matrix
+
+    # A copy, because SciPy sorts a matrix's arrays in place whenever it needs to.
+    return csr_matrix((distances, columns, offsets), (len(offsets) - 1, n_columns), copy=True)
+
+
+class lazy(Generic[Value]):
+    """As `cached_property`, without the lock of Python 3.11, which a forked child could inherit."""
+
+    def __init__(self, make: Callable[[Any], Value]) -> None:
+        self._make = make
+
+    def __get__(self, instance: object, owner: object) -> Value:
+        value: Value = vars(instance).setdefault(self._make.__name__, self._make(instance))
+        return value

@@ -2,16 +2,19 @@
 
 import math
 import numbers
+import os
 import sys
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from kmlsh import _native
 from kmlsh._base.arrays import Longs, Matrix, slices
-from kmlsh._base.limits import MAX_DIM, MAX_MAGNITUDE, MAX_ROWS
+from kmlsh._base.limits import MAX_DIM, MAX_MAGNITUDE, MAX_ROWS, MAX_THREADS
 
 METRICS = ("euclidean", "cosine", "chebyshev")
+_INTEGERS, _REALS = (int, numbers.Integral), (float, numbers.Real)  # the quicker test first
 
 
 def check_metric(metric: object) -> str:
@@ -21,7 +24,7 @@ def check_metric(metric: object) -> str:
 
 
 def check_integer(name: str, value: object, low: int, high: int | None = None) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool) or not isinstance(value, _INTEGERS):
         raise TypeError(f"{name} must be an integer; got {value!r}")
     number = int(value)
     if number < low:
@@ -32,7 +35,7 @@ def check_integer(name: str, value: object, low: int, high: int | None = None) -
 
 
 def _as_float(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, _REALS):
         raise TypeError(f"{name} must be a number; got {value!r}")
     return float(value)
 
@@ -56,6 +59,10 @@ def check_k(k: object, available: int, what: str = "rows") -> int:
     if count > available:
         raise ValueError(f"k is {count}, but there are only {available} {what}")
     return count
+
+
+def check_threads(threads: object) -> int | None:
+    return None if threads is None else check_integer("threads", threads, 1, MAX_THREADS)
 
 
 def check_seed(seed: object) -> int:
@@ -92,6 +99,8 @@ def check_vectors(name: str, data: Any, *, first_row: int = 0) -> Matrix:
 
 def check_queries(name: str, data: Any, dim: int) -> Matrix:
     """As check_vectors, but it may be empty or one bare vector, and must have `dim` columns."""
+    if type(data) is np.ndarray and _native.is_clean(data, dim):
+        return data if data.ndim == 2 else data[None]
     array = _numeric_array(name, data)
     if array.ndim == 1 and len(array) in (0, dim):
         array = array.reshape(-1, dim)
@@ -167,3 +176,14 @@ def _check_finite(name: str, block: Matrix, first_row: int) -> None:
     raise ValueError(
         f"{name} has {shown} at row {first_row + row}, column {column}; values must be {rule}"
     )
+
+
+def apply_kernel_setting() -> None:
+    """Lets the environment force an instruction set."""
+    name = os.environ.get("KMLSH_KERNEL")
+    if not name:
+        return
+    available = _native.available_kernels()
+    if name not in available:
+        raise ValueError(f"KMLSH_KERNEL is {name!r}, but this machine runs: {', '.join(available)}")
+    _native.use_kernel(name)

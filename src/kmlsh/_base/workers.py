@@ -1,19 +1,73 @@
-"""Threads for the length of one call. None outlives it, so a process may fork between calls."""
+"""Threads and a progress bar for one call. No thread outlives it, so a process may then fork."""
 
 import os
+import sys
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from kmlsh._base.checks import check_integer
-from kmlsh._base.limits import MAX_THREADS
-from kmlsh._base.progress import ProgressBar
+from kmlsh._base.checks import check_threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_PATIENCE_SECONDS = 1.0
+
+
+def _someone_is_watching() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class ProgressBar:
+    """`wanted`: True shows it at once, False never, None on long work in a terminal or notebook."""
+
+    def __init__(self, wanted: bool | None) -> None:
+        if wanted is not None and not isinstance(wanted, bool):
+            raise TypeError(f"progress must be True, False or None; got {wanted!r}")
+        self._wanted = wanted
+        self._started = time.monotonic()
+        self._bar: Any = None
+
+    def update(self, stage: str, done: int, total: int) -> None:
+        if self._bar is None:
+            if not self._due():
+                return
+            self._open()
+        self._bar.update(self._task, description=stage, completed=done, total=total)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None
+
+    def _due(self) -> bool:
+        if self._wanted is not None:
+            return self._wanted
+        return time.monotonic() - self._started > _PATIENCE_SECONDS and _someone_is_watching()
+
+    def _open(self) -> None:
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
+
+        # A notebook without widgets still redraws a line that is written as to a terminal.
+        console = Console(
+            stderr=True, force_jupyter=False, force_terminal="ipykernel" in sys.modules or None
+        )
+        self._bar = Progress(
+            "{task.description}",
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            console=console,
+            transient=self._wanted is None,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
+        self._task = self._bar.add_task("")
+        self._bar.start()
 
 
 def usable_cores() -> int:
@@ -26,9 +80,7 @@ class Workers:
     """Runs native loops off the main thread, which stays free to take Ctrl-C and draw progress."""
 
     def __init__(self, threads: int | None = None, progress: bool | None = False) -> None:
-        self.threads = (
-            usable_cores() if threads is None else check_integer("threads", threads, 1, MAX_THREADS)
-        )
+        self.threads = check_threads(threads) or usable_cores()
         self.cancelled = np.zeros(1, np.uint8)  # polled by the native loops
         self.stage = "Working"
         self._bar = ProgressBar(progress)

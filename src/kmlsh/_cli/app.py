@@ -11,7 +11,7 @@ import typer
 
 import kmlsh
 from kmlsh._cli import describing, indexing, joining, messages
-from kmlsh._cli.parsing import Command, with_flag_groups
+from kmlsh._cli.flags import Command, with_flag_groups
 
 _COMMANDS: dict[str, Callable[..., None]] = {
     "info": describing.info,

@@ -10,7 +10,7 @@ import numpy as np
 
 from kmlsh import Index, VectorFile
 from kmlsh._cli import flags, inputs
-from kmlsh._cli.flags import Metric, Run, Shape, flag
+from kmlsh._cli.flags import Metric, Run, ShapeFlags, flag
 from kmlsh._cli.inputs import Reading
 from kmlsh._cli.messages import Failure, Misuse, about, printable
 from kmlsh._cli.outputs import Output, check_destination, show, writing
@@ -47,7 +47,7 @@ def info(
         if reading != Reading():
             raise Misuse(f"{file} is an index, which takes no reading flags")
         index = inputs.load(file, run, metric)
-        vectors, metric = index._inspect().vectors, Metric(index.metric)
+        vectors, metric = index._compacted().store.vectors[:], Metric(index.metric)
         facts, lines = _index_facts(index), _index_lines(index)
     else:
         found = inputs.read(file, reading, Run(quiet=True))
@@ -131,7 +131,7 @@ def report(
     ] = None,
     metric: flags.MetricUnlessIndex = None,
     seed: flags.Seed = 0,
-    shape: Shape,
+    shape: ShapeFlags,
     reading: Reading,
     read_second: flags.ReadSecond = None,
     run: Run,
@@ -155,7 +155,7 @@ def report(
             raise Misuse(f"{output}: -o must end in .html, .json or .csv")
         check_destination(output, file, queries)
     if inputs.is_index(file):
-        if recall is not None or shape != Shape():
+        if recall is not None or shape != ShapeFlags():
             raise Misuse(f"{file} is an index already; --recall and a shape are for building one")
         index, asked = inputs.load(file, run, metric), None
         if queries is not None:

@@ -13,7 +13,7 @@ from typer import Argument
 from kmlsh import Index, Recall, RecallWarning, VectorFile
 from kmlsh._base.arrays import Doubles, Longs, owners, slices
 from kmlsh._cli import flags, inputs
-from kmlsh._cli.flags import Metric, Run, Shape, flag
+from kmlsh._cli.flags import Metric, Run, ShapeFlags, flag
 from kmlsh._cli.inputs import Reading
 from kmlsh._cli.messages import Failure, Misuse, about, warn
 from kmlsh._cli.outputs import Batch, Named, Output, check_destination, writing
@@ -42,7 +42,7 @@ def build(
     queries: flags.SampleQueries = None,
     metric: flags.MetricFlag = Metric.euclidean,
     seed: flags.Seed = 0,
-    shape: Shape,
+    shape: ShapeFlags,
     reading: Reading,
     read_second: flags.ReadSecond = None,
     run: Run,

@@ -10,9 +10,8 @@ import numpy as np
 
 from kmlsh import Index, VectorFile, read_vectors
 from kmlsh._base.checks import check_vectors
-from kmlsh._cli.flags import READING, Metric, Run, flag
+from kmlsh._cli.flags import READING, Metric, Run, flag, parse_group
 from kmlsh._cli.messages import Failure, Misuse, cause_of
-from kmlsh._cli.parsing import parse_group
 from kmlsh._files import FORMATS, ReadError
 from kmlsh._files.container import MAGIC
 from kmlsh._index.building import DEFAULT_K
@@ -140,7 +139,7 @@ def read_second(path: str, reading: Reading, own_flags: str | None, run: Run) ->
 def matched_to_index(
     path: str, found: VectorFile, index_path: str, index: Index, run: Run
 ) -> VectorFile:
-    return _matched(path, found, index_path, index.dim, index._inspect().columns, run)
+    return _matched(path, found, index_path, index.dim, index._snapshot.columns, run)
 
 
 def _matched(
@@ -177,7 +176,7 @@ def load(path: str, run: Run, metric: Metric | None = None) -> Index:
 
 def built_for(index: Index) -> dict[str, Any]:
     """The recall, radius and k that an index was planned for; None where it was not."""
-    promise = index._inspect().promise
+    promise = index._snapshot.promise
     if promise is None:
         return dict.fromkeys(["recall", "radius", "k"])
     return {"recall": promise.target, "radius": promise.question.radius, "k": promise.question.k}

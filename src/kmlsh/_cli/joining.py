@@ -22,7 +22,7 @@ from kmlsh._cli.outputs import Batch, Named, Output
 from kmlsh._cli.radii import NeighbourDistances
 from kmlsh._files.errors import counted
 from kmlsh._joins.results import Pairs
-from kmlsh._tables.collect import Triples, sorted_rows
+from kmlsh._tables.search import Triples, sorted_rows
 
 _SORTED_PAIRS = 2_000_000
 _OUTLIER_K = 20

@@ -6,16 +6,16 @@ import mmap
 import os
 import struct
 import zlib
-from collections.abc import Mapping
-from typing import Any, BinaryIO
+from collections.abc import Iterator, Mapping
+from typing import Any, BinaryIO, Protocol
 
 import numpy as np
 
-from kmlsh._base.arrays import Matrix
+from kmlsh._base.arrays import Matrix, slices
 from kmlsh._files.atomic import replacing
 
 MAGIC = b"\x89KMLSH\r\n"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # The magic, the version, the description's checksum and size, and the file's size.
 _PREAMBLE = struct.Struct("<8sIIQQ")
 _CHECKSUM = struct.Struct("<I")
@@ -33,30 +33,42 @@ class DamagedError(ValueError):
         return f"{self.args[0]} is damaged or has been altered: {self.args[1]}"
 
 
+class Blockwise(Protocol):
+    """An array, or something that gives its rows a block at a time."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+    def __getitem__(self, rows: slice, /) -> Matrix: ...
+
+
 def write_container(
-    path: str | os.PathLike[str], settings: Mapping[str, Any], arrays: Mapping[str, Matrix]
+    path: str | os.PathLike[str], settings: Mapping[str, Any], arrays: Mapping[str, Blockwise]
 ) -> None:
-    stored = {
-        name: np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
-        for name, array in arrays.items()
-    }
     listing = [
-        {"name": name, "type": array.dtype.str, "shape": array.shape, "crc32": _checksum(array)}
-        for name, array in stored.items()
+        {
+            "name": name,
+            "type": array.dtype.newbyteorder("<").str,
+            "shape": array.shape,
+            "crc32": _checksum(array),
+        }
+        for name, array in arrays.items()
     ]
+    sizes = [_size_of(entry) for entry in listing]
     description = json.dumps({"settings": settings, "arrays": listing}).encode()
     start = _PREAMBLE.size + _CHECKSUM.size
     description += b" " * _padding(start + len(description))
-    size = start + len(description) + sum(a.nbytes + _padding(a.nbytes) for a in stored.values())
+    size = start + len(description) + sum(part + _padding(part) for part in sizes)
     preamble = _PREAMBLE.pack(
         MAGIC, FORMAT_VERSION, zlib.crc32(description), len(description), size
     )
     with replacing(path) as temporary, open(temporary, "wb") as file:
         file.write(preamble + _CHECKSUM.pack(zlib.crc32(preamble)) + description)
-        for array in stored.values():
+        for array, part in zip(arrays.values(), sizes, strict=True):
             for block in _blocks(array):
                 file.write(block)
-            file.write(bytes(_padding(array.nbytes)))
+            file.write(bytes(_padding(part)))
 
 
 def read_container(
@@ -143,13 +155,15 @@ def _padding(size: int) -> int:
     return -size % _ALIGNMENT
 
 
-def _blocks(array: Matrix) -> list[memoryview]:
-    """In pieces, so that Ctrl-C is heard between them."""
-    data = array.reshape(-1).view(np.uint8).data
-    return [data[start : start + _BLOCK_BYTES] for start in range(0, len(data), _BLOCK_BYTES)]
+def _blocks(array: Blockwise) -> Iterator[memoryview]:
+    """Little-endian bytes in pieces, so that Ctrl-C is heard between them."""
+    dtype = array.dtype.newbyteorder("<")
+    row_bytes = max(math.prod(array.shape[1:]) * dtype.itemsize, 1)
+    for part in slices(array.shape[0], max(_BLOCK_BYTES // row_bytes, 1)):
+        yield np.ascontiguousarray(array[part], dtype).reshape(-1).view(np.uint8).data
 
 
-def _checksum(array: Matrix) -> int:
+def _checksum(array: Blockwise) -> int:
     checksum = 0
     for block in _blocks(array):
         checksum = zlib.crc32(block, checksum)

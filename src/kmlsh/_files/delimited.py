@@ -19,9 +19,9 @@ from kmlsh._files import spelling
 from kmlsh._files.cells import EXACT_INTEGERS, Column, Notation, is_text
 from kmlsh._files.columns import assemble, position_of
 from kmlsh._files.errors import BadCell, ReadError, counted, option
+from kmlsh._files.first_rows import is_comment, unnamed_index_columns
 from kmlsh._files.layout import Layout, find_layout, skipped_note
 from kmlsh._files.result import Options, VectorFile
-from kmlsh._files.sample import is_comment, unnamed_index_columns
 from kmlsh._files.source import Bytes, arrow_buffer
 from kmlsh._files.spelling import Cell, Kind, cell_type
 from kmlsh._files.text import Record, lines, records

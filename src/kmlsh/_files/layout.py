@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from kmlsh._files import spelling
 from kmlsh._files.errors import ReadError, option, quote
+from kmlsh._files.first_rows import FirstRows, column_kinds
 from kmlsh._files.result import Options
-from kmlsh._files.sample import Sample, column_kinds
 from kmlsh._files.source import Bytes
 from kmlsh._files.spelling import NUMBERS, Cell, Kind, cell_type
 from kmlsh._files.text import Record, lines
@@ -31,7 +31,7 @@ def find_layout(data: Bytes, options: Options) -> Layout:
     line, offset, declared = _start(data, options.skip_lines or 0)
     delimiter = options.delimiter or declared or _find_delimiter(data, offset, line)
     delimiter = _DELIMITER_NAMES.get(delimiter, delimiter)
-    sample = Sample(data, delimiter, offset, line)
+    sample = FirstRows(data, delimiter, offset, line)
     if not sample.rows:
         raise ReadError("the file holds no rows")
     if not sample.value_columns and len(sample.rows) == 1:
@@ -108,7 +108,7 @@ def _find_delimiter(data: Bytes, offset: int, line: int) -> str:
     splits = {}
     for delimiter in "\t;|, ":
         if data.find(delimiter.encode(), offset, offset + (1 << 20)) >= 0:
-            sample = Sample(data, delimiter, offset, line)
+            sample = FirstRows(data, delimiter, offset, line)
             if sample.width > 1 and sample.value_columns:
                 splits[delimiter] = sample
     regular = [mark for mark, sample in splits.items() if mark != " " and sample.regularity > 0.5]

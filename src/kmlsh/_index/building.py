@@ -1,4 +1,4 @@
-"""Makes an index's first snapshot: of a given shape, or planned for a recall."""
+"""Makes an index's tables: of a given shape, or planned for a recall."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -9,15 +9,13 @@ from kmlsh._base.arrays import Longs, Matrix, Numbers
 from kmlsh._base.checks import check_integer, check_k, check_radius
 from kmlsh._base.limits import MAX_TABLES, machine_memory
 from kmlsh._base.workers import Workers
-from kmlsh._index.names import Names
-from kmlsh._index.snapshot import Promise, Snapshot
-from kmlsh._recall.costs import Workload
-from kmlsh._recall.estimate import UNMEASURED, RecallWarning
-from kmlsh._recall.planner import plan
+from kmlsh._index.snapshot import Names, Promise, Snapshot
+from kmlsh._recall.estimate import UNMEASURED, RecallWarning, warn_if_short
+from kmlsh._recall.pilot import Workload
+from kmlsh._recall.planner import plan, plan_probing, rows_worth_a_query
 from kmlsh._store.store import Store
-from kmlsh._tables.batch import Target
-from kmlsh._tables.queries import Probing, Queries, Question
 from kmlsh._tables.search import count_within
+from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
 from kmlsh._tables.table import fill_tables
 from kmlsh._tables.training import natural_depth, train_flat, train_tree
 
@@ -67,7 +65,7 @@ def checked_question(radius: object, k: object, n_rows: int) -> Question:
 
 def build_fixed(
     store: Store, shape: FixedShape, seed: int, workers: Workers
-) -> tuple[Target, Numbers]:
+) -> tuple[Searcher, Numbers]:
     # A table depends only on the seed and its number, so more tables extend fewer.
     rngs = [np.random.default_rng([seed, number]) for number in range(shape.n_tables)]
     workers.stage = "Training tables"
@@ -76,7 +74,7 @@ def build_fixed(
     else:
         trees = [train_tree(store.codes, shape.n_cells, shape.depth, rng, workers) for rng in rngs]
     store, tables, order = fill_tables(store, trees, workers)
-    return Target(store, tables, Probing(shape.n_probes)), order
+    return Searcher(store, tables, Probing(shape.n_probes)), order
 
 
 def build_planned(
@@ -86,29 +84,45 @@ def build_planned(
     queries: Matrix | None,
     seed: int,
     workers: Workers,
-) -> tuple[Target, Numbers, Promise]:
+) -> tuple[Searcher, Numbers, Promise]:
     workload = Workload(_QUERIES_A_ROW * len(store))
     planned = plan(store, question, recall, workload, queries, seed, workers)
-    target, measured = planned.target, planned.recall
+    searcher, measured = planned.searcher, planned.recall
     if question.radius is not None and recall < 1:
-        if measured.exact and not _any_neighbour(target, queries, question.radius, workers):
+        if measured.exact and not _any_neighbour(searcher, queries, question.radius, workers):
             measured = replace(UNMEASURED, exact=True)
         if measured.value is None:
             message = f"at the radius {question.radius:g}, recall is {measured}"
             warnings.warn(message, RecallWarning, stacklevel=3)
-    promise = Promise(recall, question, planned.typical_radius, measured, len(store))
-    return target, planned.order, promise
+    warn_if_short(measured, recall, stacklevel=3)
+    promise = Promise(recall, question, measured, len(store), few_rows=rows_worth_a_query(searcher))
+    return searcher, planned.order, promise
 
 
-def _any_neighbour(exact: Target, queries: Matrix | None, radius: float, workers: Workers) -> bool:
+def with_forecasts(old: Snapshot, workers: Workers) -> Snapshot:
+    """An index of format version 1 probed by one reach, which only suits calls like its plan's."""
+    promise = old.promise
+    if promise is None or old.probing.exact or old.probing.for_nearest is not None:
+        return old
+    searcher = Searcher(old.store, old.tables, old.probing)
+    searcher, measured = plan_probing(searcher, promise.question, promise.target, old.seed, workers)
+    if not measured.exact:  # or else the old figure still holds, as a floor
+        few = rows_worth_a_query(searcher)
+        promise = Promise(promise.target, promise.question, measured, len(old), few_rows=few)
+    return replace(old, probing=searcher.probing, promise=promise)
+
+
+def _any_neighbour(
+    exact: Searcher, queries: Matrix | None, radius: float, workers: Workers
+) -> bool:
     asking = Queries.stored(exact.store) if queries is None else Queries(queries)
     sample = asking[np.arange(0, len(asking), -(-len(asking) // 2_000))]
     return bool(count_within(exact, sample, radius, workers, enough=1).any())
 
 
-def first_snapshot(
-    target: Target,
-    order: Numbers,
+def snapshot_of(
+    searcher: Searcher,
+    order: Matrix,
     ids: Longs | None,
     names: Names | None,
     seed: int,
@@ -116,9 +130,9 @@ def first_snapshot(
 ) -> Snapshot:
     ids = order.astype(np.int64) if ids is None else ids[order]
     return Snapshot(
-        target.store,
-        tuple(target.tables),
-        target.probing,
+        searcher.store,
+        tuple(searcher.tables),
+        searcher.probing,
         ids,
         next_id=max(int(ids.max()) + 1, 0),
         seed=seed,

@@ -19,23 +19,28 @@ from kmlsh._base.checks import (
     check_radius,
     check_recall,
     check_seed,
+    check_threads,
     check_vectors,
 )
 from kmlsh._base.limits import check_result_size
 from kmlsh._base.workers import Workers
 from kmlsh._files.container import FORMAT_VERSION, DamagedError, read_container, write_container
 from kmlsh._index import building, searching, storage
-from kmlsh._index.inspection import Inspection
-from kmlsh._index.names import Names
 from kmlsh._index.results import Candidates, Hits, Neighbours
-from kmlsh._index.snapshot import Snapshot
+from kmlsh._index.snapshot import Names, Snapshot
 from kmlsh._index.updates import Updater, checked_new_ids, compacted
 from kmlsh._recall.estimate import Recall, RecallWarning
 from kmlsh._store.store import Store
-from kmlsh._tables.batch import Target
-from kmlsh._tables.collect import Triples, collect_within, sorted_rows
-from kmlsh._tables.queries import Queries
-from kmlsh._tables.search import BatchHits, nearest, pairs_within
+from kmlsh._store.vectors import Vectors
+from kmlsh._tables.search import (
+    BatchHits,
+    Triples,
+    collect_within,
+    nearest,
+    pairs_within,
+    sorted_rows,
+)
+from kmlsh._tables.searcher import Queries, Searcher
 
 Ids = ArrayLike | Iterable[int]
 
@@ -53,14 +58,14 @@ class Index:
     _snapshot: Snapshot
     _threads: int | None
     _updater: Updater
-    _warned: bool
 
     def __init__(self, *_: object, **__: object) -> None:
         raise TypeError("make an index with Index.build(X) or Index.load(path)")
 
     def _start(self, snapshot: Snapshot, threads: int | None) -> Self:
-        self._snapshot, self._threads = snapshot, threads
-        self._updater, self._warned = Updater(), False
+        with Workers(threads) as workers:
+            self._snapshot, self._threads = building.with_forecasts(snapshot, workers), threads
+        self._updater = Updater()
         return self
 
     @classmethod
@@ -82,6 +87,7 @@ class Index:
         seed: int = 0,
         threads: int | None = None,
         progress: bool | None = None,
+        copy: bool = True,
     ) -> Self:
         """Index the (rows, dim) vectors `X`: for a recall, or with a shape of your own.
 
@@ -90,8 +96,8 @@ class Index:
         Parameters
         ----------
         recall : the share of true neighbours to find; 1.0 is exact.
-        radius, k : the search that the recall is for.
-        queries : a sample of real queries, if they differ from the rows of X. Give 1,000 or more.
+        radius, k : the search that is tuned and measured. The recall holds for others too.
+        queries : a sample of real queries, to tune and measure on. Give 1,000 or more.
         n_tables : the number of clusterings; 8 if only other parts of the shape are given.
         n_cells : cells a table; by default one for every 250 rows, and never more than rows.
         n_probes : cells that a query visits in each table; 1 by default.
@@ -99,6 +105,7 @@ class Index:
         metric : "euclidean", "cosine" (1 - cos) or "chebyshev".
         ids : a different integer for each row; row numbers by default.
         names : a string for each row, kept for `names`.
+        copy : False keeps X itself, an array or memmap in C order, which must then not change.
         """
         shape = {"n_tables": n_tables, "n_cells": n_cells, "depth": depth, "n_probes": n_probes}
         goal = {"recall": recall, "radius": radius, "k": k, "queries": queries}
@@ -108,10 +115,12 @@ class Index:
                 f"{fixed[0]} fixes the index's shape and {planned[0]} asks for it to be planned; "
                 "give one or the other"
             )
+        if not isinstance(copy, bool | np.bool_):
+            raise TypeError(f"copy must be True or False; got {copy!r}")
         metric, seed = check_metric(metric), check_seed(seed)
         wanted = check_recall(0.95 if recall is None else recall)
         with Workers(threads, progress) as workers:
-            vectors = check_vectors("X", X)
+            vectors = Vectors(check_vectors("X", X), borrowed=not copy)
             rows, dim = vectors.shape
             own_ids = None if ids is None else checked_new_ids(ids, rows)
             own_names = None if names is None else Names.of(names, rows)
@@ -119,15 +128,15 @@ class Index:
             if fixed:
                 layout = building.FixedShape.checked(rows, **shape)
                 store = Store.of(vectors, metric, workers)
-                target, order = building.build_fixed(store, layout, seed, workers)
+                searcher, order = building.build_fixed(store, layout, seed, workers)
             else:
                 question = building.checked_question(radius, k, rows)
                 sample = None if queries is None else _sample_queries(queries, dim)
                 store = Store.of(vectors, metric, workers)
-                target, order, promise = building.build_planned(
+                searcher, order, promise = building.build_planned(
                     store, question, wanted, sample, seed, workers
                 )
-        snapshot = building.first_snapshot(target, order, own_ids, own_names, seed, promise)
+        snapshot = building.snapshot_of(searcher, order, own_ids, own_names, seed, promise)
         return cls.__new__(cls)._start(snapshot, threads)
 
     def __len__(self) -> int:
@@ -154,8 +163,8 @@ class Index:
 
     @property
     def n_cells(self) -> int:
-        """Cells in each table."""
-        return self._snapshot.tables[0].tree.n_cells
+        """Cells in a table: the most, once those of a planned index have split and merged."""
+        return max(table.tree.n_cells for table in self._snapshot.tables)
 
     @property
     def n_probes(self) -> int | None:
@@ -164,7 +173,7 @@ class Index:
 
     @property
     def recall(self) -> Recall | None:
-        """What was measured when the index was built for a recall; otherwise None."""
+        """What the plan's audit measured for new queries; None for an index of a given shape."""
         promise = self._snapshot.promise
         return None if promise is None else promise.current_recall()
 
@@ -195,16 +204,15 @@ class Index:
         Only the ids in `allowed` are searched, if it is given. `n_probes` replaces the index's own
         choice of cells, and with it any recall that the index was built for.
         """
-        snapshot, queries = self._snapshot, self._queries(Q)
-        target, n_rows = searching.search_target(snapshot, allowed, n_probes)
+        queries = self._queries(Q)
+        searcher, n_rows = searching.searcher_for(self._snapshot, allowed, n_probes)
         k = check_k(k, n_rows, "rows in the index" if allowed is None else "allowed rows")
         check_result_size(len(queries) * k, 16, "call knn_search on fewer queries at a time")
+        if searching.needs_no_workers(searcher, queries, progress):
+            check_threads(threads)
+            return Neighbours(*searcher.native.nearest(queries, k))
         with self._workers(threads, progress, "Searching") as workers:
-            distances, ids = nearest(target, Queries(queries), k, workers)
-        if len(queries) and n_probes is None:
-            middle = len(queries) // 2
-            self._warn_beyond_plan(k, float(np.partition(distances[:, -1], middle)[middle]))
-        return Neighbours(distances, ids)
+            return Neighbours(*nearest(searcher, Queries(queries), k, workers))
 
     def range_search(
         self,
@@ -219,20 +227,26 @@ class Index:
     ) -> Hits:
         """The rows within `radius`, inclusive, that are in at least `min_votes` probed cells."""
         snapshot, queries, radius = self._snapshot, self._queries(Q), check_radius(radius)
-        target = self._range_target(snapshot, radius, min_votes, allowed, n_probes)
+        searcher = self._range_searcher(snapshot, min_votes, allowed, n_probes)
+        instead = "take it in batches from index.iter_range_search(Q, radius)"
+        if searching.needs_no_workers(searcher, queries, progress):
+            check_threads(threads)
+            distances, ids = searcher.native.within(queries, radius, min_votes)
+            check_result_size(len(ids), 16, instead)
+            return Hits(np.array([0, len(ids)], np.int64), distances, ids, snapshot.next_id)
 
         def with_ids(pairs: BatchHits) -> Triples:
             return Triples(pairs.asked[pairs.queries], snapshot.ids[pairs.rows], pairs.distances)
 
         with self._workers(threads, progress, "Searching") as workers:
             offsets, ids, distances = collect_within(
-                target,
+                searcher,
                 Queries(queries),
                 radius,
                 workers,
                 name=with_ids,
                 bytes_each=16,
-                instead="take it in batches from index.iter_range_search(Q, radius)",
+                instead=instead,
                 min_votes=min_votes,
             )
         return Hits(offsets, distances, ids, snapshot.next_id)
@@ -250,7 +264,7 @@ class Index:
     ) -> Iterator[Hits]:
         """As `range_search`, in bounded memory: each batch answers the next len(batch) queries."""
         snapshot, queries, radius = self._snapshot, Queries(self._queries(Q)), check_radius(radius)
-        target = self._range_target(snapshot, radius, min_votes, allowed, n_probes)
+        searcher = self._range_searcher(snapshot, min_votes, allowed, n_probes)
         workers = self._workers(threads, progress, "Searching")
 
         def as_hits(pairs: BatchHits) -> Hits:
@@ -263,7 +277,7 @@ class Index:
         def batches() -> Iterator[Hits]:
             with workers:
                 yield from pairs_within(
-                    target,
+                    searcher,
                     queries,
                     radius,
                     workers,
@@ -290,9 +304,9 @@ class Index:
         """The union of each query's home cells, or of its `n_probes` nearest cells a table."""
         snapshot, votes = self._snapshot, self._checked_votes(min_votes)
         probes = snapshot.probing.n_probes if n_probes is None else n_probes
-        target, _ = searching.search_target(snapshot, None, probes)
+        searcher, _ = searching.searcher_for(snapshot, None, probes)
         with self._workers(threads) as workers:
-            return searching.candidates(target, self._queries(Q), votes, workers)
+            return searching.candidates(searcher, self._queries(Q), votes, workers)
 
     def measure_recall(
         self,
@@ -303,22 +317,27 @@ class Index:
         seed: int = 0,
         threads: int | None = None,
         progress: bool | None = None,
+        allowed: Ids | None = None,
     ) -> Recall:
         """Hold the index against exact search on up to 1,000 of the queries, or of its own rows.
 
-        Without `radius` or `k`, this measures what the index was built for, or else k=10.
+        Without `radius` or `k`, this measures what the index was built for, or else k=10. Its own
+        rows stand in for new queries, so they do not see their copies. `allowed` is as in a search.
         """
         snapshot = self._snapshot
         if radius is None and k is None and snapshot.promise is not None:
             radius, k = snapshot.promise.question.radius, snapshot.promise.question.k
-        others = len(snapshot) - (Q is None)
+        searcher, n_rows = searching.searcher_for(snapshot, allowed, None)
+        others = n_rows - (Q is None)
         if others < 1:
-            raise ValueError(f"the index has {len(snapshot)} rows, too few to measure recall")
+            held = "the index has" if allowed is None else "allowed names"
+            raise ValueError(f"{held} {n_rows} rows, too few to measure recall")
         question = building.checked_question(radius, k, others)
         queries = None if Q is None else _sample_queries(Q, self.dim, "Q")
-        target, _ = searching.search_target(snapshot, None, None)
         with self._workers(threads, progress) as workers:
-            return searching.measure(target, queries, question, check_seed(seed), workers)
+            return searching.measure(
+                snapshot, searcher, queries, question, check_seed(seed), workers
+            )
 
     def add(
         self,
@@ -329,7 +348,10 @@ class Index:
         threads: int | None = None,
         progress: bool | None = None,
     ) -> Longs:
-        """Add rows to the existing cells and return their ids. Automatic ids are never reused."""
+        """Add rows and return their ids. Automatic ids are never reused.
+
+        A planned index splits cells that swell, and plans again once half of its rows have changed.
+        """
         vectors = check_queries("X", X, self.dim)
         new_names = None if names is None else Names.of(names, len(vectors))
         with self._updater.lock, self._workers(threads, progress, "Adding") as workers:
@@ -353,7 +375,7 @@ class Index:
         cls, path: str | os.PathLike[str], *, mmap: bool = False, threads: int | None = None
     ) -> Self:
         """Open a saved index. `mmap` maps its large arrays rather than read and verify them."""
-        Workers(threads)  # checks the argument now, and not at the first search
+        check_threads(threads)
         settings, arrays = read_container(path, mapped=mmap)
         try:
             snapshot = storage.from_parts(settings, arrays)
@@ -362,7 +384,9 @@ class Index:
         return cls.__new__(cls)._start(snapshot, threads)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": FORMAT_VERSION, "parts": self._parts(), "threads": self._threads}
+        settings, arrays = self._parts()
+        whole = {name: array[:] for name, array in arrays.items()}
+        return {"format": FORMAT_VERSION, "parts": (settings, whole), "threads": self._threads}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > FORMAT_VERSION:
@@ -370,14 +394,18 @@ class Index:
         self._start(storage.from_parts(*state["parts"]), state["threads"])
 
     def _parts(self) -> storage.Parts:
+        return storage.to_parts(self._compacted())
+
+    def _compacted(self) -> Snapshot:
+        """For the layers above too: its rows are the live ones, numbered from 0."""
         with self._workers(None) as workers:
-            return storage.to_parts(compacted(self._snapshot, workers))
+            return compacted(self._snapshot, workers)
 
     def _label_columns(self, columns: tuple[str, ...]) -> None:
         self._snapshot = replace(self._snapshot, columns=columns)
 
-    def _inspect(self, threads: int | None = None) -> Inspection:
-        return Inspection(self._snapshot, self._threads if threads is None else threads)
+    def _brute_force(self) -> Searcher:
+        return Searcher.brute_force(self._snapshot.store, self._snapshot.alive, self._snapshot.ids)
 
     def _queries(self, Q: ArrayLike) -> Matrix:
         return check_queries("Q", Q, self.dim)
@@ -395,20 +423,15 @@ class Index:
             raise ValueError(f"min_votes is {votes}, but n_tables is only {self.n_tables}")
         return votes
 
-    def _range_target(
-        self, snapshot: Snapshot, radius: float, min_votes: int, allowed: object, n_probes: object
-    ) -> Target:
-        votes = self._checked_votes(min_votes)
-        target, _ = searching.search_target(snapshot, allowed, n_probes, votes)
-        if n_probes is None:
-            self._warn_beyond_plan(None, radius, stacklevel=4)
-        return target
-
-    def _warn_beyond_plan(self, k: int | None, radius: float, stacklevel: int = 3) -> None:
-        message = searching.beyond_plan(self._snapshot.promise, k, radius)
-        if message is not None and not self._warned:
-            self._warned = True
-            warnings.warn(message, RecallWarning, stacklevel=stacklevel)
+    def _range_searcher(
+        self, snapshot: Snapshot, min_votes: int, allowed: object, n_probes: object
+    ) -> Searcher:
+        searcher, _ = searching.searcher_for(snapshot, allowed, n_probes)
+        if self._checked_votes(min_votes) == 1 or n_probes is not None or snapshot.promise is None:
+            return searcher
+        message = f"min_votes={min_votes} drops neighbours, so the planned recall does not hold"
+        warnings.warn(message, RecallWarning, stacklevel=3)
+        return snapshot.probed(snapshot.probing, searcher.allowed)
 
 
 def _sample_queries(queries: ArrayLike, dim: int, name: str = "queries") -> Matrix:

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmlsh._base.arrays import Doubles, Longs
-from kmlsh._base.sparse import csr_from_rows
+from kmlsh._base.arrays import Doubles, Longs, csr_from_rows
 
 
 class Neighbours(NamedTuple):

@@ -1,19 +1,56 @@
 """An index at one moment. It never changes: searches need no lock, failed updates no undo."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from kmlsh._base.arrays import Flags, Longs
-from kmlsh._index.names import Names
+from kmlsh._base.arrays import Flags, Longs, Matrix, lazy, offsets_from, runs
 from kmlsh._recall.estimate import Recall
 from kmlsh._store.store import Store
-from kmlsh._tables.batch import Target
-from kmlsh._tables.queries import Probing, Question
+from kmlsh._tables.searcher import Probing, Question, Searcher
 from kmlsh._tables.table import Table
 
 _STALE_SHARE = 0.2  # of the planned rows, added or removed
+_ERRORS = "surrogatepass"  # file names may hold lone surrogates
+
+
+@dataclass(frozen=True)
+class Names:
+    """Row r is named text[offsets[r]:offsets[r + 1]]."""
+
+    text: Flags
+    offsets: Longs
+
+    @classmethod
+    def of(cls, names: Iterable[str], count: int) -> "Names":
+        if isinstance(names, str | bytes):
+            raise TypeError(f"names must be a sequence of strings; got {names!r:.60}")
+        encoded = []
+        for row, name in enumerate(names):
+            if not isinstance(name, str):
+                raise TypeError(f"names must be strings; got {name!r:.60} at row {row}")
+            encoded.append(name.encode("utf-8", _ERRORS))
+        if len(encoded) != count:
+            raise ValueError(f"names has {len(encoded)} entries, but there are {count} rows")
+        lengths = np.fromiter(map(len, encoded), np.int64, count)
+        return cls(np.frombuffer(b"".join(encoded), np.uint8), offsets_from(lengths))
+
+    @classmethod
+    def blank(cls, count: int) -> "Names":
+        return cls(np.empty(0, np.uint8), np.zeros(count + 1, np.int64))
+
+    def take(self, rows: Matrix) -> "Names":
+        lengths = np.diff(self.offsets)[rows]
+        if lengths.min(initial=0) < 0 or lengths.max(initial=0) > len(self.text):
+            raise ValueError("the index is damaged: its names are out of place")
+        text = self.text.take(runs(self.offsets[rows], lengths), mode="clip")
+        return Names(text, offsets_from(lengths))
+
+    def decode(self, rows: Longs) -> list[str]:
+        text = self.text.data
+        spans = zip(self.offsets[rows].tolist(), self.offsets[rows + 1].tolist(), strict=True)
+        return [str(text[start:end], "utf-8", _ERRORS) for start, end in spans]
 
 
 @dataclass(frozen=True)
@@ -22,10 +59,10 @@ class Promise:
 
     target: float
     question: Question
-    typical_radius: float | None
     recall: Recall
     n_rows: int
     n_changed: int = 0
+    few_rows: int = 0  # if a filter or removals leave no more, scanning them all costs no more
 
     def current_recall(self) -> Recall:
         stale = not self.recall.exact and self.n_changed > _STALE_SHARE * self.n_rows
@@ -49,8 +86,19 @@ class Snapshot:
     def __len__(self) -> int:
         return len(self.store) - self.n_removed
 
-    def target(self) -> Target:
-        return Target(self.store, self.tables, self.probing, self.alive, self.ids)
+    @lazy
+    def searcher(self) -> Searcher:
+        return self.among(self.alive, len(self))
+
+    def among(self, allowed: Flags | None, n_rows: int) -> Searcher:
+        """The index's own search of these rows."""
+        promise = self.promise
+        if promise is not None and n_rows <= promise.few_rows:
+            return Searcher.brute_force(self.store, allowed, self.ids)
+        return self.probed(self.probing, allowed)
+
+    def probed(self, probing: Probing, allowed: Flags | None) -> Searcher:
+        return Searcher(self.store, self.tables, probing, allowed, self.ids)
 
     def live_rows(self) -> Longs:
         return np.arange(len(self.store)) if self.alive is None else np.flatnonzero(self.alive)
@@ -70,7 +118,7 @@ class Snapshot:
             raise UnknownIdError(ids[~known])
         return rows[places]
 
-    @cached_property
+    @lazy
     def _by_id(self) -> tuple[Longs, Longs]:
         rows = self.live_rows()
         rows = rows[np.argsort(self.ids[rows])]

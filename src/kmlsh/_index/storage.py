@@ -10,17 +10,19 @@ from typing import Any
 import numpy as np
 
 from kmlsh._base.arrays import Longs, Matrix
-from kmlsh._base.checks import check_integer, check_metric, check_radius
-from kmlsh._index.names import Names
-from kmlsh._index.snapshot import Promise, Snapshot
+from kmlsh._base.checks import check_integer, check_metric, check_radius, check_recall
+from kmlsh._files.container import Blockwise
+from kmlsh._index.snapshot import Names, Promise, Snapshot
 from kmlsh._recall.estimate import Recall
+from kmlsh._recall.forecasting import SIGNS
 from kmlsh._store.codec import Codec, Codes
 from kmlsh._store.store import Store
-from kmlsh._tables.queries import Probing, Question
-from kmlsh._tables.table import Table
-from kmlsh._tables.tree import Level, Tree
+from kmlsh._store.vectors import Vectors
+from kmlsh._tables.searcher import Forecast, Probing, Question
+from kmlsh._tables.table import CellLists, Level, Table, Tree
 
-Parts = tuple[dict[str, Any], dict[str, Matrix]]
+Parts = tuple[dict[str, Any], dict[str, Blockwise]]
+_FORECAST_FIELDS = ("weights", "temperature", "usual_key", "shortlist", "sizes", "stretches")
 _RECALL_FIELDS = ("value", "low", "high", "pairs", "per_query", "n_queries", "exact")
 
 
@@ -34,15 +36,16 @@ def to_parts(snapshot: Snapshot) -> Parts:
         "rounding": store.rounding,
         "depths": [len(table.tree.levels) for table in snapshot.tables],
         "n_probes": probing.n_probes,
-        "reach": probing.reach,
         "exact": probing.exact,
         "lossy": probing.lossy,
+        "for_nearest": _forecast_settings(probing.for_nearest),
+        "for_within": _forecast_settings(probing.for_within),
         "next_id": snapshot.next_id,
         "seed": snapshot.seed,
         "columns": list(snapshot.columns),
         "plan": None if snapshot.promise is None else _plan_settings(snapshot.promise),
     }
-    arrays = {
+    arrays: dict[str, Blockwise | None] = {
         "centre": codec.centre,
         "vectors": store.vectors,
         "codes": store.codes.values,
@@ -56,8 +59,19 @@ def to_parts(snapshot: Snapshot) -> Parts:
         for depth, level in enumerate(table.tree.levels):
             arrays[f"table{number}.centroids{depth}"] = level.centroids.values
             arrays[f"table{number}.children{depth}"] = level.children
-        arrays |= {f"table{number}.offsets": table.offsets, f"table{number}.members": table.members}
+        listed = table.listed
+        parts: dict[str, Matrix | None] = {"offsets": listed.offsets, "members": listed.members}
+        parts["intake"] = table.intake
+        if listed.codes is not None:
+            parts |= {"codes": listed.codes.values, "bias": listed.codes.bias}
+        arrays |= {f"table{number}.{name}": part for name, part in parts.items()}
     return settings, {name: array for name, array in arrays.items() if array is not None}
+
+
+def _forecast_settings(forecast: Forecast | None) -> dict[str, Any] | None:
+    if forecast is None:
+        return None
+    return {name: getattr(forecast, name) for name in _FORECAST_FIELDS}
 
 
 def _plan_settings(promise: Promise) -> dict[str, Any]:
@@ -65,7 +79,7 @@ def _plan_settings(promise: Promise) -> dict[str, Any]:
         "target": promise.target,
         "radius": promise.question.radius,
         "k": promise.question.k,
-        "typical_radius": promise.typical_radius,
+        "few_rows": promise.few_rows,
         "n_rows": promise.n_rows,
         "n_changed": promise.n_changed,
         "recall": {name: getattr(promise.recall, name) for name in _RECALL_FIELDS},
@@ -87,10 +101,13 @@ def from_parts(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Sna
     check_integer("the number of tables", len(tables), 1)
     probing = Probing(
         check_integer("n_probes", settings["n_probes"], 1),
-        _finite(settings, "reach"),
-        bool(settings["exact"]),
-        bool(settings["lossy"]),
+        exact=bool(settings["exact"]),
+        lossy=bool(settings["lossy"]),
+        for_nearest=_forecast(settings.get("for_nearest")),
+        for_within=_forecast(settings.get("for_within")),
     )
+    if (probing.for_nearest is None) != (probing.for_within is None):
+        raise ValueError("one of its forecasts is missing")
     return Snapshot(
         store,
         tables,
@@ -116,13 +133,17 @@ def _store(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Store:
     )
     if not codec.step:
         raise ValueError("step is 0")
-    blank = codec.blank(0)
-    codes = Codes(
-        _array(arrays, "codes", blank.dtype, rows, blank.shape[1]),
-        _array(arrays, "bias", np.int32, rows) if as_bytes else None,
-    )
+    codes = _codes(arrays, "", rows, codec)
     clipped = _array(arrays, "clipped", np.uint8, rows) if "clipped" in arrays else None
-    return Store(codec, arrays["vectors"], codes, clipped, _finite(settings, "rounding"))
+    return Store(codec, Vectors(arrays["vectors"]), codes, clipped, _finite(settings, "rounding"))
+
+
+def _codes(arrays: Mapping[str, Matrix], prefix: str, rows: int, codec: Codec) -> Codes:
+    blank = codec.blank(0)
+    return Codes(
+        _array(arrays, f"{prefix}codes", blank.dtype, rows, blank.shape[1]),
+        _array(arrays, f"{prefix}bias", np.int32, rows) if codec.as_bytes else None,
+    )
 
 
 def _table(arrays: Mapping[str, Matrix], table: str, depth: int, store: Store) -> Table:
@@ -134,25 +155,46 @@ def _table(arrays: Mapping[str, Matrix], table: str, depth: int, store: Store) -
         children = _offsets(arrays, f"{table}.children{number}", nodes, len(centroids), least=1)
         levels.append(Level(Codes.of(centroids), children))
         nodes = len(centroids)
-    members = None
+    members = codes = intake = None
     if f"{table}.members" in arrays:
         members = _array(arrays, f"{table}.members", np.uint32, len(store))
-    return Table(
-        Tree(tuple(levels)), _offsets(arrays, f"{table}.offsets", nodes, len(store)), members
+    if f"{table}.codes" in arrays:
+        codes = _codes(arrays, f"{table}.", len(store), store.codec)
+    if f"{table}.intake" in arrays:
+        intake = _array(arrays, f"{table}.intake", np.float64, 2, nodes)
+        if not ((intake >= 0) & (intake < 2**48)).all():
+            raise ValueError(f"the array '{table}.intake' is out of range")
+    listed = CellLists(_offsets(arrays, f"{table}.offsets", nodes, len(store)), members, codes)
+    return Table(Tree(tuple(levels)), listed, intake=intake)
+
+
+def _forecast(settings: Mapping[str, Any] | None) -> Forecast | None:
+    if settings is None:
+        return None
+    weights, sizes, stretches = (
+        tuple(map(float, settings[name])) for name in ("weights", "sizes", "stretches")
     )
+    temperature = _finite(settings, "temperature")
+    fitting = len(weights) == len(SIGNS) and len(sizes) == len(stretches) > 0
+    if not (
+        fitting
+        and np.isfinite(weights + stretches).all()
+        and min(temperature, *sizes, *stretches) > 0
+    ):
+        raise ValueError("a forecast is out of range")
+    shortlist = check_integer("shortlist", settings["shortlist"], 32, 2**40)
+    return Forecast(weights, temperature, float(settings["usual_key"]), shortlist, sizes, stretches)
 
 
 def _promise(plan: Mapping[str, Any]) -> Promise:
-    radius, k, typical = plan["radius"], plan["k"], plan["typical_radius"]
+    radius, k = plan["radius"], plan["k"]
     return Promise(
-        _finite(plan, "target"),
-        Question(radius=check_radius(radius))
-        if k is None
-        else Question(k=check_integer("k", k, 1)),
-        None if typical is None else check_radius(typical, "typical_radius"),
+        check_recall(plan["target"]),
+        Question(check_radius(radius)) if k is None else Question(k=check_integer("k", k, 1)),
         Recall(**{name: plan["recall"][name] for name in _RECALL_FIELDS}),
         check_integer("n_rows", plan["n_rows"], 1),
         check_integer("n_changed", plan["n_changed"], 0),
+        check_integer("few_rows", plan.get("few_rows", 0), 0),
     )
 
 

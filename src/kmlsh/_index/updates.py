@@ -7,20 +7,25 @@ from typing import TypeVar
 
 import numpy as np
 
-from kmlsh._base.arrays import Longs, Matrix, slices
+from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers, slices
 from kmlsh._base.checks import check_ids
 from kmlsh._base.limits import MAX_ROWS
 from kmlsh._base.workers import Workers
-from kmlsh._index.names import Names
-from kmlsh._index.snapshot import Promise, Snapshot, UnknownIdError
+from kmlsh._index.building import build_planned, snapshot_of
+from kmlsh._index.snapshot import Names, Promise, Snapshot, UnknownIdError
+from kmlsh._recall import planner
 from kmlsh._store.codec import Codes
 from kmlsh._store.store import Store, encode_store
-from kmlsh._tables.table import Table
+from kmlsh._store.vectors import Vectors
+from kmlsh._tables.table import Table, list_rows
+from kmlsh._tables.training import recut
 
 Array = TypeVar("Array", bound=Matrix)
 
-_RECENT_SHARE = 1 / 8  # of a table's rows; past it, recent rows join the main lists
-_MOST_WAITING = 4_096  # added rows that are routed together, unless a search comes first
+_RECENT_SHARE = 1 / 8  # of the listed rows; past it, recent rows join the lists
+_LOOKS = 4  # how often, on the way there, a planned index looks for swollen cells
+_SWOLLEN, _EMPTIED = 2.5, 1 / 4  # a cell's size then, against its own or the mean at planning
+_REPLANNED_SHARE = 1 / 2  # of the planned rows, added or removed
 _REMOVED_SHARE = 1 / 5  # of the stored rows; past it, removed rows are dropped
 _LARGEST_ID = 2**63 - 1
 
@@ -62,9 +67,10 @@ class Updater:
         new_ids = self._new_ids(old, ids, count)
         if not count:
             return old, new_ids
-        store = self._extend_store(old.store, encode_store(vectors, old.store.codec, workers))
+        added = encode_store(Vectors(vectors), old.store.codec, workers)
+        store = self._extend_store(old.store, added)
         tables = tuple(
-            self._extend_table(f"table {number}", table, store.codes, workers)
+            self._extend_table(f"table {number}", table, added.codes, _adapts(old), workers)
             for number, table in enumerate(old.tables)
         )
         alive = old.alive
@@ -80,7 +86,14 @@ class Updater:
         )
         if self._sorted_ids is not None:
             self._recent_ids.update(new_ids.tolist())
-        return new, new_ids
+        step = _RECENT_SHARE / _LOOKS * tables[0].n_listed + 1
+        before, looks = (len(snapshot.tables[0].recent) // step for snapshot in (old, new))
+        swollen = (
+            looks > before
+            and _adapts(new)
+            and any((_parts(t, t.sizes()) > 1).any() for t in tables)
+        )
+        return self._kept_up(new, looks >= _LOOKS or swollen, workers), new_ids
 
     def remove(self, old: Snapshot, ids: Longs, workers: Workers) -> Snapshot:
         doomed = old.rows_with(ids)
@@ -94,10 +107,20 @@ class Updater:
             n_removed=old.n_removed + count,
             promise=_changed(old.promise, count),
         )
-        if new.n_removed <= _REMOVED_SHARE * len(new.store):
+        return self._kept_up(new, new.n_removed > _REMOVED_SHARE * len(new.store), workers)
+
+    def _kept_up(self, new: Snapshot, untidy: bool, workers: Workers) -> Snapshot:
+        """Each step is taken once the changes are a fixed share of the rows, which pays for it."""
+        promise = new.promise
+        outgrown = promise is not None and promise.n_changed >= _REPLANNED_SHARE * promise.n_rows
+        if outgrown and len(new) > (0 if _adapts(new) else planner.SMALL_ROWS):
+            new = _replanned(new, workers)
+        elif untidy:
+            new = compacted(new, workers, recutting=_adapts(new) and len(new) > 0)
+        else:
             return new
         self._buffers, self._sorted_ids = {}, None
-        return compacted(new, workers)
+        return new
 
     def _new_ids(self, old: Snapshot, ids: object, count: int) -> Longs:
         if ids is None:
@@ -129,9 +152,6 @@ class Updater:
         return buffer[:total]  # type: ignore[return-value]
 
     def _extend_store(self, old: Store, added: Store) -> Store:
-        vectors = old.vectors
-        if not _holds_exactly(vectors.dtype, added.vectors):
-            vectors = vectors.astype(np.result_type(vectors, added.vectors))
         bias = old.codes.bias
         if bias is not None and added.codes.bias is not None:
             bias = self._append("bias", bias, added.codes.bias)
@@ -140,25 +160,29 @@ class Updater:
             clipped = self._append("clipped", _clipped_flags(old), _clipped_flags(added))
         return Store(
             old.codec,
-            self._append("vectors", vectors, added.vectors),
+            self._extend_vectors(old.vectors, added.vectors.given),
             Codes(self._append("codes", old.codes.values, added.codes.values), bias),
             clipped,
             max(old.rounding, added.rounding),
         )
 
-    def _extend_table(self, name: str, old: Table, codes: Codes, workers: Workers) -> Table:
-        """`codes` are those of all stored rows, the new ones included."""
-        recent = old.recent
-        if old.has_routed_waiting:  # a search has done the work
-            recent = self._append(name, recent, old.waiting_cells)
-        waiting = codes[old.n_listed + len(recent) :]
-        if len(waiting) < _MOST_WAITING:
-            return Table(old.tree, old.offsets, old.members, recent, waiting)
-        recent = self._append(name, recent, old.tree.route_all(waiting, workers))
-        table = Table(old.tree, old.offsets, old.members, recent)
-        if len(recent) > _RECENT_SHARE * old.n_listed:
-            return Table.of(old.tree, table.labels())
-        return table
+    def _extend_vectors(self, old: Vectors, values: Matrix) -> Vectors:
+        added, places = old.given[:0] if old.added is None else old.added, old.places
+        if places is not None:
+            first = len(old.given) + len(added)
+            places = self._append("places", places, np.arange(first, first + len(values)))
+        if not _holds_exactly(added.dtype, values):
+            added = added.astype(np.result_type(added, values))
+        return replace(old, added=self._append("vectors", added, values), places=places)
+
+    def _extend_table(
+        self, name: str, old: Table, codes: Codes, adapts: bool, workers: Workers
+    ) -> Table:
+        labels, intake = old.tree.route_all(codes, workers), None
+        if adapts:
+            intake = _intake(old).copy()
+            intake[1] += np.bincount(labels, minlength=old.tree.n_cells)
+        return Table(old.tree, old.listed, self._append(name, old.recent, labels), intake)
 
     def _extend_names(self, old: Snapshot, names: Names | None, count: int) -> Names | None:
         if old.names is None and names is None:
@@ -170,21 +194,69 @@ class Updater:
         )
 
 
-def compacted(old: Snapshot, workers: Workers) -> Snapshot:
-    """Without removed or recent rows, and stored in the order of the first table's cells."""
-    if old.alive is None and not any(table.has_unlisted for table in old.tables):
+def compacted(old: Snapshot, workers: Workers, *, recutting: bool = False) -> Snapshot:
+    """Without removed or recent rows. `recutting` also splits and merges cells."""
+    if old.alive is None and not len(old.tables[0].recent):
         return old
-    rows = old.live_rows()
-    rows = rows[np.argsort(old.tables[0].labels()[rows], kind="stable")]
+    live = old.live_rows()
+    cuts = [_recut(t, old.store, live, workers) if recutting else t for t in old.tables]
+    trees = [table.tree for table in cuts]
+    store, tables, rows = list_rows(old.store, trees, lambda t: cuts[t].labels(), workers, live)
     return replace(
         old,
-        store=old.store.take(rows, workers),
-        tables=tuple(Table.of(table.tree, table.labels()[rows]) for table in old.tables),
+        store=store,
+        tables=tuple(
+            replace(new, intake=cut.intake) for new, cut in zip(tables, cuts, strict=True)
+        ),
         ids=old.ids[rows],
         names=None if old.names is None else old.names.take(rows),
         alive=None,
         n_removed=0,
     )
+
+
+def _adapts(snapshot: Snapshot) -> bool:
+    return snapshot.probing.for_nearest is not None
+
+
+def _intake(table: Table) -> Doubles:
+    if table.intake is not None:
+        return table.intake
+    return np.outer([1.0, 0.0], np.diff(table.listed.offsets))
+
+
+def _parts(table: Table, sizes: Longs) -> Longs:
+    """How many cells each should become. Copies cannot be parted, so only growth splits one."""
+    planned, listed = _intake(table)[0], np.diff(table.listed.offsets)
+    mean = max(planned.mean(), sizes.mean(), 1)
+    swollen = (sizes > _SWOLLEN * np.maximum(planned, mean)) & (sizes > 1.25 * listed)
+    emptied = (sizes < _EMPTIED * np.minimum(planned, mean)) & (sizes < sizes.max())
+    return np.where(swollen, np.rint(sizes / mean), ~emptied).astype(np.int64)
+
+
+def _recut(old: Table, store: Store, live: Longs, workers: Workers) -> Table:
+    """All rows of the result are recent. Each keeps its part of its old cell's intake."""
+    labels = old.labels()[live]
+    sizes = np.bincount(labels, minlength=old.tree.n_cells)
+    parts = _parts(old, sizes)
+    if (parts == 1).all():
+        return replace(old, intake=_intake(old))
+    workers.stage = "Splitting and merging cells"
+    tree = recut(old.tree, store, live, labels, parts, workers)
+    moved: Numbers = tree.route_all(store.codes, workers)
+    new = (_intake(old)[1] / np.maximum(_intake(old).sum(axis=0), 1))[labels]
+    intake = np.stack([np.bincount(moved[live], part, tree.n_cells) for part in (1 - new, new)])
+    return replace(Table.unfilled(tree), recent=moved, intake=intake.astype(np.float64))
+
+
+def _replanned(old: Snapshot, workers: Workers) -> Snapshot:
+    assert old.promise is not None
+    live, goal = old.live_rows(), (old.promise.question, old.promise.target)
+    vectors = old.store.vectors if old.alive is None else old.store.vectors.take(live, workers)
+    store = Store.of(vectors, old.store.codec.metric, workers)
+    searcher, order, promise = build_planned(store, *goal, None, old.seed, workers)
+    new = snapshot_of(searcher, live[order], old.ids, old.names, old.seed, promise)
+    return replace(new, next_id=old.next_id, columns=old.columns)
 
 
 def _changed(promise: Promise | None, count: int) -> Promise | None:

@@ -11,7 +11,7 @@ from kmlsh._joins.distinct import Distinct
 from kmlsh._joins.planned import checked_sides, plan_join
 from kmlsh._joins.results import Graph
 from kmlsh._recall.estimate import EXACT
-from kmlsh._tables.queries import Question
+from kmlsh._tables.searcher import Question
 
 
 def knn_join(

@@ -8,13 +8,12 @@ from kmlsh._base.arrays import Doubles, Longs, Matrix
 from kmlsh._base.checks import check_queries, check_vectors
 from kmlsh._base.workers import Workers
 from kmlsh._joins.mutual import mutual_graph
-from kmlsh._recall.costs import Workload
-from kmlsh._recall.estimate import Recall
-from kmlsh._recall.planner import Evidence, plan
+from kmlsh._recall.estimate import Recall, warn_if_short
+from kmlsh._recall.pilot import Workload
+from kmlsh._recall.planner import Samples, plan
 from kmlsh._store.store import Store
-from kmlsh._tables.batch import Target
-from kmlsh._tables.queries import Queries, Question
 from kmlsh._tables.search import nearest
+from kmlsh._tables.searcher import Queries, Question, Searcher
 
 
 @dataclass(frozen=True)
@@ -24,11 +23,11 @@ class PlannedJoin:
     In a self-join the queries are the stored rows in that order, and each leaves itself out.
     """
 
-    target: Target
+    searcher: Searcher
     queries: Queries
     rows: Longs
     recall: Recall
-    evidence: Evidence | None
+    samples: Samples | None
 
     @property
     def self_join(self) -> bool:
@@ -37,12 +36,12 @@ class PlannedJoin:
     def nearest(self, k: int, recall: float, workers: Workers) -> tuple[Doubles, Longs, Recall]:
         """(queries, k) distances and rows in the caller's numbering, and their measured recall."""
         if not self.self_join:
-            return *nearest(self.target, self.queries, k, workers), self.recall
-        if self.evidence is not None and (
-            graph := mutual_graph(self.target, self.queries, self.evidence, k, recall, workers)
+            return *nearest(self.searcher, self.queries, k, workers), self.recall
+        if self.samples is not None and (
+            graph := mutual_graph(self.searcher, self.queries, self.samples, k, recall, workers)
         ):
             return graph
-        return *nearest(self.target, self.queries[self.stored_rows()], k, workers), self.recall
+        return *nearest(self.searcher, self.queries[self.stored_rows()], k, workers), self.recall
 
     def stored_rows(self) -> Longs:
         """The inverse of `rows`."""
@@ -69,11 +68,10 @@ def plan_join(
     workers: Workers,
     *,
     each_pair_once: bool = False,
-    one_table: bool = False,
 ) -> PlannedJoin:
     """Plan the join of `queries` with `vectors`, or of `vectors` with themselves.
 
-    `each_pair_once` halves a radius self-join; `one_table` is for reducers that count.
+    `each_pair_once` halves a radius self-join.
     """
     workload = Workload(
         len(vectors if queries is None else queries),
@@ -81,15 +79,15 @@ def plan_join(
         self_join=queries is None,
         later_only=each_pair_once and queries is None,
         mutual=question.k is not None and queries is None,
-        max_tables=1 if one_table else Workload.max_tables,
     )
     store = Store.of(vectors, metric, workers, question.radius)
     planned = plan(store, question, recall, workload, queries, seed, workers)
+    warn_if_short(planned.recall, recall, stacklevel=4)
     rows = planned.order.astype(np.int64)
-    target = replace(planned.target, ids=rows)
+    searcher = replace(planned.searcher, ids=rows)
     workers.stage = "Joining"
     if queries is not None:
-        return PlannedJoin(target, Queries(queries), rows, planned.recall, planned.evidence)
-    homes = np.stack([table.labels() for table in target.tables])
-    asking = Queries.stored(target.store, later_only=workload.later_only, homes=homes)
-    return PlannedJoin(target, asking, rows, planned.recall, planned.evidence)
+        return PlannedJoin(searcher, Queries(queries), rows, planned.recall, planned.samples)
+    homes = searcher.tables[0].listed.labels
+    asking = Queries.stored(searcher.store, later_only=workload.later_only, homes=homes)
+    return PlannedJoin(searcher, asking, rows, planned.recall, planned.samples)

@@ -13,8 +13,8 @@ from kmlsh._joins.distinct import Distinct
 from kmlsh._joins.planned import PlannedJoin, checked_sides, plan_join
 from kmlsh._joins.results import Groups, Pairs, PairStream
 from kmlsh._tables import search
-from kmlsh._tables.collect import Triples, collect_within
-from kmlsh._tables.queries import Question
+from kmlsh._tables.search import Triples, collect_within
+from kmlsh._tables.searcher import Question
 
 
 def radius_join(
@@ -37,7 +37,7 @@ def radius_join(
     with Workers(threads, progress) as workers:
         join = _plan(*checked_sides(X, Y), radius, recall, metric, seed, workers)
         offsets, right, distances = collect_within(
-            join.target,
+            join.searcher,
             join.queries,
             radius,
             workers,
@@ -71,7 +71,9 @@ def iter_radius_join(
         with Workers(threads, progress) as workers:
             workers.stage = "Joining"
             name = partial(_callers_pairs, join)
-            for part in search.pairs_within(join.target, join.queries, radius, workers, then=name):
+            for part in search.pairs_within(
+                join.searcher, join.queries, radius, workers, then=name
+            ):
                 if len(part.left):
                     yield _result(join, part)
 
@@ -96,7 +98,7 @@ def radius_groups(
     with Workers(threads, progress) as workers:
         distinct = Distinct.of(check_vectors("X", X))
         join = _plan(distinct.vectors, None, radius, recall, metric, seed, workers)
-        roots = search.merge_within(join.target, join.queries, radius, workers)
+        roots = search.merge_within(join.searcher, join.queries, radius, workers)
     labels = numbered_by_first_row(roots[join.stored_rows()][distinct.groups])
     return Groups(labels, np.bincount(labels), join.recall)
 

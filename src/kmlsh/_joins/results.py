@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from kmlsh._base.arrays import Doubles, Longs
-from kmlsh._base.sparse import csr_from_rows
+from kmlsh._base.arrays import Doubles, Longs, csr_from_rows
 from kmlsh._base.workers import Workers
 from kmlsh._recall.estimate import Recall
-from kmlsh._tables.collect import Triples, sorted_rows
+from kmlsh._tables.search import Triples, sorted_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,12 +1,13 @@
 """Recall as a measured estimate. The query, not the pair, is the unit of sampling."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from kmlsh._base.arrays import Doubles
+from kmlsh._base.arrays import Doubles, Longs, Matrix
 
 _Z_95 = 1.96
 
@@ -53,6 +54,12 @@ EXACT = Recall(value=1.0, low=1.0, high=1.0, pairs=1.0, per_query=1.0, n_queries
 UNMEASURED = Recall(value=None, low=0.0, high=1.0, pairs=None, per_query=None, n_queries=0)
 
 
+def warn_if_short(measured: Recall, target: float, stacklevel: int) -> None:
+    if measured.high < target:
+        message = f"recall={target} was asked for, but {measured} was measured"
+        warnings.warn(message, RecallWarning, stacklevel=stacklevel + 1)
+
+
 class Interval(NamedTuple):
     value: float
     low: float
@@ -75,6 +82,16 @@ def weighted_share(shares: Doubles, weights: Doubles, z: float = _Z_95) -> Inter
     centre = (share + pull / 2) / (1 + pull)
     half = math.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
     return Interval(share, min(max(centre - half, 0), share), max(min(centre + half, 1), share))
+
+
+def count_found(radii: Doubles, queries: Matrix, distances: Doubles) -> Longs:
+    """The one counter of recall: how many of each query's answers are true neighbours.
+
+    Query queries[i] was given a row at distances[i]. Its neighbours are the rows within its entry
+    of `radii`, which for kNN is the true k-th distance, so that tied rows count alike.
+    """
+    right = distances <= radii[queries]
+    return np.bincount(np.broadcast_to(queries, right.shape)[right], minlength=len(radii))
 
 
 def estimate(shares: Doubles, counts: Doubles, weights: Doubles, z: float = _Z_95) -> Recall:

@@ -1,29 +1,112 @@
-"""Chooses the number of cells and tables from two quick, unfilled pilot tables."""
+"""Chooses the number of cells and tables, from the work that queries do in quick, unfilled ones.
+
+Costs are in rough nanoseconds of one core. The work is measured but its prices are constants, so
+that the same data and seed give the same plan anywhere. Only their ratios matter.
+"""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from kmlsh._base.arrays import Doubles, Longs
+from kmlsh._base.arrays import Doubles, Longs, lazy
 from kmlsh._base.workers import Workers
-from kmlsh._model.calibration import BetaMixture
-from kmlsh._recall.costs import EFFORTS, CostModel, Visiting
+from kmlsh._native import Batch
 from kmlsh._recall.sample import Sample
-from kmlsh._recall.steering import FEW_QUERIES, GENEROUS_REACH, certified_reach, nearly_all
+from kmlsh._recall.steering import (
+    FEW_QUERIES,
+    GENEROUS_REACH,
+    certified_reach,
+    nearly_all,
+    reach_for,
+)
+from kmlsh._store.codec import Codec
 from kmlsh._store.store import Store
-from kmlsh._tables.batch import Batch, Target
-from kmlsh._tables.queries import Probing, Queries, Question
-from kmlsh._tables.table import Table
-from kmlsh._tables.training import Effort, draw, flatten, natural_depth, train_tree
-from kmlsh._tables.tree import Tree
+from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
+from kmlsh._tables.table import TABLES_WITH_CODES, Table, Tree
+from kmlsh._tables.training import Effort, draw, train_table
 
+# Each effort with the rows that a query then scans, relative to a pilot table's.
+EFFORTS = {Effort(0, 0): 1.0, Effort(2, 32): 0.88, Effort(4, 48): 0.82, Effort(8, 96): 0.75}
+_PROBE_GROWTH = 0.6  # probes beyond the home cell grow as this power of the number of cells
+_MUTUAL_PROBES = 0.45  # of those beyond the home cell, when either row of a pair may find it
+_FURTHER_TABLE = 0.15  # it shares the caches, and its lanes are less full, which slows every table
+_TYPICAL_BATCH = 5_000
 _CELL_FACTORS = 2 ** np.arange(-3, 2.1, 0.5)
 _SMALLEST_CELL = 32
 _PILOT_QUERIES = 400
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What the tables are for."""
+
+    n_queries: int  # over which building is paid off
+    is_join: bool = False  # all queries come at once, and the plan is not kept
+    self_join: bool = False  # they are the stored rows, whose homes are known
+    later_only: bool = False  # each pair is sought from its earlier row alone
+    mutual: bool = False  # each pair is found if either of its rows probes the other's cell
+
+
+class QueryWork(NamedTuple):
+    """What a query does in one table, on average."""
+
+    n_cells: int
+    probes: float
+    rows: float
+
+    def mutually(self) -> "QueryWork":
+        probes = 1 + _MUTUAL_PROBES * (self.probes - 1)
+        return QueryWork(self.n_cells, probes, self.rows / self.probes * probes)
+
+    def with_cells(self, n_cells: int, quality: float = 1.0) -> "QueryWork":
+        finer = n_cells / self.n_cells
+        probes = min(1 + quality * (self.probes - 1) * finer**_PROBE_GROWTH, n_cells)
+        return QueryWork(n_cells, probes, self.rows / self.probes / finer * probes)
+
+
+@dataclass(frozen=True)
+class CostModel:
+    codec: Codec
+    n_rows: int
+    neighbours: float  # of a query, on average
+    workload: Workload
+
+    @property
+    def _row_bytes(self) -> int:
+        return self.codec.width * (1 if self.codec.as_bytes else 4)
+
+    @property
+    def _pair(self) -> float:
+        return self.codec.pair_cost
+
+    def query(self, n_tables: int, work: QueryWork) -> float:
+        load = self.workload
+        routing = work.n_cells * (self._pair * (1 if load.self_join else 2) + 0.3)
+        scanning = work.rows * self._pair + work.probes * (12 + self._row_bytes / 10)
+        if load.later_only:
+            scanning /= 2
+        # A cell's last panel has idle lanes, and its rows come from memory once for each batch.
+        batch = _TYPICAL_BATCH * (4 if load.is_join else 1)
+        rows_touched = min(self.n_rows / batch, work.rows)
+        per_batch = rows_touched * (8 * self._pair + self._row_bytes / 25)
+        repeats = (n_tables - 1) * (100 + 20 * self.neighbours)
+        output = 300 + self.neighbours * self.codec.true_distance_cost
+        cold = 1 + _FURTHER_TABLE * (n_tables - 1)
+        return n_tables * (routing + scanning + per_batch) * cold + repeats + output
+
+    def checking_borders(self, n_cells: int) -> float:
+        """What exact search with byte codes adds to a query: its home meets every centroid."""
+        return n_cells * (self._pair + 1) if self.codec.as_bytes else 0
+
+    def total(self, n_tables: int, work: QueryWork, effort: Effort) -> float:
+        """A query, with its share of the building."""
+        routed = self.n_rows + effort.steps * min(effort.samples * work.n_cells, self.n_rows)
+        seeding = 100 * work.n_cells * (64 * self._pair + 60)
+        building = routed * (work.n_cells * self._pair + 100) + seeding
+        return self.query(n_tables, work) + n_tables * building / self.workload.n_queries
 
 
 class Shape(NamedTuple):
@@ -32,18 +115,6 @@ class Shape(NamedTuple):
     n_cells: int
     effort: Effort
     by_density: bool = False
-
-
-def train_table(
-    store: Store,
-    n_cells: int,
-    effort: Effort,
-    rng: np.random.Generator,
-    workers: Workers,
-    among: Longs | None = None,
-) -> Tree:
-    seeds = train_tree(store.codes, n_cells, natural_depth(n_cells), rng, workers, among)
-    return flatten(seeds, store, effort, rng, workers, among)
 
 
 @dataclass
@@ -59,94 +130,77 @@ class Pilot:
     def n_cells(self) -> int:
         return round(math.sqrt(len(self.store)))
 
-    @cached_property
+    @lazy
     def tree(self) -> Tree:
         return train_table(self.store, self.n_cells, Effort(0, 0), self.rng, self.workers)
 
     def exact_shape(self) -> Shape:
         """Exact search: through cells that the triangle inequality prunes, or by brute force."""
-        pruned = self.costs.total(1, self._visiting(Probing(exact=True)), Effort(0, 0))
+        pruned = self.costs.total(1, self._work(Probing(exact=True)), Effort(0, 0))
         pruned += self.costs.checking_borders(self.n_cells)
-        brute = self.costs.query(1, Visiting(1, 1, len(self.store)))
+        brute = self.costs.query(1, QueryWork(1, 1, len(self.store)))
         return min(Shape(pruned, 1, self.n_cells, Effort(0, 0)), Shape(brute, 1, 1, Effort(0, 0)))
 
     def least_cost(self) -> float:
         """No plan is much cheaper than scanning the home cell alone."""
-        return self.costs.total(1, self._visiting(Probing()), Effort(0, 0))
+        return self.costs.total(1, self._work(Probing()), Effort(0, 0))
 
     def best_shape(self, sample: Sample, question: Question, recall: float) -> Shape:
         if not len(sample):
             return min(self._shapes(1, Probing(reach=GENEROUS_REACH)))
-        sample, rules = sample[:_PILOT_QUERIES], [Probing()]
-        # An index may get queries unlike its sample, so its reach must not lean on where pairs lie.
-        if self.costs.workload.is_join and question.k is None and len(sample) >= FEW_QUERIES:
-            rules.append(Probing(by_density=True))
-        second = train_table(self.store, self.n_cells, Effort(0, 0), self.rng, self.workers)
-        by_table = [self._needs(tree, sample, rules) for tree in (self.tree, second)]
-        return min(
-            shape
-            for rule, *needs in zip(rules, *by_table, strict=True)
-            for n_tables, reach in self._reach_by_tables(sample, needs, question, recall).items()
-            for shape in self._shapes(n_tables, replace(rule, reach=reach))
+        sample, rules, self_join = (
+            sample[:_PILOT_QUERIES],
+            [Probing()],
+            self.costs.workload.self_join,
         )
+        if self_join and question.k is None and len(sample) >= FEW_QUERIES:
+            rules.append(Probing(by_density=True))
+        shapes = []
+        for rule in rules:
+            needs, aim = self._needs(self.tree, sample, rule), recall
+            if question.radius is not None:  # steering overshoots if few queries have a neighbour
+                steered = sample.expected(needs <= certified_reach(sample, needs, recall))
+                aim = min(steered.value or 0, nearly_all(recall))
+            shapes.append(min(self._shapes(1, replace(rule, reach=reach_for(sample, needs, aim)))))
+        # A self-join counts and merges, which takes each pair only once.
+        for n_tables in range(2, 2 if self_join else TABLES_WITH_CODES + 1):
+            tree = train_table(self.store, self.n_cells, Effort(0, 0), self.rng, self.workers)
+            needs = np.minimum(needs, self._needs(tree, sample, Probing()))
+            shapes.append(min(self._shapes(n_tables, Probing(reach=reach_for(sample, needs, aim)))))
+            if shapes[-1] > shapes[-2]:
+                break
+        return min(shapes)
 
     def _shapes(self, n_tables: int, probing: Probing) -> Iterator[Shape]:
         most_cells = max(2, len(self.store) // _SMALLEST_CELL)
         sizes = np.unique(np.clip(np.rint(self.n_cells * _CELL_FACTORS), 2, most_cells)).astype(int)
-        visiting = self._visiting(probing)
+        work = self._work(probing)
         if self.costs.workload.mutual:
-            visiting = visiting.mutually()
+            work = work.mutually()
         for n_cells in sizes.tolist():
             for effort, quality in EFFORTS.items():
-                cost = self.costs.total(n_tables, visiting.with_cells(n_cells, quality), effort)
+                cost = self.costs.total(n_tables, work.with_cells(n_cells, quality), effort)
                 yield Shape(cost, n_tables, n_cells, effort, probing.by_density)
 
-    def _reach_by_tables(
-        self, sample: Sample, needs: list[Doubles], question: Question, recall: float
-    ) -> dict[int, float]:
-        """The reach that 1, 2, ... tables need, by a Beta mixture fitted to one and two tables."""
-        kept = np.concatenate([need[sample.kept] for need in needs])
-        if question.radius is not None:  # steering overshoots if few queries have a neighbour
-            steered = [need <= certified_reach(sample, need, recall) for need in needs]
-            reached = sum(sample.recall_value(found) for found in steered) / 2
-            recall = min(reached, nearly_all(recall))
-        reaches: dict[int, float] = {}
-        most = self.costs.workload.max_tables
-        for reach in np.quantile(kept, 1 - np.geomspace((1 - recall) / 4, 0.8, 32)):
-            one = sum(sample.recall_value(need <= reach) for need in needs) / 2
-            coverage = [one]
-            if one < recall:
-                two = sample.recall_value(np.minimum(*needs) <= reach)
-                coverage = list(BetaMixture.fit([one, two]).curve(most))
-            reaches |= {m: float(reach) for m, c in enumerate(coverage, 1) if c >= recall}
-            if coverage[-1] < recall:
-                break
-        return reaches or {1: float(kept.max())}
+    def _batch(self, tree: Tree, queries: Queries, probing: Probing) -> Batch:
+        searcher = Searcher(self.store, [Table.unfilled(tree)], probing)
+        return searcher.batch(queries, self.workers.cancelled)
 
-    def _batch(self, tree: Tree, queries: Queries) -> Batch:
-        unfilled = Table(tree, np.zeros(tree.n_cells + 1, np.int64), None)
-        return Batch(Target(self.store, [unfilled], Probing()), queries, self.workers.cancelled)
-
-    def _needs(self, tree: Tree, sample: Sample, rules: list[Probing]) -> list[Doubles]:
-        """By each rule, the reach with which each sampled query would find each kept neighbour."""
+    def _needs(self, tree: Tree, sample: Sample, rule: Probing) -> Doubles:
+        """The reach with which each sampled query would find each kept neighbour."""
         cells = tree.route_all(self.store.codes[sample.neighbours.ravel()], self.workers)
-        batch = self._batch(tree, sample.queries)
-        ball = batch.ball(self.store.codec.steps(sample.radii))
-        return [
-            batch.reach_needed(0, cells.reshape(sample.neighbours.shape), ball, r) for r in rules
-        ]
+        return self._batch(tree, sample.queries, rule).reach_needed(
+            cells.reshape(sample.neighbours.shape), self.store.codec.steps(sample.radii)
+        )
 
-    @cached_property
+    @lazy
     def _cell_sizes(self) -> Doubles:
         rows = draw(self.store.codes, 12 * self.n_cells, self.rng)
         counts: Longs = np.bincount(self.tree.route_all(rows, self.workers), minlength=self.n_cells)
         return counts.astype(np.float64) * (len(self.store) / len(rows))
 
-    @cached_property
-    def _typical_batch(self) -> Batch:
-        return self._batch(self.tree, self.typical)
-
-    def _visiting(self, probing: Probing) -> Visiting:
-        batch = self._typical_batch
-        ball = batch.ball(self.store.codec.steps(self.radii))
-        return Visiting.measured(batch, ball, probing, self._cell_sizes)
+    def _work(self, probing: Probing) -> QueryWork:
+        batch, count = self._batch(self.tree, self.typical, probing), len(self.typical)
+        beside = batch.reach_visits(self.store.codec.steps(self.radii))[1]
+        cells = np.concatenate([batch.homes(0), beside])
+        return QueryWork(self.n_cells, len(cells) / count, self._cell_sizes[cells].sum() / count)

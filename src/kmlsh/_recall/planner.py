@@ -1,52 +1,68 @@
 """Builds the cheapest tables that meet a recall target, and measures them on other rows.
 
 1. A few queries show whether exact search is about as cheap as anything else.
-2. Two pilot tables and the Beta mixture choose the number of cells and tables.
-3. The tables are trained and filled, and a steering sample sets how far queries reach.
+2. Pilot tables choose the number of cells and tables.
+3. The tables are trained and filled. A steering sample fits the forecasts by which queries stop,
+   or sets the reach of a self-join.
 4. An audit sample, which had no say in any of that, gives the recall that is reported.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers
+from kmlsh._base.arrays import Longs, Matrix, Numbers
 from kmlsh._base.workers import Workers
-from kmlsh._recall.audit import audit
-from kmlsh._recall.costs import CostModel, Workload
 from kmlsh._recall.estimate import EXACT, Recall
-from kmlsh._recall.pilot import Pilot, Shape, train_table
-from kmlsh._recall.sample import Sample, draw_sample, pool_size, queries_to_see_misses
-from kmlsh._recall.steering import steer
-from kmlsh._store.codec import Codec
+from kmlsh._recall.forecasting import LIST_FACTOR
+from kmlsh._recall.pilot import CostModel, Pilot, Shape, Workload
+from kmlsh._recall.rehearsals import for_every_call, for_one_call
+from kmlsh._recall.sample import (
+    Sample,
+    Surroundings,
+    audit,
+    draw_fresh,
+    draw_sample,
+    pool_size,
+    queries_to_see_misses,
+)
+from kmlsh._recall.steering import audit_each_pair_once, steer
 from kmlsh._store.store import Store
-from kmlsh._tables.batch import Target
-from kmlsh._tables.queries import Probing, Queries, Question
 from kmlsh._tables.search import count_within, nearest
+from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
 from kmlsh._tables.table import Table, fill_tables
+from kmlsh._tables.training import train_table
 
 SMALL_ROWS = 4_000  # up to here, brute force costs less than planning
+_HIGHEST_FORECAST = 0.999  # no affordable sample shows that rarer misses are foreseen
 _TYPICAL_QUERIES = 96
+_LEAST_HELD = 1_000  # rows; of so few, a sample can spare no query
 _WORTH_EXACTNESS = 1.3  # exact search is taken if it costs at most this much more
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """What an approximate plan rests on, for a caller that goes on to improve the search."""
+class Samples(NamedTuple):
+    """What a plan rests on. Only an index has `kinds`: those of its queries, then of its rows."""
 
     steering: Sample
     checking: Sample
+    kinds: list[Surroundings]
+
+    def renumbered(self, order: Numbers) -> "Samples":
+        new_rows = np.empty_like(order)
+        new_rows[order] = np.arange(len(order), dtype=np.uint32)
+        steering, checking = self.steering.renumbered(new_rows), self.checking.renumbered(new_rows)
+        return Samples(steering, checking, [kind.renumbered(new_rows) for kind in self.kinds])
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Row r of `target.store`, which owns its memory, was row order[r] of the data."""
+    """Row r of `searcher.store`, which has its own codes, was row order[r] of the data."""
 
-    target: Target
+    searcher: Searcher
     order: Numbers
     recall: Recall
-    typical_radius: float | None = None  # the radius, or one that holds most queries' k neighbours
-    evidence: Evidence | None = None
+    samples: Samples | None = None
 
 
 def plan(
@@ -60,35 +76,168 @@ def plan(
 ) -> Plan:
     """Plan for queries like `queries`, or like the stored rows, each leaving itself out."""
     workers.stage = "Planning"
-    population = Queries.stored(store) if queries is None else Queries(queries)
-    few_queries = workload.is_join and len(population) <= SMALL_ROWS
+    few_queries = workload.is_join and workload.n_queries <= SMALL_ROWS
     if len(store) <= SMALL_ROWS or few_queries or (question.k or 0) * 8 > len(store):
         return _brute_force(store, workers)
-    rng = np.random.default_rng(seed)
-    n_steering, n_audit = _sample_sizes(recall, workload)
-    wanted = _TYPICAL_QUERIES + pool_size(n_steering + n_audit, question)
-    pool = population[rng.choice(len(population), min(wanted, len(population)), replace=False)]
-    cut = -(-len(pool) * n_steering // (n_steering + n_audit))
-    steering_pool, audit_pool = pool[:cut], pool[cut:]
-
-    brute = Target.brute_force(store)
-    typical = steering_pool[:_TYPICAL_QUERIES]
-    radii, counts = _balls(brute, typical, question, workers)
-    costs = CostModel(store.codec, len(store), float(counts.mean()), workload)
-    pilot = Pilot(store, typical, radii, costs, rng, workers)
+    sampler = _Sampler(store, question, recall, workload, queries, seed, workers)
+    pilot = sampler.pilot()
     exact = pilot.exact_shape()
-    if recall == 1 or exact.cost <= 2 * pilot.least_cost():
+    highest = 1 - 1e-12 if workload.self_join else _HIGHEST_FORECAST
+    if recall > highest or exact.cost <= 2 * pilot.least_cost():
         return _exact(pilot, exact)
-
-    share = 1.0 if question.radius is None else float(np.mean(counts > 0))
-    n_steering, n_audit = _enlarged(n_steering, n_audit, share, recall, store.codec)
-    steering = draw_sample(brute, steering_pool, question, n_steering, rng, workers)
+    steering, kinds = sampler.steering()
     shape = pilot.best_shape(steering, question, recall)
     if exact.cost <= _WORTH_EXACTNESS * shape.cost:
         return _exact(pilot, exact)
-    checking = draw_sample(brute, audit_pool, question, n_audit, rng, workers)
-    planned = _approximate(pilot, shape, steering, checking, question, recall)
-    return replace(planned, typical_radius=float(np.quantile(radii, 0.9, method="higher")))
+    samples, among = sampler.completed(steering, kinds)
+    trees = []
+    for number in range(1, shape.n_tables + 1):
+        workers.stage = f"Training table {number} of {shape.n_tables}"
+        trees.append(train_table(store, shape.n_cells, shape.effort, sampler.rng, workers, among))
+    store, tables, order = fill_tables(store, trees, workers)
+    searcher = Searcher(store, tables, Probing(by_density=shape.by_density))
+    samples = samples.renumbered(order)
+    searcher, measured = sampler.settle(searcher, samples)
+    if measured.exact:
+        return Plan(replace(searcher, tables=tables[:1]), order, measured)
+    return Plan(searcher, order, measured, samples)
+
+
+def plan_probing(
+    searcher: Searcher, question: Question, recall: float, seed: int, workers: Workers
+) -> tuple[Searcher, Recall]:
+    """Fit an index's forecasts to tables that are filled already."""
+    store = searcher.store
+    if len(store) <= SMALL_ROWS or recall > _HIGHEST_FORECAST or (question.k or 0) * 8 > len(store):
+        return replace(searcher, probing=Probing(exact=True)), EXACT
+    sampler = _Sampler(store, question, recall, Workload(len(store)), None, seed, workers)
+    return sampler.settle(searcher, sampler.completed(*sampler.steering())[0])
+
+
+def rows_worth_a_query(searcher: Searcher) -> int:
+    """So few rows are scanned whole about as quickly as a forecast would pick among them."""
+    forecast, n_rows = searcher.probing.for_nearest, len(searcher.store)
+    if forecast is None:
+        return 0
+    scanned = min(forecast.shortlist / LIST_FACTOR / searcher.tables[0].tree.n_cells, 1) * n_rows
+    return int(min(max(SMALL_ROWS, scanned + searcher.n_cells), n_rows / 4))
+
+
+class _Sampler:
+    """Draws the steering and the audit sample, from pools that share no query."""
+
+    def __init__(
+        self,
+        store: Store,
+        question: Question,
+        recall: float,
+        workload: Workload,
+        queries: Matrix | None,
+        seed: int,
+        workers: Workers,
+    ) -> None:
+        self._question, self._recall, self._workload = question, recall, workload
+        self._brute, self._workers = Searcher.brute_force(store), workers
+        self.rng = np.random.default_rng(seed)
+        self._n_steering, self._n_audit = _sample_sizes(recall, workload)
+        both = self._n_steering + self._n_audit
+        population = Queries.stored(store) if queries is None else Queries(queries)
+        pool = self._some(population, _TYPICAL_QUERIES + pool_size(both, question))
+        cut = -(-len(pool) * self._n_steering // both)
+        self._steering_pool, self._audit_pool = pool[:cut], pool[cut:]
+
+    def pilot(self) -> Pilot:
+        brute, question, workers = self._brute, self._question, self._workers
+        typical = self._steering_pool[:_TYPICAL_QUERIES]
+        if question.k is None:
+            radii = np.full(len(typical), question.radius)
+            counts = count_within(brute, typical, question.radius or 0, workers)
+            self._enlarge(float(np.mean(counts > 0)))
+        elif self._workload.is_join:
+            radii = nearest(brute, typical, question.k, workers)[0][:, -1]
+        else:
+            sample, _ = draw_fresh(brute, typical, question, len(typical), self.rng, workers)
+            typical, radii = sample.queries, sample.radii
+        neighbours = question.k or float(counts.mean())
+        costs = CostModel(brute.store.codec, len(brute.store), neighbours, self._workload)
+        return Pilot(brute.store, typical, radii, costs, self.rng, workers)
+
+    def steering(self) -> tuple[Sample, list[Surroundings]]:
+        how = self._question, self._n_steering, self.rng, self._workers
+        if self._workload.is_join:
+            return draw_sample(self._brute, self._steering_pool, *how), []
+        sample, around = draw_fresh(self._brute, self._steering_pool, *how, np.inf)
+        if self._steering_pool.own_rows is not None:
+            return sample, [around]
+        stored = self._some(Queries.stored(self._brute.store), self._n_steering // 2)
+        return sample, [around, draw_fresh(self._brute, stored, *how, np.inf)[1]]
+
+    def completed(
+        self, steering: Sample, kinds: list[Surroundings]
+    ) -> tuple[Samples, Longs | None]:
+        """With the audit's sample, and the rows on which the tables may be trained.
+
+        Rows that stand in for new queries must not pull centroids to themselves, nor must their
+        copies. Half of the rows can be spared, and queries whose copies cannot are dropped.
+        """
+        how = self._question, self._n_audit, self.rng, self._workers
+        if self._workload.is_join or self._audit_pool.own_rows is None:
+            return Samples(steering, draw_sample(self._brute, self._audit_pool, *how), kinds), None
+        checking, audited = draw_fresh(self._brute, self._audit_pool, *how)
+        n_rows = len(self._brute.store)
+        turns = np.full(n_rows, np.inf, np.float32)  # how soon in its sample each row is needed
+        for around in (audited, kinds[0]):
+            turn, hidden = np.linspace(0, 1, len(around)), around.queries.hidden
+            assert hidden is not None
+            asking, places = np.nonzero(around.distances <= hidden[:, None])
+            np.minimum.at(turns, around.rows[asking, places], turn[asking])
+            np.minimum.at(turns, around.queries.own_rows, turn)  # type: ignore[arg-type]
+        held = turns < np.partition(turns, n_rows // 2)[n_rows // 2]
+        if held.sum() > _LEAST_HELD:
+            steering, checking = (
+                part[np.flatnonzero(held[part.own_rows])] for part in (steering, checking)
+            )
+            kinds = [kinds[0][np.flatnonzero(held[kinds[0].queries.own_rows])]]
+        return Samples(steering, checking, kinds), np.flatnonzero(~held)
+
+    def settle(self, searcher: Searcher, samples: Samples) -> tuple[Searcher, Recall]:
+        """Choose the probing and audit it. Where no forecast meets the target, search is exact."""
+        question, recall, workers = self._question, self._recall, self._workers
+        steering, later_only = samples.steering, self._workload.later_only
+        workers.stage = "Steering"
+        probing: Probing | None
+        if self._workload.self_join:
+            probing = steer(searcher, steering, question, recall, workers, later_only=later_only)
+        elif self._workload.is_join:
+            probing = for_one_call(searcher, question, recall, steering, self.rng, workers)
+        else:
+            probing = for_every_call(
+                searcher, question, recall, steering, samples.kinds, self.rng, workers
+            )
+        if probing is None:
+            return replace(searcher, probing=Probing(exact=True)), EXACT
+        searcher = replace(searcher, probing=probing)
+        if later_only:
+            return searcher, audit_each_pair_once(
+                searcher, samples.checking, question.radius or 0, workers
+            )
+        return searcher, audit(searcher, samples.checking, question, workers)
+
+    def _some(self, population: Queries, count: int) -> Queries:
+        return population[
+            self.rng.choice(len(population), min(count, len(population)), replace=False)
+        ]
+
+    def _enlarge(self, share: float) -> None:
+        """Only `share` of the queries have a neighbour, and the rest say nothing."""
+        if share == 1:
+            return
+        codec = self._brute.store.codec
+        more = min(max(0.3 / max(share, 0.01), 1), 2 * codec.dim / codec.width, 4)
+        # Too few cannot show a high target even without a miss, and the plan then overshoots.
+        to_certify = queries_to_see_misses(self._recall, useful=0.65 * max(share, 0.25))
+        self._n_steering = max(int(more * self._n_steering), to_certify)
+        self._n_audit = int(more * self._n_audit)
 
 
 def _sample_sizes(recall: float, workload: Workload) -> tuple[int, int]:
@@ -101,76 +250,14 @@ def _sample_sizes(recall: float, workload: Workload) -> tuple[int, int]:
     return max(steering, to_see_misses), max(checking, to_see_misses // 2)
 
 
-def _enlarged(
-    steering: int, checking: int, share: float, recall: float, codec: Codec
-) -> tuple[int, int]:
-    """Sample sizes when only `share` of the queries have a neighbour; the rest say nothing."""
-    if share == 1:
-        return steering, checking
-    affordable = min(2 * codec.dim / codec.width, 4)
-    more = min(max(0.3 / max(share, 0.01), 1), affordable)
-    # Too few cannot show a high target even without a miss, and the reach then overshoots.
-    to_certify = queries_to_see_misses(recall, useful=0.65 * max(share, 0.25))
-    return max(int(more * steering), to_certify), int(more * checking)
-
-
-def _balls(
-    brute: Target, queries: Queries, question: Question, workers: Workers
-) -> tuple[Doubles, Doubles]:
-    """Each query's radius and number of neighbours."""
-    if question.k is not None:
-        radii = nearest(brute, queries, question.k, workers)[0][:, -1]
-        return radii, np.full(len(queries), float(question.k))
-    assert question.radius is not None
-    counts = count_within(brute, queries, question.radius, workers)
-    return np.full(len(queries), question.radius), counts
-
-
 def _brute_force(store: Store, workers: Workers) -> Plan:
     order = np.arange(len(store), dtype=np.uint32)
     store = store.take(order, workers)
-    return Plan(Target(store, (Table.single_cell(store),), Probing(exact=True)), order, EXACT)
+    return Plan(Searcher(store, (Table.single_cell(store),), Probing(exact=True)), order, EXACT)
 
 
 def _exact(pilot: Pilot, shape: Shape) -> Plan:
     if shape.n_cells == 1:
         return _brute_force(pilot.store, pilot.workers)
     store, tables, order = fill_tables(pilot.store, [pilot.tree], pilot.workers)
-    return Plan(Target(store, tables, Probing(exact=True)), order, EXACT)
-
-
-def _training_rows(pilot: Pilot, *samples: Sample) -> Longs | None:
-    """Rows that stand in for new queries must not pull centroids towards themselves."""
-    held = [sample.queries.own_rows for sample in samples if sample.queries.own_rows is not None]
-    if pilot.costs.workload.self_join or not held:
-        return None
-    free = np.ones(len(pilot.store), bool)
-    free[np.concatenate(held)[: len(free) // 2]] = False
-    return np.flatnonzero(free)
-
-
-def _approximate(
-    pilot: Pilot,
-    shape: Shape,
-    steering: Sample,
-    checking: Sample,
-    question: Question,
-    recall: float,
-) -> Plan:
-    workers, later_only = pilot.workers, pilot.costs.workload.later_only
-    trees, among = [], _training_rows(pilot, checking, steering)
-    for number in range(1, shape.n_tables + 1):
-        workers.stage = f"Training table {number} of {shape.n_tables}"
-        trees.append(
-            train_table(pilot.store, shape.n_cells, shape.effort, pilot.rng, workers, among)
-        )
-    store, tables, order = fill_tables(pilot.store, trees, workers)
-    new_rows = np.empty_like(order)
-    new_rows[order] = np.arange(len(order), dtype=np.uint32)
-
-    target = Target(store, tables, Probing(by_density=shape.by_density))
-    steering, checking = steering.renumbered(new_rows), checking.renumbered(new_rows)
-    probing = steer(target, steering, question, recall, workers, later_only=later_only)
-    target = replace(target, probing=probing)
-    measured = audit(target, checking, question, workers, later_only=later_only)
-    return Plan(target, order, measured, evidence=Evidence(steering, checking))
+    return Plan(Searcher(store, tables, Probing(exact=True)), order, EXACT)

@@ -1,25 +1,27 @@
-"""Sampled queries with their true neighbours, from exact search."""
+"""Sampled queries with their true neighbours, from exact search, and audits against them."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers, offsets_from
+from kmlsh import _native
+from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers, lazy, offsets_from
 from kmlsh._base.workers import Workers
-from kmlsh._recall.estimate import Recall, estimate
-from kmlsh._tables.batch import Target
-from kmlsh._tables.queries import Queries, Question
+from kmlsh._recall.estimate import Recall, count_found, estimate
+from kmlsh._store.store import Store, count_copies
 from kmlsh._tables.search import BatchHits, count_within, nearest, pairs_within
+from kmlsh._tables.searcher import Queries, Question, Searcher
 
 _KEPT = 16  # neighbours kept for each query; they stand for the rest
 _POOL_FACTOR = 16  # rows looked at cheaply for each one that is sampled
 _POOL_SHARE = 1 / 128  # of the stored rows, against which the pool counts its neighbours
+_MOST_COPIES = 100  # near-copies of a row that are told apart from its neighbours
+_TIER_ROWS, _THINNING = 48, 8  # farther neighbours are sought among ever fewer of the rows
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Only queries with a neighbour are held. Query i keeps neighbours[i, :kept[i]]."""
+    """Only queries with a neighbour are held. Query i keeps neighbours[i, kept[i]]."""
 
     queries: Queries
     weights: Doubles  # the inverse of each query's chance of being drawn
@@ -30,16 +32,11 @@ class Sample:
     def __len__(self) -> int:
         return len(self.weights)
 
-    def __getitem__(self, part: slice) -> "Sample":
-        return Sample(
-            self.queries[part],
-            self.weights[part],
-            self.counts[part],
-            self.radii[part],
-            self.neighbours[part],
-        )
+    def __getitem__(self, part: slice | Matrix) -> "Sample":
+        fields: list[Matrix] = [self.weights, self.counts, self.radii, self.neighbours]
+        return Sample(self.queries[part], *(field[part] for field in fields))
 
-    @cached_property
+    @lazy
     def kept(self) -> Matrix:
         """A mask over `neighbours`."""
         return np.arange(self.neighbours.shape[1]) < self.counts[:, None]
@@ -50,29 +47,102 @@ class Sample:
         assert self.queries.own_rows is not None
         return self.queries.own_rows
 
-    def recall(self, found: Matrix, z: float = 1.96) -> Recall:
-        """From a mask of the kept neighbours that a search finds."""
-        return estimate(self.shares_of(found), self.counts, self.weights, z)
+    def measured(self, found: Longs) -> Recall:
+        """From `count_found` of a search's answers."""
+        return estimate(found / self.counts, self.counts, self.weights)
 
-    def recall_value(self, found: Matrix) -> float:
-        """The `value` of `recall`, without the cost of its interval. The sample cannot be empty."""
-        shares = self.shares_of(found)
-        weightings = self.weights, self.weights * self.counts
-        return min(1.0, *(float(shares @ weights / weights.sum()) for weights in weightings))
+    def expected(self, met: Matrix, z: float = 1.96) -> Recall:
+        """From a mask of the kept neighbours that a search would meet."""
+        return estimate(self.shares_of(met), self.counts, self.weights, z)
 
-    def shares_of(self, found: Matrix) -> Doubles:
-        kept = self.kept
-        return np.asarray((found & kept).sum(axis=1) / kept.sum(axis=1))
-
-    def shares_found(self, distances: Doubles) -> Doubles:
-        """For kNN, from each query's k reported distances. Tied rows count alike."""
-        return np.asarray((distances <= self.radii[:, None]).mean(axis=1))
+    def shares_of(self, met: Matrix) -> Doubles:
+        return np.asarray((met & self.kept).sum(axis=1) / self.kept.sum(axis=1))
 
     def renumbered(self, new_rows: Numbers) -> "Sample":
         """After the store was reordered, so that row r became new_rows[r]."""
-        own_rows = None if self.queries.own_rows is None else new_rows[self.queries.own_rows]
-        queries = replace(self.queries, own_rows=own_rows)
+        queries = _renumbered(self.queries, new_rows)
         return replace(self, queries=queries, neighbours=new_rows[self.neighbours])
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """Rows by ascending distance from each query, from which a sample follows for any question.
+
+    The first are all of its nearest. Each of the later ones stands for several.
+    """
+
+    queries: Queries
+    weights: Doubles
+    distances: Doubles
+    rows: Numbers
+    stands_for: Doubles  # 0 for an entry that does not count
+
+    @classmethod
+    def of(
+        cls, exact: Searcher, queries: Queries, k: int, workers: Workers, farthest: float = 0
+    ) -> "Surroundings":
+        """Exact for the k nearest and any near-copies. The rest go on to the `farthest` rank."""
+        n_rows, rng = len(exact.store), np.random.default_rng(0)
+        tiers = [(*nearest(exact, queries, min(k + _MOST_COPIES, n_rows), workers), 1)]
+        lots, thinning = rng.random(n_rows, np.float32), 1
+        while min(n_rows, farthest) > thinning * _TIER_ROWS:
+            thinning *= _THINNING
+            some = (lots < 1 / thinning).view(np.uint8)
+            thinned = replace(
+                exact, allowed=some if exact.allowed is None else some & exact.allowed
+            )
+            tiers.append((*nearest(thinned, queries, _TIER_ROWS, workers), thinning))
+        stands_for, reached = [], np.full((len(queries), 1), -1.0)
+        for distances, _, thinning in tiers:
+            stands_for.append(((distances > reached) & np.isfinite(distances)) * float(thinning))
+            reached = np.maximum(reached, distances[:, -1:])
+        distances, rows = (np.hstack([tier[part] for tier in tiers]) for part in (0, 1))
+        rows = np.maximum(rows, 0).astype(np.uint32)
+        return cls(queries, np.ones(len(queries)), distances, rows, np.hstack(stands_for))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, part: slice | Matrix) -> "Surroundings":
+        fields: list[Matrix] = [self.weights, self.distances, self.rows, self.stands_for]
+        return Surroundings(self.queries[part], *(field[part] for field in fields))
+
+    def renumbered(self, new_rows: Numbers) -> "Surroundings":
+        return replace(self, queries=_renumbered(self.queries, new_rows), rows=new_rows[self.rows])
+
+    def hiding(self, radii: Doubles) -> "Surroundings":
+        """As if the rows within these distances were not stored."""
+        if self.queries.hidden is not None:
+            radii = np.maximum(radii, self.queries.hidden)
+        stands_for = self.stands_for * (self.distances > radii[:, None])
+        return replace(self, queries=replace(self.queries, hidden=radii), stands_for=stands_for)
+
+    def kth(self, k: float) -> Doubles:
+        """The distance of each query's k-th neighbour, or of its last."""
+        ranks = self.stands_for.cumsum(axis=1)
+        places = (ranks >= np.minimum(k, ranks[:, -1:])).argmax(axis=1)
+        return np.asarray(self.distances[np.arange(len(self)), places])
+
+    def sample(self, question: Question) -> Sample:
+        if question.k is not None:
+            radii, enough = self.kth(question.k), self.stands_for.sum(axis=1) >= question.k
+            ranks = self.stands_for.cumsum(axis=1)
+            counts = enough * float(question.k)
+        else:
+            radii = np.full(len(self), question.radius)
+            ranks = (self.stands_for * (self.distances <= radii[:, None])).cumsum(axis=1)
+            counts = ranks[:, -1]
+        wanted = spread(counts.astype(np.int64), np.random.default_rng(0).random(len(self)))
+        span = ranks.max(initial=0) + 1
+        apart = np.arange(len(self))[:, None] * span  # so that one search serves all queries
+        places = np.searchsorted((ranks + apart).ravel(), wanted + apart, "right")
+        neighbours = self.rows.take(places[:, : question.k], mode="clip")
+        return Sample(self.queries, self.weights, counts, radii, neighbours)[np.flatnonzero(counts)]
+
+
+def _renumbered(queries: Queries, new_rows: Numbers) -> Queries:
+    own_rows = queries.own_rows
+    return queries if own_rows is None else replace(queries, own_rows=new_rows[own_rows])
 
 
 def pool_size(size: int, question: Question) -> int:
@@ -86,63 +156,108 @@ def queries_to_see_misses(recall: float, useful: float = 1.0) -> int:
 
 
 def draw_sample(
-    exact: Target,
+    exact: Searcher,
     pool: Queries,
     question: Question,
     size: int,
     rng: np.random.Generator,
     workers: Workers,
 ) -> Sample:
-    """Sample from a pool in random order. `exact` is a target that misses nothing, without ids."""
-    if question.k is not None:
-        queries = _detached(pool[:size])
-        distances, rows = nearest(exact, queries, question.k, workers)
-        counts = np.full(len(queries), question.k)
-        columns = spread(counts, rng.random(len(counts)))[:, : question.k]
-        neighbours = np.take_along_axis(rows, columns, axis=1).astype(np.uint32)
-        return Sample(queries, np.ones(len(queries)), counts * 1.0, distances[:, -1], neighbours)
-    assert question.radius is not None
-    chances = _chances(exact, pool, question.radius, size, rng, workers)
-    drawn = np.flatnonzero(rng.random(len(pool)) < chances)
-    counts, neighbours = sample_within(exact, pool[drawn], question.radius, rng, workers)
-    some = counts > 0
-    return Sample(
-        _detached(pool[drawn[some]]),
-        1 / chances[drawn[some]],
-        counts[some].astype(np.float64),
-        np.full(some.sum(), question.radius),
-        neighbours[some],
-    )
+    """Sample from a pool in random order. `exact` misses nothing, and has no ids."""
+    drawn = _draw(exact, pool, question, size, rng, workers)
+    return _with_truth(exact, *drawn, question, rng, workers)
 
 
-def _detached(queries: Queries) -> Queries:
-    return Queries(queries.vectors(), own_rows=queries.own_rows)
-
-
-def _chances(
-    exact: Target,
+def draw_fresh(
+    exact: Searcher,
     pool: Queries,
-    radius: float,
+    question: Question,
     size: int,
     rng: np.random.Generator,
     workers: Workers,
-) -> Doubles:
-    """A few crowded rows can hold most of the pairs, so they are drawn more often."""
-    if len(pool) <= size:
-        return np.ones(len(pool))
+    farthest: float = 0,
+) -> tuple[Sample, Surroundings]:
+    """As `draw_sample`, but stored rows stand in for new queries, and do not see their copies."""
+    queries, weights = _draw(exact, pool, question, size, rng, workers)
+    k, stored = max(question.k or 1, 10), queries.own_rows is not None
+    if stored:  # a heap of equal rows needs to ask only once
+        distinct = np.unique(_native.first_copies(queries.vectors()))
+        queries, weights = queries[distinct], weights[distinct]
+    around = Surroundings.of(exact, queries, k, workers, farthest)
+    if stored:
+        last = min(_MOST_COPIES, around.distances.shape[1] - 1)
+        if (heaps := around.distances[:, last] == 0).any():
+            queries = replace(queries, hidden=heaps - 1.0)
+            around = Surroundings.of(exact, queries, k, workers, farthest)
+        around = around.hiding(_copies_end(around, question, exact.store, k))
+    around = replace(around, weights=weights)
+    if question.k is None:
+        return _with_truth(exact, around.queries, weights, question, rng, workers), around
+    if not len(sample := around.sample(question)):  # there is hardly anything but copies
+        sample = _with_truth(exact, replace(queries, hidden=None), weights, question, rng, workers)
+    return sample, around
+
+
+def _copies_end(around: Surroundings, question: Question, store: Store, k: int) -> Doubles:
+    """The distance up to which the rows around each stored row are its copies, exact or near."""
+    distances = around.distances[:, : max(min(_MOST_COPIES + 1, len(store) - k - 1), 1)]
+    counts, each = count_copies(store.codec.steps(distances)), np.arange(len(around))
+    # A radius that reaches little else is meant for finding near-copies.
+    beyond = np.quantile(distances[each, counts], 0.1, method="lower")
+    if question.radius is not None and question.radius < beyond:
+        return np.zeros(len(around))
+    return np.where(counts > 0, distances[each, counts - 1], 0)
+
+
+def _draw(
+    exact: Searcher,
+    pool: Queries,
+    question: Question,
+    size: int,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> tuple[Queries, Doubles]:
+    """Queries and weights. Crowded rows can hold most of the pairs, so they are drawn often."""
+    if question.radius is None or len(pool) <= size:
+        return pool[:size].detached(), np.ones(min(size, len(pool)))
     n_rows = len(exact.store)
     some_rows = np.zeros(n_rows, np.uint8)
     some_rows[rng.integers(n_rows, size=int(n_rows * _POOL_SHARE) + 1)] = 1
     if exact.allowed is not None:
         some_rows &= exact.allowed
-    crowding = count_within(replace(exact, allowed=some_rows), pool, radius, workers)
-    return chances_by_crowding(crowding, size)
+    crowding = count_within(replace(exact, allowed=some_rows), pool, question.radius, workers)
+    drawn, weights = draw_by_crowding(crowding, size, rng)
+    return pool[drawn].detached(), weights
 
 
-def chances_by_crowding(crowding: Doubles, size: int) -> Doubles:
-    """Each row's chance of being one of `size` drawn, from a rough count of its neighbours."""
+def draw_by_crowding(
+    crowding: Doubles, size: int, rng: np.random.Generator
+) -> tuple[Longs, Doubles]:
+    """About `size` positions and their weights, from a rough count of each row's neighbours."""
     biased = np.minimum(0.35 * size * crowding / max(crowding.sum(), 1), 1)
-    return np.asarray(np.minimum(biased + (size - biased.sum()) / len(crowding), 1))
+    chances = np.minimum(biased + (size - biased.sum()) / len(crowding), 1)
+    drawn = np.flatnonzero(rng.random(len(crowding)) < chances)
+    return drawn, 1 / chances[drawn]
+
+
+def _with_truth(
+    exact: Searcher,
+    queries: Queries,
+    weights: Doubles,
+    question: Question,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> Sample:
+    if question.k is not None:
+        distances, rows = nearest(exact, queries, question.k, workers)
+        counts = np.full(len(queries), question.k)
+        columns = spread(counts, rng.random(len(counts)))[:, : question.k]
+        neighbours = np.take_along_axis(rows, columns, axis=1).astype(np.uint32)
+        return Sample(queries, weights, counts * 1.0, distances[:, -1], neighbours)
+    assert question.radius is not None
+    counts, neighbours = sample_within(exact, queries, question.radius, rng, workers)
+    radii, sizes = np.full(len(queries), question.radius), counts.astype(np.float64)
+    return Sample(queries, weights, sizes, radii, neighbours)[np.flatnonzero(counts)]
 
 
 def spread(counts: Longs, phases: Doubles) -> Longs:
@@ -153,7 +268,7 @@ def spread(counts: Longs, phases: Doubles) -> Longs:
 
 
 def sample_within(
-    exact: Target, queries: Queries, radius: float, rng: np.random.Generator, workers: Workers
+    exact: Searcher, queries: Queries, radius: float, rng: np.random.Generator, workers: Workers
 ) -> tuple[Longs, Numbers]:
     counts = np.zeros(len(queries), np.int64)
     neighbours = np.zeros((len(queries), _KEPT), np.uint32)
@@ -169,3 +284,20 @@ def sample_within(
     for _ in pairs_within(exact, queries, radius, workers, then=keep):
         pass
     return counts, neighbours
+
+
+def audit(searcher: Searcher, sample: Sample, question: Question, workers: Workers) -> Recall:
+    """Measure what the real search returns."""
+    workers.stage = "Measuring recall"
+    if question.k is not None:
+        distances, _ = nearest(searcher, sample.queries, question.k, workers)
+        return sample.measured(
+            count_found(sample.radii, np.arange(len(sample))[:, None], distances)
+        )
+    assert question.radius is not None
+
+    def count(pairs: BatchHits) -> Longs:
+        return count_found(sample.radii, pairs.asked[pairs.queries], pairs.distances)
+
+    parts = pairs_within(searcher, sample.queries, question.radius, workers, then=count)
+    return sample.measured(sum(parts, np.zeros(len(sample), np.int64)))

@@ -1,4 +1,4 @@
-"""Sets the reach of filled tables to the least that a sample shows to meet the target."""
+"""Sets the reach of a self-join to the least that a sample of its own rows shows to be enough."""
 
 from bisect import bisect_left
 from collections.abc import Callable
@@ -8,11 +8,11 @@ import numpy as np
 
 from kmlsh._base.arrays import Doubles, Longs, Numbers
 from kmlsh._base.workers import Workers
-from kmlsh._recall.audit import from_earlier_rows
+from kmlsh._native import Batch
+from kmlsh._recall.estimate import Recall
 from kmlsh._recall.sample import Sample
-from kmlsh._tables.batch import Batch, Target
-from kmlsh._tables.queries import Probing, Queries, Question
-from kmlsh._tables.search import each_batch, nearest
+from kmlsh._tables.search import BatchHits, each_batch, nearest, pairs_within
+from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
 
 GENEROUS_REACH = 1.0  # for want of a sample; a recall of 0.95 usually needs a half to nine tenths
 MARGIN_Z = 2.5  # standard errors by which the sample must clear the target
@@ -21,7 +21,7 @@ LOSSY_SHARE = 0.02  # of the misses that the target allows
 
 
 def steer(
-    target: Target,
+    searcher: Searcher,
     sample: Sample,
     question: Question,
     recall: float,
@@ -29,50 +29,44 @@ def steer(
     *,
     later_only: bool,
 ) -> Probing:
-    """Takes the lossy first pass if it saves work and loses next to nothing on the sample."""
+    """`later_only`: the join seeks each pair from its earlier row."""
     if not len(sample):
         return Probing(reach=GENEROUS_REACH)
-    allowance = LOSSY_SHARE * (1 - recall)
-    lossy = (
-        question.k is not None
-        and target.store.rounding > 0
-        and _lossy_misses(target, sample, question.k, workers) <= allowance
-    )
-    target = replace(target, probing=replace(target.probing, lossy=lossy))
-    if lossy:
-        recall += allowance
-    needs = _needs(target, sample, question, workers, later_only=later_only)
-    if target.probing.by_density and not needs[sample.kept].any():  # nothing shows how far to go
-        return Probing(reach=GENEROUS_REACH)
-    return replace(target.probing, reach=certified_reach(sample, needs, recall))
+    lossy, recall = choose_lossy(searcher, sample, question, recall, workers)
+    searcher = replace(searcher, probing=replace(searcher.probing, lossy=lossy))
 
+    def radii(batch: Batch, asked: Longs) -> Doubles:
+        if question.k is not None:
+            return batch.kth_at_home(question.k)
+        return np.full(len(asked), searcher.store.codec.steps(question.radius or 0))
 
-def _lossy_misses(target: Target, sample: Sample, k: int, workers: Workers) -> float:
-    """The share of the neighbours in the home cells that the lossy pass drops."""
-
-    def distances(*, lossy: bool) -> Doubles:
-        at_home = replace(target, probing=Probing(lossy=lossy))
-        return nearest(at_home, sample.queries, k, workers)[0]
-
-    return float(np.mean(distances(lossy=True) > distances(lossy=False)[:, -1:]))
-
-
-def _needs(
-    target: Target, sample: Sample, question: Question, workers: Workers, *, later_only: bool
-) -> Doubles:
-    """The reach with which the search finds each kept neighbour."""
-
-    def needed(queries: Queries, wanted: Numbers) -> Doubles:
-        def ball(batch: Batch, _: Longs) -> Doubles:
-            return batch.ball_for(question)
-
-        return reaches_needed(target, queries, wanted, ball, workers, 4 * (question.k or 1))
-
-    if not later_only:
-        return needed(sample.queries, sample.neighbours)
     needs = np.zeros(sample.neighbours.shape)
-    needs[sample.kept] = needed(*from_earlier_rows(sample, target.store))[:, 0]
-    return needs
+    if later_only:
+        queries, wanted = _from_earlier_rows(searcher, sample)
+        needs[sample.kept] = reaches_needed(searcher, queries, wanted[:, None], radii, workers)[
+            :, 0
+        ]
+    else:
+        entries = 4 * (question.k or 1)
+        needs = reaches_needed(searcher, sample.queries, sample.neighbours, radii, workers, entries)
+    if searcher.probing.by_density and not needs[sample.kept].any():  # nothing shows how far to go
+        return Probing(reach=GENEROUS_REACH)
+    return replace(searcher.probing, reach=certified_reach(sample, needs, recall))
+
+
+def choose_lossy(
+    searcher: Searcher, sample: Sample, question: Question, recall: float, workers: Workers
+) -> tuple[bool, float]:
+    """Whether the lossy first pass loses next to nothing, and the recall left to the probes."""
+    k, allowance = question.k, LOSSY_SHARE * (1 - recall)
+    if k is None or not searcher.store.rounding or not len(sample):
+        return False, recall
+    lossy, proven = (
+        nearest(replace(searcher, probing=Probing(lossy=choice)), sample.queries, k, workers)[0]
+        for choice in (True, False)
+    )
+    harmless = bool(np.mean(lossy > proven[:, -1:]) <= allowance)
+    return harmless, recall + harmless * allowance
 
 
 def certified_reach(sample: Sample, needs: Doubles, recall: float) -> float:
@@ -80,18 +74,22 @@ def certified_reach(sample: Sample, needs: Doubles, recall: float) -> float:
     reaches = np.unique(needs[sample.kept])
 
     def certifies(place: int) -> bool:
-        return sample.recall(needs <= reaches[place], MARGIN_Z).low >= recall
+        return sample.expected(needs <= reaches[place], MARGIN_Z).low >= recall
 
     place = bisect_left(range(len(reaches)), True, key=certifies)
     if place < len(reaches):
         return float(reaches[place]) * (1 + 1e-6)
     # The sample is too small to show this recall even without a miss. So go well past the reach
     # at which it has a tenth of the misses allowed; its very farthest pair would say too little.
-    aim = nearly_all(recall)
-    place = bisect_left(reaches, aim, key=lambda r: sample.recall_value(needs <= r))
-    reach = float(reaches[min(place, len(reaches) - 1)])
     too_few = len(sample) < FEW_QUERIES or reaches[-1] == 0
-    return max(1.2 * reach, GENEROUS_REACH if too_few else 0)
+    return max(1.2 * reach_for(sample, needs, nearly_all(recall)), GENEROUS_REACH if too_few else 0)
+
+
+def reach_for(sample: Sample, needs: Doubles, recall: float) -> float:
+    """The least reach with which the sample itself has this recall."""
+    reaches = np.unique(needs[sample.kept])
+    place = bisect_left(reaches, recall, key=lambda r: sample.expected(needs <= r).value or 0)
+    return float(reaches[min(place, len(reaches) - 1)])
 
 
 def nearly_all(recall: float) -> float:
@@ -99,26 +97,49 @@ def nearly_all(recall: float) -> float:
 
 
 def reaches_needed(
-    target: Target,
+    searcher: Searcher,
     queries: Queries,
     wanted: Numbers,
-    ball: Callable[[Batch, Longs], Doubles],
+    radii: Callable[[Batch, Longs], Doubles],
     workers: Workers,
     entries: int = 1,
 ) -> Doubles:
-    """The reach with which query i finds each of the rows wanted[i] in some table.
+    """The reach with which query i finds each of the rows wanted[i].
 
-    `ball` sizes the balls of a batch, and holds `entries` for each query meanwhile.
+    `radii` sizes the balls of a batch in steps, and holds `entries` for each query meanwhile.
     """
-    cells = [table.labels()[wanted] for table in target.tables]
-    needs = np.empty(wanted.shape)
+    cells, needs = searcher.tables[0].labels_of(wanted), np.empty(wanted.shape)
 
     def measure(batch: Batch, asked: Longs) -> None:
-        radii = ball(batch, asked)
-        by_table = [
-            batch.reach_needed(t, cells[t][asked], radii, target.probing) for t in range(len(cells))
-        ]
-        needs[asked] = np.min(by_table, axis=0)
+        needs[asked] = batch.reach_needed(cells[asked], radii(batch, asked))
 
-    each_batch(measure, target, queries, workers, entries=entries)
+    each_batch(measure, searcher, queries, workers, entries=entries)
     return needs
+
+
+def audit_each_pair_once(
+    searcher: Searcher, sample: Sample, radius: float, workers: Workers
+) -> Recall:
+    """Runs the real search of each kept pair's earlier row. Other hits are not needed."""
+    workers.stage = "Measuring recall"
+    queries, wanted = _from_earlier_rows(searcher, sample)
+    allowed, found = np.zeros(len(searcher.store), np.uint8), np.zeros(len(wanted), bool)
+    allowed[wanted] = 1
+
+    def mark(pairs: BatchHits) -> None:
+        asked = pairs.asked[pairs.queries]
+        found[asked[wanted[asked] == pairs.rows]] = True
+
+    for _ in pairs_within(replace(searcher, allowed=allowed), queries, radius, workers, then=mark):
+        pass
+    met = np.zeros(sample.neighbours.shape, bool)
+    met[sample.kept] = found
+    return sample.expected(met)
+
+
+def _from_earlier_rows(searcher: Searcher, sample: Sample) -> tuple[Queries, Numbers]:
+    """The kept pairs of stored rows, as a query for the earlier row, and the later row."""
+    own = sample.own_rows[:, None]
+    earlier = np.minimum(own, sample.neighbours)[sample.kept]
+    later = np.maximum(own, sample.neighbours)[sample.kept]
+    return Queries(searcher.store.vectors, earlier, earlier, later_only=True), later

@@ -1,25 +1,26 @@
 """`compare`: run queries through an index and through exact search, and count."""
 
 from contextlib import closing
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kmlsh._base.arrays import Longs, Matrix, slices
+from kmlsh._base.arrays import Longs, Matrix, owners, slices
 from kmlsh._base.checks import check_integer, check_k, check_queries, check_radius, check_seed
-from kmlsh._base.progress import ProgressBar
-from kmlsh._base.workers import Workers
+from kmlsh._base.workers import ProgressBar, Workers
 from kmlsh._index.index import Index
-from kmlsh._index.inspection import Inspection
+from kmlsh._index.searching import home_cells
+from kmlsh._index.snapshot import Snapshot
 from kmlsh._model.calibration import MAX_FIT_TABLES
-from kmlsh._report.cost import count_candidates
-from kmlsh._report.intervals import mean_fraction, mean_share, pooled_share
+from kmlsh._recall.estimate import count_found
 from kmlsh._report.predictions import curves_and_fit, tables_needed
 from kmlsh._report.report import Report
 from kmlsh._report.summary import Histogram, IndexFacts, QueryFacts, Search, Share, Summary
-from kmlsh._report.tally import Tally
-from kmlsh._tables.queries import Queries, Question
+from kmlsh._report.tally import Tally, mean_fraction, mean_share, pooled_share
+from kmlsh._tables import search
+from kmlsh._tables.searcher import Queries, Question, Searcher
 
 _STORED_SAMPLE = 1_000
 _QUERIES_PER_BATCH = 256
@@ -79,23 +80,23 @@ def compare(
     rng = np.random.default_rng(check_seed(seed))
     vectors = None if Q is None else check_queries("Q", Q, index.dim)
 
-    view = index._inspect(threads)
-    other_rows = len(view.labels) - (Q is None)
+    snapshot = index._compacted()
+    other_rows = len(snapshot) - (Q is None)
     if other_rows < 1:
-        raise ValueError(f"index has {len(view.labels)} rows: a query would have none to find")
+        raise ValueError(f"index has {len(snapshot)} rows: a query would have none to find")
     question = _checked_question(radius, k, other_rows)
-    queries = _choose_queries(view, vectors, sample, rng)
-    tally = None if view.exact else _empty_tally(view, len(queries), max_votes, fit_tables)
-    with closing(ProgressBar(progress)) as bar:
-        neighbours, found = _run(view, index.metric, queries, question, tally, bar)
-    with Workers(view.threads) as workers:
-        candidates = count_candidates(view.own_search(), queries, question, workers)
+    queries = _choose_queries(snapshot, vectors, sample, rng)
+    exact = snapshot.probing.exact
+    tally = None if exact else _empty_tally(snapshot, len(queries), max_votes, fit_tables)
+    with index._workers(threads) as workers, closing(ProgressBar(progress)) as bar:
+        neighbours, found = _run(snapshot, queries, question, tally, workers, bar)
+        candidates = _count_candidates(snapshot.searcher, queries, question, workers)
 
     curves, fit = curves_and_fit(tally, index.dim) if tally else ([], None)
     return Report(
         Summary(
             title=title,
-            index=_index_facts(index, view),
+            index=_index_facts(index, exact),
             queries=QueryFacts(
                 count=len(queries),
                 stored_rows=Q is None,
@@ -127,21 +128,20 @@ def _checked_question(radius: float | None, k: int | None, other_rows: int) -> Q
 
 
 def _choose_queries(
-    view: Inspection, Q: Matrix | None, sample: int | None, rng: np.random.Generator
+    snapshot: Snapshot, Q: Matrix | None, sample: int | None, rng: np.random.Generator
 ) -> Queries:
     def draw(available: int, wanted: int) -> Longs:
         return np.sort(rng.choice(available, min(wanted, available), replace=False))
 
     if Q is None:
-        own_rows = draw(len(view.labels), sample or _STORED_SAMPLE)
-        return Queries(view.vectors[own_rows], own_rows=own_rows.astype(np.uint32))
+        return Queries.stored(snapshot.store)[draw(len(snapshot), sample or _STORED_SAMPLE)]
     if len(Q) == 0:
         raise ValueError("Q has no rows; leave it out to measure on stored rows")
     return Queries(Q if sample is None else Q[draw(len(Q), sample)])
 
 
-def _empty_tally(view: Inspection, n_queries: int, max_votes: int, fit_tables: int) -> Tally:
-    n_tables = len(view.n_cells)
+def _empty_tally(snapshot: Snapshot, n_queries: int, max_votes: int, fit_tables: int) -> Tally:
+    n_tables = len(snapshot.tables)
     max_votes = min(max_votes, n_tables)
     most_queries = _MAX_TALLY_ENTRIES // (max_votes * n_tables)
     if n_queries > most_queries:
@@ -150,57 +150,78 @@ def _empty_tally(view: Inspection, n_queries: int, max_votes: int, fit_tables: i
             f"pass sample={most_queries} or fewer (1,000 is usually enough)"
         )
     fit_tables = min(fit_tables, n_tables - 1 if n_tables > 2 else n_tables)
-    return Tally(
-        view.labels, view.n_cells.tolist(), n_queries, max_votes=max_votes, fit_tables=fit_tables
-    )
+    labels = np.stack([table.labels() for table in snapshot.tables], axis=1)
+    n_cells = [table.tree.n_cells for table in snapshot.tables]
+    return Tally(labels, n_cells, n_queries, max_votes=max_votes, fit_tables=fit_tables)
 
 
 def _run(
-    view: Inspection,
-    metric: str,
+    snapshot: Snapshot,
     queries: Queries,
     question: Question,
     tally: Tally | None,
+    workers: Workers,
     bar: ProgressBar,
 ) -> _Counts:
     """Search both ways in batches, and fill the tally."""
     counts = _Counts(*np.zeros((2, len(queries)), np.int64))
+    brute, own = Searcher.brute_force(snapshot.store), replace(snapshot.searcher, ids=None)
     # A radius may take in every row.
-    size = max(1, _PAIRS_PER_BATCH // (question.k or len(view.labels)))
-    for batch in slices(len(queries), min(size, _QUERIES_PER_BATCH)):
-        vectors, own_rows = queries[batch].vectors(), queries[batch].own_rows
-        offsets, rows = view.true_neighbours(vectors, question.radius, question.k, own_rows)
-        found_offsets, found_rows = view.found(vectors, question.radius, question.k, own_rows)
-        cells = view.cells(vectors)
-        for i, query in enumerate(range(batch.start, batch.stop)):
-            truth = rows[offsets[i] : offsets[i + 1]]
-            returned = found_rows[found_offsets[i] : found_offsets[i + 1]]
-            right = np.isin(returned, truth)
-            if question.k is not None and not right.all():
-                right |= _as_near(vectors[i], view.vectors[returned], view.vectors[truth], metric)
-            counts.neighbours[query], counts.found[query] = len(truth), right.sum()
-            if tally:
-                tally.count(query, cells[i], truth, None if own_rows is None else own_rows[i])
-        bar.update("Measuring", batch.stop, len(queries))
+    size = max(1, _PAIRS_PER_BATCH // (question.k or len(snapshot)))
+    for part in slices(len(queries), min(size, _QUERIES_PER_BATCH)):
+        asking = queries[part]
+        offsets, rows, distances = _answers(brute, asking, question, workers)
+        radii = distances[offsets[1:] - 1] if question.k else np.full(len(asking), question.radius)
+        found = _answers(own, asking, question, workers)
+        counts.neighbours[part] = np.diff(offsets)
+        counts.found[part] = count_found(radii, owners(found.left), found.distances)
+        cells = home_cells(snapshot, asking.vectors(), workers)
+        for i in range(len(asking)) if tally else ():
+            assert tally is not None
+            own_row = None if asking.own_rows is None else asking.own_rows[i]
+            tally.count(part.start + i, cells[i], rows[offsets[i] : offsets[i + 1]], own_row)
+        bar.update("Measuring", part.stop, len(queries))
     return counts
 
 
-def _as_near(query: Matrix, returned: Matrix, truth: Matrix, metric: str) -> Matrix:
-    """Which returned rows tie with the k-th true neighbour, and so are as good an answer."""
-    from scipy.spatial.distance import cdist
+def _answers(
+    searcher: Searcher, queries: Queries, question: Question, workers: Workers
+) -> search.Triples:
+    """Offsets, rows and distances."""
+    if question.k is not None:
+        distances, rows = search.nearest(searcher, queries, question.k, workers)
+        return search.Triples(
+            np.arange(len(queries) + 1) * question.k, rows.ravel(), distances.ravel()
+        )
 
-    return np.asarray(cdist([query], returned, metric)[0] <= cdist([query], truth, metric).max())
+    def numbered(hits: search.BatchHits) -> search.Triples:
+        return search.Triples(hits.asked[hits.queries], hits.rows.astype(np.int64), hits.distances)
+
+    parts = search.pairs_within(searcher, queries, question.radius or 0, workers, then=numbered)
+    return search.sorted_rows(parts, len(queries), workers)
 
 
-def _index_facts(index: Index, view: Inspection) -> IndexFacts:
+def _count_candidates(
+    searcher: Searcher, queries: Queries, question: Question, workers: Workers
+) -> Longs:
+    """The distinct rows in the cells that each query probes, its own row aside."""
+
+    def count(asked: Longs, owner: Longs, rows: Longs, _: Longs) -> Longs:
+        others = slice(None) if queries.own_rows is None else rows != queries.own_rows[asked][owner]
+        return np.bincount(owner[others], minlength=len(asked))
+
+    return np.concatenate(search.candidates(searcher, queries, question, workers, count))
+
+
+def _index_facts(index: Index, exact: bool) -> IndexFacts:
     planned, at_build = index.recall, None
     if planned is not None and planned.value is not None:
         at_build = Share(float(planned.value), float(planned.low), float(planned.high))
     return IndexFacts(
-        rows=len(view.labels),
+        rows=len(index),
         dim=index.dim,
         metric=index.metric,
-        exact=view.exact,
+        exact=exact,
         n_tables=index.n_tables,
         n_cells=index.n_cells,
         n_probes=index.n_probes,

@@ -104,7 +104,7 @@ def _parameters(summary: Summary) -> str:
     return f" Fitted to coverage: {', '.join(f'{name} = {value:.3g}' for name, value in fitted)}."
 
 
-def _tables(tables: list[wording.Table]) -> str:
+def _tables(tables: list[wording.Listing]) -> str:
     def row(tag: str, cells: list[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 

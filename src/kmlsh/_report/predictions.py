@@ -13,9 +13,8 @@ from kmlsh._model.calibration import (
     Floats,
     average_over_subsets,
 )
-from kmlsh._report.intervals import mean_fraction, mean_share, pooled_share
 from kmlsh._report.summary import Fit, Point, Predictions, Share, TablesNeeded
-from kmlsh._report.tally import Integers, Tally
+from kmlsh._report.tally import Integers, Tally, mean_fraction, mean_share, pooled_share
 
 TARGETS = (0.9, 0.95, 0.99)
 MAX_PREDICTED_TABLES = 1_000

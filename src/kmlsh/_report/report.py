@@ -87,7 +87,7 @@ class Report:
         return text.getvalue()
 
 
-def _aligned(table: wording.Table) -> str:
+def _aligned(table: wording.Listing) -> str:
     rows = [table.header, *table.rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  ".join(map(str.rjust, row, widths)) for row in rows)

@@ -10,7 +10,7 @@ _TOLERANCE = 0.05
 _ALWAYS_LISTED = 8
 
 
-class Table(NamedTuple):
+class Listing(NamedTuple):
     caption: str
     header: list[str]
     rows: list[list[str]]
@@ -149,14 +149,14 @@ def _model(summary: Summary) -> list[str]:
     return [verdict, calibration]
 
 
-def curve_tables(summary: Summary, l: int) -> list[Table]:
+def curve_tables(summary: Summary, l: int) -> list[Listing]:
     """Coverage and candidate fraction at ``l`` votes. Long curves are thinned to round m."""
     points = [point for point in summary.curve(l) if _is_listed(point, summary.index.n_tables)]
     if not points:
         return []
     votes = "" if l == 1 else f", at least {l} votes"
     header = ["m", "measured", "95% interval", "nominal", "fitted", "Beta"]
-    cost = Table(
+    cost = Listing(
         f"Candidate fraction{votes}",
         header,
         [_row(x.m, x.candidate_fraction, x.candidate_fraction_model) for x in points],
@@ -167,15 +167,15 @@ def curve_tables(summary: Summary, l: int) -> list[Table]:
         for row, point in zip(rows, points, strict=False):
             share = point.coverage_per_query
             row.insert(3, number(share.value if share else None))
-    return [Table(f"Coverage{votes}", header, rows), cost] if rows else [cost]
+    return [Listing(f"Coverage{votes}", header, rows), cost] if rows else [cost]
 
 
-def error_tables(summary: Summary) -> list[Table]:
+def error_tables(summary: Summary) -> list[Listing]:
     fit = summary.fit
     if fit is None or fit.tables == summary.index.n_tables:
         return []
     return [
-        Table(
+        Listing(
             f"Worst error beyond the {fit.tables} fitted tables",
             ["quantity", "nominal", "fitted", "Beta"],
             [

@@ -113,9 +113,11 @@ class Codec:
         encode = _native.encode_bytes if self.as_bytes else _native.encode_floats
         cosine = self.metric == "cosine"
         encode(vectors, self.centre, self.step, cosine, self.lattice, codes, errors, clipped)
-        if cosine:
-            errors += 1e-13 / self.step  # scaling to unit length rounds too
         return Encoded(vectors, Codes.of(codes), errors, clipped)
+
+    def distance(self, steps: float) -> float:
+        """The inverse of `steps`."""
+        return (steps * self.step) ** 2 / 2 if self.metric == "cosine" else steps * self.step
 
     def steps(self, distance: Doubles | float) -> Doubles:
         """A true distance in steps. Unit vectors at cosine distance c are sqrt(2c) apart."""

@@ -12,7 +12,8 @@ import numpy as np
 
 from kmlsh import _native
 from kmlsh._base.arrays import Matrix
-from kmlsh._store.codec import Codec, Codes, Encoded, byte_pair_cost, rounding_of, take
+from kmlsh._store.codec import Codec, Codes, Encoded, byte_pair_cost, rounding_of
+from kmlsh._store.vectors import Vectors
 
 _WIDTHS = (16, 32, 48, 64, 96)
 _TRAINING_ROWS, _TRIAL_ROWS = 1_024, 2_048
@@ -46,7 +47,7 @@ class ProjectedCodec(Codec):
         return Encoded(vectors, short.codes, errors, no_upper_bounds)
 
 
-def shortened(codec: Codec, vectors: Matrix, radius: float) -> Codec:
+def shortened(codec: Codec, vectors: Vectors, radius: float) -> Codec:
     """The projection of `codec` that makes a join at this radius cheapest, or `codec` itself."""
     widths = [width for width in _WIDTHS if 2 * width <= codec.dim]
     if not codec.as_bytes or not widths or len(vectors) < 12 * _TRAINING_ROWS:
@@ -63,10 +64,10 @@ def _blas() -> Any:
     return ThreadpoolController()
 
 
-def _cheapest(codec: Codec, vectors: Matrix, radius: float, widths: list[int]) -> Codec:
+def _cheapest(codec: Codec, vectors: Vectors, radius: float, widths: list[int]) -> Codec:
     rng = np.random.default_rng(0)
     rows = rng.choice(len(vectors), _TRAINING_ROWS + _TRIAL_ROWS, replace=False)
-    sample = codec.encode(take(vectors, rows))
+    sample = codec.encode(vectors[rows])
     axes = _principal_axes(sample.codes.values[:_TRAINING_ROWS], widths[-1], rng)
     scanned = _SCANNED_SHARE + _SAMPLED_QUERIES / len(vectors)
     trial = sample.codes.values[_TRAINING_ROWS:].astype(np.float32)

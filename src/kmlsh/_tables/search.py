@@ -4,17 +4,20 @@ Queries are first ordered by home cell. A batch then visits few cells, each with
 which is what keeps the tile's lanes full.
 """
 
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from kmlsh import _native
-from kmlsh._base.arrays import Doubles, Longs, Numbers, slices
+from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers, offsets_from, runs, slices
+from kmlsh._base.limits import check_result_size, result_limit
 from kmlsh._base.workers import Workers
-from kmlsh._tables.batch import Batch, Target
-from kmlsh._tables.queries import Queries
+from kmlsh._native import Batch
+from kmlsh._tables.searcher import Queries, Question, Searcher
+from kmlsh._tables.table import Level, Tree
 
 Result = TypeVar("Result")
 
@@ -23,6 +26,10 @@ _BATCH_ENTRIES = 1 << 23  # of visits, coordinates, hits or kNN lists
 _HITS_ALLOWED_FOR = 2_048  # of a query; a batch with too many hits is split
 _BATCH_HITS = 1 << 22
 _BRIEF_PRODUCTS = 1 << 31  # brute force of this size ends too soon to need Ctrl-C
+_LANDMARK_STRIDE = 16  # of the cells; the nearest of so few is enough to order queries by
+_SORT_ENTRIES = 1 << 18
+_ESTIMATE_AFTER = 1 << 22  # hits; the size of a smaller result is not worth estimating
+_ESTIMATE_QUERIES = 256
 
 
 class BatchHits(NamedTuple):
@@ -34,19 +41,21 @@ class BatchHits(NamedTuple):
     distances: Doubles
 
 
-def nearest(target: Target, queries: Queries, k: int, workers: Workers) -> tuple[Doubles, Longs]:
-    """(queries, k) distances and ids. The target must allow at least k rows."""
+def nearest(
+    searcher: Searcher, queries: Queries, k: int, workers: Workers
+) -> tuple[Doubles, Longs]:
+    """(queries, k) distances and ids. The searcher must allow at least k rows."""
     distances, ids = np.empty((len(queries), k)), np.empty((len(queries), k), np.int64)
 
     def search(batch: Batch, asked: Longs) -> None:
         distances[asked], ids[asked] = batch.nearest(k)
 
-    each_batch(search, target, queries, workers, entries=4 * k)
+    each_batch(search, searcher, queries, workers, entries=4 * k)
     return distances, ids
 
 
 def count_within(
-    target: Target,
+    searcher: Searcher,
     queries: Queries,
     radius: float,
     workers: Workers,
@@ -54,39 +63,38 @@ def count_within(
     enough: float = np.inf,
 ) -> Doubles:
     """The weight of the rows in each ball; a query stops once it has `enough`. One table only."""
-    if len(target.tables) > 1:
+    if len(searcher.tables) > 1:
         raise ValueError("counting needs a single table, or rows would count twice")
     totals = np.empty(len(queries))
 
     def count(batch: Batch, asked: Longs) -> None:
-        counter = _native.CountWithin(batch.native, radius, weights, enough)
-        batch.scan_ball(counter, radius)
-        totals[asked] = counter.totals()
+        totals[asked] = batch.count(radius, weights, enough)
 
-    each_batch(count, target, queries, workers)
+    each_batch(count, searcher, queries, workers)
     return totals
 
 
 def merge_within(
-    target: Target, queries: Queries, radius: float, workers: Workers, start: Numbers | None = None
+    searcher: Searcher,
+    queries: Queries,
+    radius: float,
+    workers: Workers,
+    start: Numbers | None = None,
 ) -> Numbers:
     """For each stored row, the lowest row that links to it through the balls of stored queries.
 
     `start` is an earlier result, whose links are kept.
     """
-    parents = np.arange(len(target.store), dtype=np.uint32) if start is None else start.copy()
+    parents = np.arange(len(searcher.store), dtype=np.uint32) if start is None else start.copy()
 
-    def merge(batch: Batch, _: Longs) -> None:
-        batch.scan_ball(_native.MergeWithin(batch.native, radius, parents), radius)
-
-    each_batch(merge, target, queries, workers)
+    each_batch(lambda batch, _: batch.merge(radius, parents), searcher, queries, workers)
     while not np.array_equal(above := parents[parents], parents):
         parents = above
     return parents
 
 
 def pairs_within(
-    target: Target,
+    searcher: Searcher,
     queries: Queries,
     radius: float,
     workers: Workers,
@@ -96,20 +104,18 @@ def pairs_within(
     then: Callable[[BatchHits], Result],
 ) -> Iterator[Result]:
     """Yield `then(hits)` for batch after batch, in bounded memory. `then` runs on the workers."""
-    queries, batches = _cut(target, queries, workers, _HITS_ALLOWED_FOR, keep_order)
-    repeats = len(target.tables) > 1
+    queries, batches = _cut(searcher, queries, workers, _HITS_ALLOWED_FOR, keep_order)
 
     def search(asked: Longs) -> tuple[Result] | None:
-        batch = Batch(target, queries[asked], workers.cancelled)
-        hits = _native.ListWithin(batch.native, radius, _BATCH_HITS if len(asked) > 1 else 1 << 62)
+        batch = searcher.batch(queries[asked], workers.cancelled)
         try:
-            batch.scan_ball(hits, radius)
+            hits = batch.within(radius, min_votes, _BATCH_HITS if len(asked) > 1 else 1 << 62)
         except _native.TooManyHits:
             return None
-        return (then(BatchHits(asked, *hits.finish(repeats, min_votes))),)
+        return (then(BatchHits(asked, *hits)),)
 
     def run(batches: list[Longs]) -> Iterator[Result]:
-        results = workers.stream(search, batches, brief=_is_brief(target, queries))
+        results = workers.stream(search, batches, brief=_is_brief(searcher, queries))
         for asked, result in zip(batches, results, strict=True):
             if result is None:
                 yield from run(np.array_split(asked, min(len(asked), 8)))
@@ -119,9 +125,125 @@ def pairs_within(
     return run(batches)
 
 
+class Triples(NamedTuple):
+    left: Longs
+    right: Longs
+    distances: Doubles
+
+
+def sorted_rows(parts: Iterable[Triples], n_rows: int, workers: Workers) -> Triples:
+    """(offsets, right, distances): the triples grouped by `left`, by distance and then `right`."""
+    waiting: deque[Triples] = deque()
+    counts = np.zeros(n_rows, np.int64)
+    for part in parts:
+        np.add.at(counts, part.left, 1)
+        waiting.append(part)
+    offsets = offsets_from(counts)
+    ids, distances = np.empty(offsets[-1], np.int64), np.empty(offsets[-1])
+    free = offsets[:-1].copy()
+    while waiting:
+        _native.scatter_pairs(*waiting.popleft(), free, ids, distances)
+    cuts = [0, *np.searchsorted(offsets, range(_SORT_ENTRIES, len(ids), _SORT_ENTRIES)), n_rows]
+    workers.map(
+        lambda i: _native.sort_rows(offsets[cuts[i] : cuts[i + 1] + 1], ids, distances),
+        range(len(cuts) - 1),
+        brief=True,
+    )
+    return Triples(offsets, ids, distances)
+
+
+def collect_within(
+    searcher: Searcher,
+    queries: Queries,
+    radius: float,
+    workers: Workers,
+    *,
+    name: Callable[[BatchHits], Triples],
+    bytes_each: int,
+    instead: str,
+    min_votes: int = 1,
+) -> Triples:
+    """All hits as `sorted_rows`, with `name` giving them the caller's numbers.
+
+    `instead` tells the caller what to do if they take too much memory at `bytes_each`.
+    """
+
+    def estimate_size() -> None:
+        picks = np.random.default_rng(0).permutation(len(queries))[:_ESTIMATE_QUERIES]
+        counts = np.concatenate(
+            list(
+                pairs_within(
+                    searcher, queries[picks], radius, workers, min_votes=min_votes, then=_tally
+                )
+            )
+        )
+        doubt = 2 * counts.std() / np.sqrt(len(counts))
+        if (counts.mean() - doubt) * len(queries) * bytes_each > result_limit():
+            check_result_size(counts.mean() * len(queries), bytes_each, instead)
+
+    def watched() -> Iterable[Triples]:
+        total, estimate_at = 0, min(_ESTIMATE_AFTER, result_limit() // bytes_each)
+        for part in pairs_within(
+            searcher, queries, radius, workers, min_votes=min_votes, then=name
+        ):
+            if total <= estimate_at < total + len(part.left):
+                estimate_size()
+            total += len(part.left)
+            check_result_size(total, bytes_each, instead)
+            yield part
+
+    return sorted_rows(watched(), len(queries), workers)
+
+
+def _tally(pairs: BatchHits) -> Longs:
+    return np.bincount(pairs.queries, minlength=len(pairs.asked))
+
+
+def candidates(
+    searcher: Searcher,
+    queries: Queries,
+    question: Question,
+    workers: Workers,
+    then: Callable[[Longs, Longs, Matrix, Longs], Result],
+) -> list[Result]:
+    """`then(asked, queries, rows, votes)` for each batch: the allowed rows in probed cells."""
+    n_rows, probing = max(len(searcher.store), 1), searcher.probing
+
+    def unite(batch: Batch, asked: Longs) -> Result:
+        visitors, cells = batch.visits(question.k or 0, question.radius or 0.0, 0)
+        # A kNN search that widens visits some cells again.
+        visitors, cells = np.divmod(np.unique(visitors * np.int64(1 << 32) + cells), 1 << 32)
+        keys, first = [], 0
+        for table in searcher.tables:
+            here = (cells >= first) & (cells < first + table.tree.n_cells)
+            for lists in table.lists:
+                sizes = np.diff(lists.offsets)[cells[here] - first]
+                places = runs(lists.offsets[cells[here] - first], sizes)
+                rows = places if lists.members is None else lists.members[places]
+                keys.append(np.repeat(visitors[here], sizes) * n_rows + rows)
+            first += table.tree.n_cells
+        pairs, votes = np.unique(np.concatenate(keys), return_counts=True)
+        owner, rows = np.divmod(pairs, n_rows)
+        kept = slice(None) if searcher.allowed is None else searcher.allowed[rows] > 0
+        return then(asked, owner[kept], rows[kept], votes[kept])
+
+    fixed = not (probing.exact or probing.for_nearest)
+    entries = 8 * int(listed_rows(searcher)) + 1 if fixed else n_rows // 4
+    return each_batch(unite, searcher, queries, workers, entries=entries, keep_order=True)
+
+
+def listed_rows(searcher: Searcher) -> float:
+    """About how many rows the fixed probes of a query list, repeats included."""
+    n_rows = len(searcher.store)
+    return sum(
+        min(float(sizes @ sizes) / max(n_rows, 1) * searcher.probing.n_probes, n_rows)
+        for sizes in (table.sizes() for table in searcher.tables)
+    )
+
+
 def each_batch(
     work: Callable[[Batch, Longs], Result],
-    target: Target,
+    searcher: Searcher,
     queries: Queries,
     workers: Workers,
     *,
@@ -129,27 +251,32 @@ def each_batch(
     keep_order: bool = False,
 ) -> list[Result]:
     """`work(batch, positions)` for every batch. `entries` is what `work` holds for each query."""
-    queries, batches = _cut(target, queries, workers, entries, keep_order)
+    queries, batches = _cut(searcher, queries, workers, entries, keep_order)
     return workers.map(
-        lambda asked: work(Batch(target, queries[asked], workers.cancelled), asked),
+        lambda asked: work(searcher.batch(queries[asked], workers.cancelled), asked),
         batches,
-        brief=_is_brief(target, queries),
+        brief=_is_brief(searcher, queries),
     )
 
 
-def _is_brief(target: Target, queries: Queries) -> bool:
-    return len(queries) * len(target.store) * (target.store.codec.dim + 64) <= _BRIEF_PRODUCTS
+def _is_brief(searcher: Searcher, queries: Queries) -> bool:
+    return len(queries) * len(searcher.store) * (searcher.store.codec.dim + 64) <= _BRIEF_PRODUCTS
 
 
 def _cut(
-    target: Target, queries: Queries, workers: Workers, entries: int = 1, keep_order: bool = False
+    searcher: Searcher,
+    queries: Queries,
+    workers: Workers,
+    entries: int = 1,
+    keep_order: bool = False,
 ) -> tuple[Queries, list[Longs]]:
     """Batches of positions, and the queries with whatever homes were found to order them."""
-    tree, probing, count = target.tables[0].tree, target.probing, len(queries)
-    visits = min(probing.n_probes, tree.n_cells)
-    if probing.exact or probing.reach:  # a plan that reached most cells would have been exact
-        visits = tree.n_cells if probing.exact else tree.n_cells // 4
-    size = max(1, _BATCH_ENTRIES // max(entries, visits, target.store.codec.dim))
+    tree, probing, count = searcher.tables[0].tree, searcher.probing, len(queries)
+    visits = min(probing.n_probes, tree.n_cells) * len(searcher.tables)
+    if probing.exact or probing.reach or probing.for_nearest or probing.for_within:
+        # A plan that reached most cells would have been exact.
+        visits = searcher.n_cells if probing.exact else searcher.n_cells // 4
+    size = max(1, _BATCH_ENTRIES // max(entries, visits, searcher.store.codec.dim))
     size = min(size, _BATCH_QUERIES)
     rounds = -(-count // (size * workers.threads))
     if rounds:  # the same number of batches for each thread, but none too small for a panel
@@ -157,12 +284,16 @@ def _cut(
     parts = slices(count, size)
     if len(parts) <= 1 or keep_order or tree.n_cells == 1:
         return queries, [np.arange(part.start, part.stop) for part in parts]
-    homes = queries.homes
-    if homes is None:
+    groups = queries.homes
+    if groups is None:
+        if probing.for_nearest or probing.for_within:  # these have no use for homes
+            tree = Tree((Level.flat(tree.leaves[np.arange(0, tree.n_cells, _LANDMARK_STRIDE)]),))
 
         def route(part: slice) -> Numbers:
-            return tree.route(queries[part].encoded(target.store).codes, workers.cancelled)
+            return tree.route(queries[part].encoded(searcher.store).codes, workers.cancelled)
 
-        homes = np.concatenate(workers.map(route, parts, brief=True))[None]
-    order = _native.group_rows(homes[0], tree.n_cells)[1].astype(np.int64)
-    return replace(queries, homes=homes), [order[part] for part in parts]
+        groups = np.concatenate(workers.map(route, parts, brief=True))
+        if tree is searcher.tables[0].tree:
+            queries = replace(queries, homes=groups)
+    order = _native.group_rows(groups, tree.n_cells)[1].astype(np.int64)
+    return queries, [order[part] for part in parts]

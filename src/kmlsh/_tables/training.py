@@ -10,18 +10,16 @@ from kmlsh._base.arrays import Flags, Longs, Numbers, offsets_from, owners
 from kmlsh._base.workers import Workers
 from kmlsh._store.codec import Codec, Codes
 from kmlsh._store.store import Store
-from kmlsh._tables.tree import Level, Tree
+from kmlsh._tables.table import Level, Tree
 
 FAN_OUT = 64
-_TREE_SAMPLES, _TREE_STEPS = (
-    24,
-    3,
-)  # a centroid; variety between tables counts more than tight cells
+# Samples a centroid, and steps. Variety between tables counts more than tight cells.
+_TREE_SAMPLES, _TREE_STEPS = 24, 3
 _FLAT_SAMPLES, _FLAT_STEPS = 64, 10
 
 
 class Effort(NamedTuple):
-    """How hard `flatten` works."""
+    """How hard `train_table` works."""
 
     steps: int
     samples: int  # a centroid
@@ -77,20 +75,40 @@ def lloyd_step(
     return Level(sample.nearest_codes(means), level.children)
 
 
-def flatten(
-    tree: Tree,
+def train_table(
     store: Store,
+    n_cells: int,
     effort: Effort,
     rng: np.random.Generator,
     workers: Workers,
     among: Longs | None = None,
 ) -> Tree:
     """Plain k-means that starts from a tree's leaves, which spares it most of its steps."""
+    tree = train_tree(store.codes, n_cells, natural_depth(n_cells), rng, workers, among)
     sample = draw(store.codes, effort.samples * tree.n_cells, rng, among)
     level = Level.flat(_on_sphere(tree.leaves, store.codec))
     for _ in range(effort.steps):
         level = Level.flat(_on_sphere(lloyd_step(level, sample, workers).centroids, store.codec))
     return Tree((level,))
+
+
+def recut(
+    tree: Tree, store: Store, rows: Longs, labels: Numbers, parts: Longs, workers: Workers
+) -> Tree:
+    """A flat tree in which cell c has become parts[c] cells. labels[i] is the cell of rows[i]."""
+    split = np.flatnonzero(parts > 1)
+    centroids = tree.leaves.values[parts == 1]
+    if len(split):
+        inside = np.random.default_rng(len(rows)).permutation(np.flatnonzero(parts[labels] > 1))
+        inside = inside[: _FLAT_SAMPLES * int(parts[split].sum())]
+        sample = store.codes[rows[inside]]
+        nodes = np.searchsorted(split, labels[inside]).astype(np.uint32)
+        level = _seed_level(sample, nodes, tree.leaves[split], int(parts[split].sum()))
+        for _ in range(_TREE_STEPS):  # across the old borders, which fitted other rows
+            level = Level.flat(_on_sphere(level.centroids, store.codec))
+            level = lloyd_step(level, sample, workers)
+        centroids = np.vstack([centroids, _on_sphere(level.centroids, store.codec).values])
+    return Tree((Level.flat(Codes.of(centroids)),))
 
 
 def _on_sphere(centroids: Codes, codec: Codec) -> Codes:

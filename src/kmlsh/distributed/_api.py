@@ -8,7 +8,7 @@ from dask import delayed
 
 from kmlsh._base.checks import check_integer
 from kmlsh._recall.estimate import Recall
-from kmlsh._tables.queries import Question
+from kmlsh._tables.searcher import Question
 from kmlsh.distributed._audit import Audit
 from kmlsh.distributed._blocks import Blocks
 from kmlsh.distributed._job import Job

@@ -1,18 +1,119 @@
-"""Measures recall on the join's real output, by looking up a sample's true neighbours in it."""
+"""Finds a sample's true neighbours in every block, and looks them up in the join's real output."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask import delayed
 
-from kmlsh._base.arrays import Longs
-from kmlsh._recall.estimate import EXACT, UNMEASURED, Recall, RecallWarning, estimate
+from kmlsh._base.arrays import Doubles, Longs
+from kmlsh._base.workers import Workers
+from kmlsh._recall.estimate import EXACT, UNMEASURED, Recall, count_found, warn_if_short
+from kmlsh._recall.sample import Sample, sample_within, spread
+from kmlsh._store.store import Store
+from kmlsh._tables.search import nearest
+from kmlsh._tables.searcher import Queries, Searcher
+from kmlsh.distributed._blocks import Blocks, NumberedRows
 from kmlsh.distributed._job import Job
-from kmlsh.distributed._running import Task
-from kmlsh.distributed._truth import Truth
+from kmlsh.distributed._running import Runner, Task, reduced
+
+
+@dataclass(frozen=True)
+class Truth:
+    """Query i of the sample is row rows[i] of X. Its neighbours are numbered in the whole."""
+
+    rows: Longs
+    sample: Sample
+
+
+class _Leaders(NamedTuple):
+    """Each query's neighbours with the least keys: distances for kNN, or else random lots."""
+
+    counts: Longs
+    keys: Doubles
+    rows: Longs
+
+
+def find_truths(
+    job: Job,
+    stored: Blocks,
+    drawn: list[tuple[NumberedRows, Doubles]],
+    rng: np.random.Generator,
+    runner: Runner,
+) -> list[Truth]:
+    """One pass serves several samples, each given as its queries and their weights."""
+    queries = NumberedRows(
+        np.concatenate([rows.numbers for rows, _ in drawn]),
+        np.concatenate([rows.values for rows, _ in drawn]),
+    )
+    shared, shared_job = delayed(queries, traverse=False), delayed(job, traverse=False)
+    searches = [delayed(_search)(shared_job, block, shared) for block in stored.tasks]
+    (found,) = runner.compute("Finding a sample's true neighbours", [reduced(_merge, searches)])
+    counts, neighbours, k = found.counts, found.rows, job.question.k
+    radii = np.full(len(queries), job.question.radius or 0.0)
+    if k is not None:
+        counts, radii = np.full(len(queries), k), found.keys[:, k - 1]
+        columns = spread(counts, rng.random(len(counts)))[:, :k]
+        neighbours = np.take_along_axis(neighbours, columns, axis=1)
+    weights = np.concatenate([weights for _, weights in drawn])
+    owner = np.repeat(np.arange(len(drawn)), [len(rows) for rows, _ in drawn])
+
+    def truth(picks: Longs) -> Truth:
+        sample = Sample(
+            Queries(queries.values[picks]),
+            weights[picks],
+            counts[picks] * 1.0,
+            radii[picks],
+            neighbours[picks].astype(np.uint32),
+        )
+        return Truth(queries.numbers[picks], sample)
+
+    return [truth(np.flatnonzero((owner == i) & (counts > 0))) for i in range(len(drawn))]
+
+
+def _search(job: Job, block: NumberedRows, queries: NumberedRows) -> _Leaders:
+    with Workers(job.threads) as workers:
+        searcher = Searcher.brute_force(Store.of(block.values, job.metric, workers))
+        if job.question.k is not None:
+            count = min(job.question.k + 1, len(block))
+            keys, rows = nearest(searcher, Queries(queries.values), count, workers)
+            rows = block.numbers[rows]
+            if job.self_join:
+                keys[rows == queries.numbers[:, None]] = np.inf
+            padding = ((0, 0), (0, job.question.k + 1 - count))
+            keys, rows = np.pad(keys, padding, constant_values=np.inf), np.pad(rows, padding)
+            return _merge(_Leaders(np.zeros(len(queries), np.int64), keys, rows))
+        assert job.question.radius is not None
+        places = queries.numbers - block.numbers[0]
+        inside = job.self_join & (places >= 0) & (places < len(block))
+        own_rows = np.where(inside, places, len(block)).astype(np.uint32)
+        rng = np.random.default_rng([job.seed, block.numbers[0], 1])
+        asking = Queries(queries.values, own_rows=own_rows)
+        counts, kept = sample_within(searcher, asking, job.question.radius, rng, workers)
+    return _merge(_Leaders(counts, _least_lots(counts, kept.shape[1], rng), block.numbers[kept]))
+
+
+def _least_lots(counts: Longs, width: int, rng: np.random.Generator) -> Doubles:
+    """The least `width` of counts[i] exponential lots, in random order, and then infinities.
+
+    Keeping the least lots of all blocks then keeps every true neighbour with the same chance.
+    """
+    lots = rng.exponential(size=(len(counts), width))
+    remaining = counts[:, None] - np.arange(width)
+    least = rng.permuted(np.cumsum(lots / np.maximum(remaining, 1), axis=1), axis=1)
+    return np.where(counts[:, None] > width, least, np.where(remaining > 0, lots, np.inf))
+
+
+def _merge(*found: _Leaders) -> _Leaders:
+    counts, keys, rows = zip(*found, strict=True)
+    all_keys, all_rows = np.hstack(keys), np.hstack(rows)
+    least = np.argsort(all_keys, axis=1, kind="stable")[:, : keys[0].shape[1]]
+    return _Leaders(
+        np.sum(counts, axis=0),
+        np.take_along_axis(all_keys, least, axis=1),
+        np.take_along_axis(all_rows, least, axis=1),
+    )
 
 
 @dataclass(frozen=True)
@@ -33,27 +134,19 @@ class Audit:
         sample = self.truth.sample
         if not len(sample):
             return UNMEASURED
-        sought = self.job.question.k or sample.kept.sum(axis=1)
-        recall = estimate(np.sum(tallies, axis=0) / sought, sample.counts, sample.weights)
-        if recall.high < self.job.recall:
-            message = f"recall={self.job.recall} was asked for, but {recall} was measured"
-            warnings.warn(message, RecallWarning, stacklevel=4)
+        recall = sample.measured(np.sum(tallies, axis=0))
+        warn_if_short(recall, self.job.recall, stacklevel=4)
         return recall
 
     def _tally(self, frame: Any) -> Longs:
         assert self.truth is not None
-        rows, sample = self.truth.rows, self.truth.sample
-        left, right = frame["left"].to_numpy(), frame["right"].to_numpy()
-        if self.job.question.k is not None:  # tied rows count alike
-            hits = np.flatnonzero(np.isin(left, rows))
-            order = np.argsort(rows)
-            queries = order[np.searchsorted(rows, left[hits], sorter=order)]
-            near = frame["distance"].to_numpy()[hits] <= sample.radii[queries]
-            return np.bincount(queries[near], minlength=len(rows))
-        ends = np.broadcast_arrays(rows[:, None], sample.neighbours.astype(np.int64))
-        lefts, rights = np.sort(ends, axis=0) if self.job.self_join else ends
-        hits = np.flatnonzero(np.isin(left, lefts))
-        hits = hits[np.isin(right[hits], rights)]
-        found = np.isin((lefts << 32) + rights, (left[hits] << 32) + right[hits])
-        tally: Longs = (found & sample.kept).sum(axis=1)
-        return tally
+        rows, order = self.truth.rows, np.argsort(self.truth.rows)
+        found = np.zeros(len(rows), np.int64)
+        for side in ("left", "right") if self.job.each_pair_once else ("left",):
+            ends = frame[side].to_numpy()
+            hits = np.flatnonzero(np.isin(ends, rows))
+            queries = order[np.searchsorted(rows, ends[hits], sorter=order)]
+            found += count_found(
+                self.truth.sample.radii, queries, frame["distance"].to_numpy()[hits]
+            )
+        return found

@@ -1,10 +1,17 @@
-"""The input as blocks of rows. Their bounds depend on its shape alone, never on its chunks."""
+"""Numbered rows: the input in blocks, and parcels of them that Dask's shuffle takes to bins.
 
+The blocks' bounds depend on the input's shape alone, never on its chunks.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 from dask import delayed
 
 from kmlsh._base.arrays import Longs, Matrix, offsets_from, slices
@@ -17,7 +24,7 @@ _BLOCK_ROWS = 1 << 17
 
 
 @dataclass(frozen=True)
-class Rows:
+class NumberedRows:
     """Some rows of the whole: their numbers in it, and a vector or other record for each."""
 
     numbers: Longs
@@ -26,20 +33,20 @@ class Rows:
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def __getitem__(self, part: slice | Matrix) -> "Rows":
-        return Rows(self.numbers[part], self.values[part])
+    def __getitem__(self, part: slice | Matrix) -> "NumberedRows":
+        return NumberedRows(self.numbers[part], self.values[part])
 
     def __sizeof__(self) -> int:
         """Dask spills by this."""
         return self.numbers.nbytes + self.values.nbytes
 
-    def in_order(self) -> "Rows":
+    def in_order(self) -> "NumberedRows":
         return self[np.argsort(self.numbers, kind="stable")]
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """Task i gives the checked `Rows` from offsets[i] up to offsets[i + 1]."""
+    """Task i gives the checked `NumberedRows` from offsets[i] up to offsets[i + 1]."""
 
     tasks: list[Task]
     offsets: Longs
@@ -82,7 +89,7 @@ class Blocks:
     def row_bytes(self) -> int:
         return self.dim * self.dtype.itemsize
 
-    def fetch(self, numbers: Longs, runner: Runner, stage: str) -> Rows:
+    def fetch(self, numbers: Longs, runner: Runner, stage: str) -> NumberedRows:
         """Bring these rows to this process. They may repeat, and keep their order."""
         wanted, places = np.unique(numbers, return_inverse=True)
         shares = np.split(wanted, np.searchsorted(wanted, self.offsets[1:-1]))
@@ -92,13 +99,51 @@ class Blocks:
             if len(share)
         ]
         found = [np.empty((0, self.dim), self.dtype), *runner.compute(stage, picks)]
-        return Rows(numbers, np.concatenate(found)[places])
+        return NumberedRows(numbers, np.concatenate(found)[places])
 
 
-def _checked(name: str, chunk: Any, first: int, dtype: np.dtype[Any]) -> Rows:
+def _checked(name: str, chunk: Any, first: int, dtype: np.dtype[Any]) -> NumberedRows:
     vectors = check_vectors(name, chunk, first_row=first).astype(dtype, copy=False)
-    return Rows(np.arange(first, first + len(vectors)), vectors)
+    return NumberedRows(np.arange(first, first + len(vectors)), vectors)
 
 
-def _pick(block: Rows, numbers: Longs) -> Matrix:
+def _pick(block: NumberedRows, numbers: Longs) -> Matrix:
     return block[numbers - block.numbers[0]].values
+
+
+def parcel(bins: Longs, rows: NumberedRows) -> Any:
+    """A frame that addresses rows[i] to bins[i]."""
+    values = np.ascontiguousarray(rows.values)
+    offsets = np.arange(len(rows) + 1, dtype=np.int64) * (values.shape[1] * values.itemsize)
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(values.reshape(-1).view(np.uint8))]
+    records = pa.Array.from_buffers(pa.large_binary(), len(rows), buffers)
+    columns = {
+        "bin": bins.astype(np.int32),
+        "row": rows.numbers.astype(np.uint32),
+        "record": pd.arrays.ArrowExtensionArray(records),
+    }
+    return pd.DataFrame(columns, copy=False)
+
+
+def shuffle(parcels: Sequence[Task], n_bins: int) -> list[Task]:
+    """A task for each bin, whose result `unpack` reads."""
+    nothing = np.empty(0, np.int64)
+    meta = parcel(nothing, NumberedRows(nothing, np.empty((0, 1))))
+    frame = dd.from_delayed(list(parcels), meta=meta, verify_meta=False)
+    if n_bins == 1:
+        return [delayed(pd.concat)(list(parcels))]
+    bins: list[Task] = frame.set_index("bin", divisions=list(range(n_bins + 1))).to_delayed()
+    return bins
+
+
+def unpack(frame: Any, dtype: np.dtype[Any], width: int) -> NumberedRows:
+    """A bin's rows by number, so that the order in which they arrived has no effect."""
+    numbers = frame["row"].to_numpy().astype(np.int64)
+    if not len(numbers):
+        return NumberedRows(numbers, np.empty((0, width), dtype))
+    order = np.argsort(numbers, kind="stable")
+    records = pa.array(frame["record"]).cast(pa.large_binary()).take(order)
+    if isinstance(records, pa.ChunkedArray):
+        records = records.chunk(0) if records.num_chunks == 1 else records.combine_chunks()
+    values = np.frombuffer(records.buffers()[2], dtype, len(numbers) * width)
+    return NumberedRows(numbers[order], values.reshape(-1, width))

@@ -11,7 +11,7 @@ from kmlsh._base.checks import (
     check_seed,
 )
 from kmlsh._base.limits import MAX_THREADS
-from kmlsh._tables.queries import Question
+from kmlsh._tables.searcher import Question
 
 _FEWEST_PARTS = 4
 _SMALL_PART = 8_192  # rows; fewer are not worth cutting up

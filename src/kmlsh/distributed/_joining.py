@@ -11,12 +11,11 @@ from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Longs, offsets_from, slices
 from kmlsh._joins.knn import knn_join
 from kmlsh._joins.radius import iter_radius_join
-from kmlsh.distributed._blocks import Blocks, Rows
+from kmlsh.distributed._blocks import Blocks, NumberedRows, parcel, shuffle, unpack
 from kmlsh.distributed._job import Job
-from kmlsh.distributed._layout import Layout
-from kmlsh.distributed._planning import Plan
+from kmlsh.distributed._planning import ClusterPlan
+from kmlsh.distributed._regions import Partition
 from kmlsh.distributed._running import Task
-from kmlsh.distributed._shuffle import parcel, shuffle, unpack
 
 _NEIGHBOUR = np.dtype([("distance", np.float64), ("row", np.uint32)])
 _PARCEL_BYTES = 1 << 25
@@ -30,37 +29,39 @@ def no_pairs() -> Any:
     return pair_frame(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 
 
-def pair_tasks(plan: Plan, stored: Blocks, queries: Blocks) -> list[Task]:
+def pair_tasks(plan: ClusterPlan, stored: Blocks, queries: Blocks) -> list[Task]:
     """Tasks that each give a frame of pairs."""
-    layout, job = plan.layout, plan.layout.job
-    parcels = _parcels(layout, stored, as_members=True, as_queries=job.self_join)
+    partition, job = plan.partition, plan.partition.job
+    parcels = _parcels(partition, stored, as_members=True, as_queries=job.self_join)
     if not job.self_join:
-        parcels += _parcels(layout, queries, as_members=False, as_queries=True)
-    bins = shuffle(parcels, layout.n_bins)
+        parcels += _parcels(partition, queries, as_members=False, as_queries=True)
+    bins = shuffle(parcels, partition.n_bins)
 
     meetings: list[tuple[Task, Task | None]] = []
-    for part in range(layout.n_parts):
+    for part in range(partition.n_parts):
         members = delayed(unpack)(bins[part], stored.dtype, stored.dim)
         if job.self_join:
             meetings.append((members, None))
-        for visitors in bins[layout.visitor_bins[part] : layout.visitor_bins[part + 1]]:
+        for visitors in bins[partition.visitor_bins[part] : partition.visitor_bins[part + 1]]:
             meetings.append((members, delayed(unpack)(visitors, queries.dtype, queries.dim)))
     local = delayed(replace(job, recall=plan.local_recall), traverse=False)
     if job.question.k is None:
         return [delayed(_pairs_within)(local, *meeting) for meeting in meetings]
 
     k = job.question.k
-    lists_a_row = max(1, job.self_join + layout.visits)
+    lists_a_row = max(1, job.self_join + partition.visits)
     bin_rows = max(1, int(job.part_rows / lists_a_row))
     lists = [delayed(_nearest_lists)(local, *meeting, bin_rows) for meeting in meetings]
     return [delayed(_merge_lists)(b, k) for b in shuffle(lists, -(-len(queries) // bin_rows))]
 
 
-def _parcels(layout: Layout, blocks: Blocks, *, as_members: bool, as_queries: bool) -> list[Task]:
+def _parcels(
+    partition: Partition, blocks: Blocks, *, as_members: bool, as_queries: bool
+) -> list[Task]:
     """A block goes in several pieces if its rows have many copies to send."""
-    copies = max(1, as_members + as_queries * layout.visits)
+    copies = max(1, as_members + as_queries * partition.visits)
     size = max(1, int(_PARCEL_BYTES / copies / (blocks.row_bytes + 16)))
-    shared, send = delayed(layout, traverse=False), delayed(Layout.send)
+    shared, send = delayed(partition, traverse=False), delayed(Partition.send)
     return [
         send(shared, block, piece, as_members=as_members, as_queries=as_queries)
         for block, n_rows in zip(blocks.tasks, np.diff(blocks.offsets).tolist(), strict=True)
@@ -78,7 +79,7 @@ def _options(job: Job) -> dict[str, Any]:
     }
 
 
-def _pairs_within(job: Job, members: Rows, visitors: Rows | None) -> Any:
+def _pairs_within(job: Job, members: NumberedRows, visitors: NumberedRows | None) -> Any:
     """The members' pairs with the visitors, or without visitors, with each other."""
     assert job.question.radius is not None
     asking = members if visitors is None else visitors
@@ -94,7 +95,9 @@ def _pairs_within(job: Job, members: Rows, visitors: Rows | None) -> Any:
     return pd.concat(frames, ignore_index=True)
 
 
-def _nearest_lists(job: Job, members: Rows, visitors: Rows | None, bin_rows: int) -> Any:
+def _nearest_lists(
+    job: Job, members: NumberedRows, visitors: NumberedRows | None, bin_rows: int
+) -> Any:
     """A parcel of each query's k nearest members, padded with infinite distances."""
     assert job.question.k is not None
     asking = members if visitors is None else visitors
@@ -106,7 +109,7 @@ def _nearest_lists(job: Job, members: Rows, visitors: Rows | None, bin_rows: int
         graph = knn_join(asking.values, count, others, **_options(job))
         lists["distance"][:, :count] = graph.distances
         lists["row"][:, :count] = members.numbers[graph.ids]
-    return parcel(asking.numbers // bin_rows, Rows(asking.numbers, lists))
+    return parcel(asking.numbers // bin_rows, NumberedRows(asking.numbers, lists))
 
 
 def _merge_lists(frame: Any, k: int) -> Any:

@@ -10,18 +10,16 @@ import numpy as np
 
 from kmlsh._base.arrays import Doubles
 from kmlsh._base.workers import Workers
-from kmlsh._recall.sample import chances_by_crowding, pool_size, queries_to_see_misses
+from kmlsh._recall.sample import draw_by_crowding, pool_size, queries_to_see_misses
 from kmlsh._recall.steering import GENEROUS_REACH, certified_reach
 from kmlsh._store.store import Store
-from kmlsh._tables.batch import Target
-from kmlsh._tables.queries import Probing, Queries
 from kmlsh._tables.search import count_within
-from kmlsh.distributed._blocks import Blocks, Rows
+from kmlsh._tables.searcher import Probing, Queries, Searcher
+from kmlsh.distributed._audit import Truth, find_truths
+from kmlsh.distributed._blocks import Blocks, NumberedRows
 from kmlsh.distributed._job import Job
-from kmlsh.distributed._layout import Layout
-from kmlsh.distributed._regions import Regions
+from kmlsh.distributed._regions import Partition, Regions
 from kmlsh.distributed._running import Runner
-from kmlsh.distributed._truth import Truth, find_truths
 
 _ROUTING_SHARE = 0.4  # of the loss
 _FEWEST_CELLS, _CELLS_PER_PART, _ROWS_PER_CELL = 256, 8, 32
@@ -31,13 +29,13 @@ _SMALLEST_REACH = 1e-9  # with none at all, even an infinite ball would stay at 
 
 
 @dataclass(frozen=True)
-class Plan:
-    layout: Layout
+class ClusterPlan:
+    partition: Partition
     local_recall: float  # the target inside each part
     checking: Truth | None  # the audit's sample, which steered nothing; None if the join is exact
 
 
-def plan(job: Job, stored: Blocks, queries: Blocks, runner: Runner) -> Plan:
+def plan(job: Job, stored: Blocks, queries: Blocks, runner: Runner) -> ClusterPlan:
     rng = np.random.default_rng(job.seed)
     n_parts = -(-len(stored) // job.part_rows)
     n_cells = max(_FEWEST_CELLS, _CELLS_PER_PART * n_parts)
@@ -71,11 +69,11 @@ def plan(job: Job, stored: Blocks, queries: Blocks, runner: Runner) -> Plan:
                 regions = _steered(job, regions, steering, stored, routed, runner, workers)
                 local_recall = job.recall / routed
 
-        layout = Layout.cut(job, regions, sample, loads, workers)
+        partition = Partition.cut(job, regions, sample, loads, workers)
         if not job.self_join:
             sample, neighbours = pool, _neighbours(job, pool, sample, store, len(stored), workers)
-        layout = layout.with_visitor_bins(sample, len(queries), neighbours, workers)
-    return Plan(layout, local_recall, checking)
+        partition = partition.with_visitor_bins(sample, len(queries), neighbours, workers)
+    return ClusterPlan(partition, local_recall, checking)
 
 
 def _sample_sizes(recall: float) -> tuple[int, int]:
@@ -90,7 +88,7 @@ def _draw(
     n_pooled: int,
     rng: np.random.Generator,
     runner: Runner,
-) -> tuple[Rows, Rows]:
+) -> tuple[NumberedRows, NumberedRows]:
     """Stored rows to train on, and a pool of queries, each in random order."""
     sampled = rng.choice(len(stored), min(n_sampled, len(stored)), replace=False)
     pooled = rng.choice(len(queries), min(n_pooled, len(queries)), replace=False)
@@ -101,27 +99,31 @@ def _draw(
 
 
 def _neighbours(
-    job: Job, rows: Rows, sample: Rows, store: Store, n_stored: int, workers: Workers
+    job: Job,
+    rows: NumberedRows,
+    sample: NumberedRows,
+    store: Store,
+    n_stored: int,
+    workers: Workers,
 ) -> Doubles:
     """A rough count of each row's neighbours within the radius, from those in the sample."""
     if job.question.radius is None:
         return np.zeros(len(rows))
     counted = np.arange(min(len(sample), max(_COUNTED_ROWS, len(sample) // 4)))
-    target = Target.brute_force(store.take(counted, workers))
-    counts = count_within(target, Queries(rows.values), job.question.radius, workers)
+    searcher = Searcher.brute_force(store.take(counted, workers))
+    counts = count_within(searcher, Queries(rows.values), job.question.radius, workers)
     if job.self_join:
         counts = np.maximum(counts - np.isin(rows.numbers, sample.numbers[counted]), 0)
     return counts * (n_stored / len(counted))
 
 
 def _weighted(
-    pool: Rows, crowding: Doubles, size: int, rng: np.random.Generator
-) -> tuple[Rows, Doubles]:
+    pool: NumberedRows, crowding: Doubles, size: int, rng: np.random.Generator
+) -> tuple[NumberedRows, Doubles]:
     if len(pool) <= size:
         return pool, np.ones(len(pool))
-    chances = chances_by_crowding(crowding, size)
-    drawn = rng.random(len(pool)) < chances
-    return pool[drawn], 1 / chances[drawn]
+    drawn, weights = draw_by_crowding(crowding, size, rng)
+    return pool[drawn], weights
 
 
 def _steered(

@@ -14,7 +14,7 @@ from kmlsh._joins.distinct import Distinct
 from kmlsh._joins.planned import PlannedJoin, plan_join
 from kmlsh._joins.radius import numbered_by_first_row
 from kmlsh._tables import search
-from kmlsh._tables.queries import Question
+from kmlsh._tables.searcher import Question
 from kmlsh.estimators._conventions import NeighbourEstimator, RandomState
 
 Mask = NDArray[np.bool_]
@@ -80,9 +80,7 @@ class DBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
         row_weights = _checked_weights(sample_weight, len(vectors))
         distinct = Distinct.of(vectors)
         with Workers(threads, progress) as workers:
-            join = plan_join(
-                distinct.vectors, None, Question(eps), recall, metric, seed, workers, one_table=True
-            )
+            join = plan_join(distinct.vectors, None, Question(eps), recall, metric, seed, workers)
             weights = np.bincount(distinct.groups, row_weights)[join.rows].astype(np.float64)
             workers.stage = "Counting neighbours"
             core, attachable = _count(join, eps, weights, min_samples, workers)
@@ -123,7 +121,7 @@ def _count(
     """By stored row: whether it is core, and whether it may be a border row."""
     lightest = weights.min()
     enough = min_samples if lightest >= 0 else np.inf  # a negative weight could undo an early stop
-    others = search.count_within(join.target, join.queries, eps, workers, weights, enough)
+    others = search.count_within(join.searcher, join.queries, eps, workers, weights, enough)
     core = others + weights >= min_samples
     return core, ~core & ((others > 0) | (lightest <= 0))
 
@@ -144,7 +142,7 @@ def _roots(join: PlannedJoin, eps: float, core: Mask, workers: Workers) -> Numbe
     A few queries gather most of the largest cluster, which is where most pairs lie. Its rows then
     need not ask: a link from one of them to any other row is found from the other end.
     """
-    target = replace(join.target, allowed=core.view(np.uint8))
+    searcher = replace(join.searcher, allowed=core.view(np.uint8))
     rows, asked = np.flatnonzero(core), np.zeros(len(core), bool)
     roots, anchor = np.arange(len(core), dtype=np.uint32), None
     for stride in _STRIDES if len(rows) else ():
@@ -156,7 +154,7 @@ def _roots(join: PlannedJoin, eps: float, core: Mask, workers: Workers) -> Numbe
             queries = replace(join.queries[rows], later_only=True)
         else:
             queries = join.queries[waiting[::stride]]
-        roots = search.merge_within(target, queries, eps, workers, roots)
+        roots = search.merge_within(searcher, queries, eps, workers, roots)
         asked[waiting[::stride]] = True
         if anchor is None:
             anchor = np.bincount(roots[rows]).argmax()
@@ -173,6 +171,6 @@ def _attach(
         reached, starts = np.unique(hits.queries, return_index=True)
         labels[rows[hits.asked[reached]]] = np.minimum.reduceat(labels[hits.rows], starts)
 
-    target = replace(join.target, allowed=core.view(np.uint8))
-    for _ in search.pairs_within(target, join.queries[rows], eps, workers, then=label):
+    searcher = replace(join.searcher, allowed=core.view(np.uint8))
+    for _ in search.pairs_within(searcher, join.queries[rows], eps, workers, then=label):
         pass

@@ -9,8 +9,8 @@ from kmlsh._base.limits import check_result_size
 from kmlsh._base.workers import Workers
 from kmlsh._index.index import Index
 from kmlsh._joins.distinct import Distinct
-from kmlsh._tables.queries import Queries
 from kmlsh._tables.search import nearest
+from kmlsh._tables.searcher import Queries
 from kmlsh.estimators._conventions import Settings
 
 
@@ -35,7 +35,7 @@ class Lookup:
         check_result_size(len(queries) * k, 16, "pass fewer rows at a time")
         count = min(k, len(self.index))
         if exact:
-            brute = self.index._inspect(threads).brute_force()
+            brute = self.index._brute_force()
             with Workers(threads, progress) as workers:
                 distances, groups = nearest(brute, Queries(queries), count, workers)
         else:

@@ -13,10 +13,9 @@ from kmlsh._base.arrays import Doubles, Longs, slices
 from kmlsh._base.workers import Workers
 from kmlsh._joins.distinct import Distinct
 from kmlsh._joins.planned import PlannedJoin, plan_join
-from kmlsh._recall.estimate import EXACT, Recall, estimate
-from kmlsh._tables.batch import Target
-from kmlsh._tables.queries import Question
+from kmlsh._recall.estimate import EXACT, Recall, count_found, estimate
 from kmlsh._tables.search import nearest
+from kmlsh._tables.searcher import Question, Searcher
 from kmlsh.estimators._conventions import Settings
 
 _LEAST_REACH = 1e-10  # scikit-learn's guard against more than k copies of a row
@@ -116,8 +115,8 @@ def _repair(
     """Put these rows' true neighbours in the lists, and return the recall that they had."""
     k = distances.shape[1]
     queries = replace(join.queries[join.stored_rows()[rows]], homes=None)
-    brute = Target.brute_force(join.target.store, ids=join.rows)
+    brute = Searcher.brute_force(join.searcher.store, ids=join.rows)
     true_distances, groups[rows] = nearest(brute, queries, k, workers)
-    shares = (distances[rows] <= true_distances[:, -1:]).mean(axis=1)
+    shares = count_found(true_distances[:, -1], np.arange(len(rows))[:, None], distances[rows]) / k
     distances[rows] = true_distances
     return estimate(shares, np.full(len(rows), float(k)), np.ones(len(rows)))

@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
-from kmlsh._base.arrays import Doubles, Longs
+from kmlsh._base.arrays import Doubles, Longs, csr_from_rows
 from kmlsh._base.checks import check_integer, check_radius
-from kmlsh._base.sparse import csr_from_rows
 from kmlsh._index.index import Index
 from kmlsh._joins.distinct import Distinct
 from kmlsh.estimators._conventions import NeighbourEstimator, RandomState, Settings, check_choice
