@@ -29,9 +29,9 @@ check_cxx_source_compiles("#ifndef __x86_64__\n#error\n#endif\nint main() {}" KM
 if(KMLSH_X86)
   target_compile_definitions(_native PRIVATE KMLSH_X86)
   target_sources(_native PRIVATE src/native/kernels_avx2.cpp src/native/kernels_avx512vnni.cpp)
-  set_source_files_properties(src/native/kernels_avx2.cpp PROPERTIES COMPILE_OPTIONS "-mavx2")
+  set_source_files_properties(src/native/kernels_avx2.cpp PROPERTIES COMPILE_OPTIONS "-mavx2;-mpopcnt")
   set_source_files_properties(src/native/kernels_avx512vnni.cpp PROPERTIES COMPILE_OPTIONS
-    "-mavx512f;-mavx512bw;-mavx512dq;-mavx512vl;-mavx512vnni;-mprefer-vector-width=512")
+    "-mpopcnt;-mavx512f;-mavx512bw;-mavx512dq;-mavx512vl;-mavx512vnni;-mprefer-vector-width=512")
 endif()
 
 if(KMLSH_SANITIZE)

@@ -55,6 +55,9 @@ class Table:
         recent: _Numbers | None = None,
         recent_offsets: _Longs | None = None,
         recent_members: _Numbers | None = None,
+        origin: NDArray[np.int8] | None = None,
+        sketches: _Flags | None = None,
+        recent_sketches: _Flags | None = None,
     ) -> None: ...
 
 class Forecast:
@@ -67,6 +70,7 @@ class Probing:
         reach: float = 0.0,
         rule: ReachRule = ...,
         lossy: bool = False,
+        margin: float = 0.0,
         for_nearest: Forecast | None = None,
         for_within: Forecast | None = None,
     ) -> None: ...
@@ -145,6 +149,10 @@ def project(rows: Codes, basis: Codes, /) -> NDArray[np.int32]:
     """2 * rows @ basis[1:].T, less a constant for each column; basis[0] must be zero."""
 
 def cell_sums(codes: Codes, labels: _Numbers, n_cells: int, /) -> _Doubles: ...
+def sketch_records(
+    codes: Codes, labels: _Numbers, centroids: Codes, origin: NDArray[np.int8], /
+) -> _Flags: ...
+def interleave_records(records: _Flags, blocks: _Flags, /) -> None: ...
 def group_rows(labels: _Numbers, n_cells: int, /) -> tuple[_Longs, _Numbers]:
     """A stable counting sort: offsets, and the rows of each cell."""
 

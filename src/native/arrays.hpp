@@ -57,7 +57,7 @@ inline Codes codes_of(const Matrix& matrix, const Array<const int32_t>& bias) {
     const size_t rows = matrix.shape(0), width = matrix.shape(1);
     const bool bytes = matrix.dtype() == nb::dtype<int8_t>();
     require(width > 0 && rows < UINT32_MAX, "codes have an impossible shape");
-    require(bytes ? width % 4 == 0 && bias.is_valid() : matrix.dtype() == nb::dtype<float>(),
+    require(bytes ? width % 4 == 0 && width <= widest_bytes && bias.is_valid() : matrix.dtype() == nb::dtype<float>(),
             "codes must be float32, or int8 in fours with a bias");
     static const int32_t no_rows = 0;
     const int32_t* biases = !bytes ? nullptr : rows ? sized(bias, rows) : &no_rows;

@@ -2,7 +2,7 @@
 #include <string_view>
 
 #include "arrays.hpp"
-#include "key_matrix.hpp"
+#include "sketches.hpp"
 #include "top_k.hpp"
 
 namespace kmlsh {
@@ -81,6 +81,29 @@ Result<double> cell_sums(const HeldCodes& held, Indices labels, size_t n_cells) 
         }
     }
     return to_numpy(std::move(sums));
+}
+
+Result<uint8_t> sketch_records(const HeldCodes& held, Indices labels, const HeldCodes& centroids,
+                               Array<const int8_t> origin) {
+    const Codes& codes = held.codes;
+    require_alike(codes, centroids.codes);
+    require(codes.bias, "sketches need byte codes");
+    const uint32_t* cell_of = sized(labels, codes.rows);
+    const int8_t* from = sized(origin, codes.width);
+    std::vector<uint8_t> records(codes.rows * record_size(codes.width));
+    {
+        Unlocked unlocked;
+        make_records(codes, cell_of, centroids.codes, from, records.data());
+    }
+    return to_numpy(std::move(records), record_size(codes.width));
+}
+
+void interleave_records(Flags records, Array<uint8_t> blocks) {
+    require(records.ndim() == 2 && records.shape(1) > sketch_factor_bytes, "records must be a matrix");
+    const size_t count = records.shape(0), size = records.shape(1);
+    uint8_t* into = sized(blocks, (count + block_rows - 1) / block_rows * block_rows * size);
+    Unlocked unlocked;
+    for (size_t row = 0; row < count; ++row) interleave(records.data() + row * size, size - sketch_factor_bytes, row, into);
 }
 
 nb::tuple group_rows(Indices labels, size_t n_cells) {
@@ -164,6 +187,8 @@ void bind_row_loops(nb::module_& module) {
     module.def("is_clean", is_clean);
     module.def("code_bias", code_bias);
     module.def("cell_sums", cell_sums);
+    module.def("sketch_records", sketch_records);
+    module.def("interleave_records", interleave_records);
     module.def("group_rows", group_rows);
     module.def("first_copies", first_copies);
     module.def("scatter_pairs", scatter_pairs);

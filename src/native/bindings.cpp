@@ -49,13 +49,16 @@ struct HeldTable {
     Indices recent;
     Offsets recent_offsets;
     Indices recent_members;
+    Array<const int8_t> origin;
+    Flags sketches, recent_sketches;
 
     Table view(const Codes& stored, bool needs_labels) const {
         const size_t n_recent = recent.is_valid() ? recent.size() : 0;
         require(n_recent <= stored.rows && !levels.empty(), "the table does not fit the rows");
         const size_t n_listed = stored.rows - n_recent, n_cells = levels.back().first.codes.rows;
         Table table{{}, cells_of(offsets, members), cells_of(recent_offsets, recent_members), n_listed,
-                    sized(labels, n_listed), sized(recent, n_recent), sized(caution, n_cells)};
+                    sized(labels, n_listed), sized(recent, n_recent), sized(caution, n_cells),
+                    sized(origin, stored.width)};
         for (const auto& [centroids, children] : levels) {
             require_alike(centroids.codes, stored);
             table.levels.push_back({centroids.codes, cells_of(children)});
@@ -66,6 +69,15 @@ struct HeldTable {
             require_alike(codes->codes, stored);
             require(members.is_valid() && codes->codes.rows == members.size(), "the table's codes do not fit");
             table.listed.codes = &codes->codes;
+        }
+        if (table.origin) {
+            const auto size = [&](size_t rows) { return (rows + block_rows - 1) / block_rows * block_rows * record_size(stored.width); };
+            require(stored.bias && stored.width <= widest_sketched && sketches.is_valid() &&
+                    recent_sketches.is_valid() == recent.is_valid() && size_t(offsets.data()[n_cells]) == n_listed &&
+                    table.recent.n_members == n_recent, "the table's sketches do not fit");
+            table.listed.sketches = sized(sketches, size(n_listed));
+            table.listed.n_members = n_listed;
+            table.recent.sketches = sized(recent_sketches, size(n_recent));
         }
         return table;
     }
@@ -204,9 +216,10 @@ void bind_searcher(nb::module_& module) {
              optional("added"), optional("places"));
     nb::class_<HeldTable>(module, "Table")
         .def(nb::init<std::vector<std::pair<HeldCodes, Offsets>>, Offsets, Indices, std::optional<HeldCodes>, Indices,
-                      Doubles, Indices, Offsets, Indices>(),
+                      Doubles, Indices, Offsets, Indices, Array<const int8_t>, Flags, Flags>(),
              "levels"_a, "offsets"_a, optional("members"), optional("codes"), optional("labels"), optional("caution"),
-             optional("recent"), optional("recent_offsets"), optional("recent_members"));
+             optional("recent"), optional("recent_offsets"), optional("recent_members"), optional("origin"),
+             optional("sketches"), optional("recent_sketches"));
     nb::class_<Forecast>(module, "Forecast")
         .def("__init__", [](Forecast* self, Signs weights, float temperature, float usual_key, size_t shortlist,
                             std::vector<double> sizes, std::vector<double> stretches) {
@@ -214,8 +227,8 @@ void bind_searcher(nb::module_& module) {
             new (self) Forecast{weights, temperature, usual_key, shortlist, sizes, stretches};
         });
     nb::class_<Probing>(module, "Probing")
-        .def(nb::init<size_t, double, ReachRule, bool, std::optional<Forecast>, std::optional<Forecast>>(),
-             "n_probes"_a = 1, "reach"_a = 0.0, "rule"_a = ReachRule::damped, "lossy"_a = false,
+        .def(nb::init<size_t, double, ReachRule, bool, double, std::optional<Forecast>, std::optional<Forecast>>(),
+             "n_probes"_a = 1, "reach"_a = 0.0, "rule"_a = ReachRule::damped, "lossy"_a = false, "margin"_a = 0.0,
              optional("for_nearest"), optional("for_within"));
     nb::class_<HeldSearcher>(module, "Searcher")
         .def(nb::init<HeldRows, Metric, Doubles, double, bool, double, std::vector<HeldTable>, const Probing&, Flags,

@@ -102,7 +102,7 @@ public:
     void prefetch(uint32_t query, uint32_t row) const {
         if (slack[query] == 0) return;
         const Vectors vector = stored.vector(row);
-        const size_t bytes = std::min<size_t>(vector.stride, 1024);
+        const size_t bytes = std::min<size_t>(vector.stride, 2048);
         for (size_t byte = 0; byte < bytes; byte += 64) prefetch_line(vector.data + byte);
         prefetch_line(vector.data + bytes - 1);
     }

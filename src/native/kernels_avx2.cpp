@@ -11,26 +11,42 @@ inline uint32_t lanes_within(Ints keys, Ints limits) {
     return ~_mm256_movemask_ps(__m256(keys > limits)) & 0xff;
 }
 
+// For each set of lanes, their numbers in the low bytes.
+constexpr struct Gatherings {
+    uint64_t numbers[256] = {};
+    constexpr Gatherings() {
+        for (int lanes = 0; lanes < 256; ++lanes)
+            for (int lane = 8; lane--;)
+                if (lanes >> lane & 1) numbers[lanes] = numbers[lanes] << 8 | lane;
+    }
+} gatherings;
+
+inline size_t append(uint32_t lanes, Ints values, void* list) {
+    const __m256i numbers = _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(gatherings.numbers[lanes]));
+    write(list, _mm256_permutevar8x32_epi32(__m256i(values), numbers));
+    return __builtin_popcount(lanes);
+}
+
 inline void add_products(Ints& totals, Ints a, Ints b) { totals += Ints(_mm256_madd_epi16(__m256i(a), __m256i(b))); }
 
-inline void transpose(__m256i (&words)[8]) {
+inline void transpose(Ints (&words)[8]) {
 #pragma GCC unroll 2
     for (int round = 0; round < 2; ++round) {  // within each half of the registers
         __m256i zipped[8];
 #pragma GCC unroll 4
         for (int i = 0; i < 4; ++i) {
             const int first = i / 2 * 4 + i % 2;
-            zipped[2 * i] = _mm256_unpacklo_epi32(words[first], words[first + 2]);
-            zipped[2 * i + 1] = _mm256_unpackhi_epi32(words[first], words[first + 2]);
+            zipped[2 * i] = _mm256_unpacklo_epi32(__m256i(words[first]), __m256i(words[first + 2]));
+            zipped[2 * i + 1] = _mm256_unpackhi_epi32(__m256i(words[first]), __m256i(words[first + 2]));
         }
 #pragma GCC unroll 8
-        for (int i = 0; i < 8; ++i) words[i] = zipped[i];
+        for (int i = 0; i < 8; ++i) words[i] = Ints(zipped[i]);
     }
 #pragma GCC unroll 4
     for (int i = 0; i < 4; ++i) {
-        const __m256i low = _mm256_permute2x128_si256(words[i], words[i + 4], 0x20);
-        words[i + 4] = _mm256_permute2x128_si256(words[i], words[i + 4], 0x31);
-        words[i] = low;
+        const __m256i first = __m256i(words[i]), second = __m256i(words[i + 4]);
+        words[i] = Ints(_mm256_permute2x128_si256(first, second, 0x20));
+        words[i + 4] = Ints(_mm256_permute2x128_si256(first, second, 0x31));
     }
 }
 
@@ -50,15 +66,15 @@ void pack_bytes(const Codes& queries, const uint32_t* rows, Panel& panel) {
         int32_t* packed = static_cast<int32_t*>(panel.data) + first;
         Ints squares = {};
         for (size_t start = 0; start < queries.width; start += 16) {
-            __m256i pairs[8];
+            Ints pairs[8];
 #pragma GCC unroll 8
-            for (int lane = 0; lane < 8; ++lane) pairs[lane] = load_wide(codes[lane], start, queries.width);
+            for (int lane = 0; lane < 8; ++lane) pairs[lane] = Ints(load_wide(codes[lane], start, queries.width));
             transpose(pairs);
 #pragma GCC unroll 8
             for (size_t pair = 0; pair < 8; ++pair) {
                 if (start + 2 * pair >= queries.width) break;
-                write(packed + (start / 2 + pair) * panel_lanes, _mm256_add_epi16(pairs[pair], _mm256_set1_epi16(128)));
-                add_products(squares, Ints(pairs[pair]), Ints(pairs[pair]));
+                write(packed + (start / 2 + pair) * panel_lanes, _mm256_add_epi16(__m256i(pairs[pair]), _mm256_set1_epi16(128)));
+                add_products(squares, pairs[pair], pairs[pair]);
             }
         }
         write(panel.base + first, squares);
@@ -115,8 +131,73 @@ inline bool byte_tile(const TileWork& work) {
     return (sweep.row_limits || !_mm256_testz_si256(__m256i(within), __m256i(within))) && mark_hits(work);
 }
 
+[[gnu::always_inline]] inline void add_squares(const int8_t* query, const int8_t* (&code)[8], size_t start, size_t end,
+                                               Ints (&squares)[8]) {
+    const __m256i part = load_wide(query, start, end);
+#pragma GCC unroll 8
+    for (int row = 0; row < 8; ++row) {
+        const Ints differences = Ints(_mm256_sub_epi16(part, load_wide(code[row], start, end)));
+        add_products(squares[row], differences, differences);
+    }
+}
+
+template <class Vector>
+inline __m256i add_pairs(Vector a, Vector b) { return _mm256_hadd_epi32(__m256i(a), __m256i(b)); }
+
+void byte_keys(const int8_t* query, const Codes& codes, const uint32_t* rows, size_t count, int32_t* keys) {
+    const size_t width = codes.width;
+    RowGroups<8> groups{codes, rows, count};
+    for (size_t first = 0; first < count; first += 8) {
+        const int8_t* code[8];
+        groups.take(first, code);
+        Ints squares[8];
+#pragma GCC unroll 8
+        for (int row = 0; row < 8; ++row) squares[row] = Ints{};
+        size_t start = 0;
+        for (; start + 16 <= width; start += 16) add_squares(query, code, start, start + 16, squares);
+        if (start < width) add_squares(query, code, start, width, squares);
+        const __m256i low = add_pairs(add_pairs(squares[0], squares[1]), add_pairs(squares[2], squares[3]));
+        const __m256i high = add_pairs(add_pairs(squares[4], squares[5]), add_pairs(squares[6], squares[7]));
+        write(keys + first,
+              Ints(_mm256_permute2x128_si256(low, high, 0x20)) + Ints(_mm256_permute2x128_si256(low, high, 0x31)));
+    }
+}
+
+// A register holds two bytes of each of the 16 rows, a half of it for each byte.
+inline void add_entries(const uint8_t* lookups, const uint8_t* block, size_t bytes, Ints (&sums)[2]) {
+    const __m256i low_half = _mm256_set1_epi8(15);
+    const size_t size = bytes * block_rows;
+    const auto looked_up = [=](size_t at) {
+        const __m256i bits = read<__m256i>(block + at);
+        return _mm256_add_epi8(
+            _mm256_shuffle_epi8(read<__m256i>(lookups + at), bits & low_half),
+            _mm256_shuffle_epi8(read<__m256i>(lookups + size + at), _mm256_srli_epi16(bits, 4) & low_half));
+    };
+    const auto two = [=](size_t at) { return _mm256_add_epi8(looked_up(at), looked_up(at + 32)); };
+    __m256i pairs = _mm256_setzero_si256(), odd = pairs;  // of rows, in 16 bits; the even ones follow from both
+    const auto add = [&](__m256i entries) {
+        pairs = _mm256_add_epi16(pairs, entries);
+        odd = _mm256_add_epi16(odd, _mm256_srli_epi16(entries, 8));
+    };
+    size_t at = 0;
+    for (; at + 128 <= size; at += 128) add(_mm256_add_epi8(two(at), two(at + 64)));
+    if (at < size) add(two(at));
+    const auto both_halves = [](__m256i words) {
+        return _mm_add_epi16(_mm256_castsi256_si128(words), _mm256_extracti128_si256(words, 1));
+    };
+    const __m128i odds = both_halves(odd), evens = _mm_sub_epi16(both_halves(pairs), _mm_slli_epi16(odds, 8));
+    sums[0] += Ints(_mm256_cvtepu16_epi32(_mm_unpacklo_epi16(evens, odds)));
+    sums[1] += Ints(_mm256_cvtepu16_epi32(_mm_unpackhi_epi16(evens, odds)));
+}
+
+template <int count>
+inline void add_entries(const uint8_t* lookups, const uint8_t* blocks, size_t block_size, size_t bytes,
+                        Ints (&sums)[count][block_vectors]) {
+    for (int block = 0; block < count; ++block) add_entries(lookups, blocks + block * block_size, bytes, sums[block]);
+}
+
 }  // namespace
 
-const Kernels avx2_kernels = kernels_with("avx2", {pack_bytes, sweep_with<byte_tile>});
+const Kernels avx2_kernels = kernels_with("avx2", {pack_bytes, sweep_with<byte_tile>}, byte_keys);
 
 }  // namespace kmlsh

@@ -51,6 +51,48 @@ void bound_kth(const LaneInts* keys, const uint32_t* list, size_t length, size_t
     }
 }
 
+void keys_by_lane(const LaneInts* keys, size_t count, int lanes, int32_t* by_lane, size_t stride) {
+    for (size_t first = 0; first < count; first += vector_lanes) {
+        for (int lane = 0; lane < lanes; lane += vector_lanes) {
+            Ints words[vector_lanes];
+#pragma GCC unroll 16
+            for (size_t i = 0; i < vector_lanes; ++i) words[i] = vector_at(keys[first + i < count ? first + i : first].lane, lane);
+            transpose(words);
+#pragma GCC unroll 16
+            for (int i = 0; i < vector_lanes; ++i) write(by_lane + (lane + i) * stride + first, words[i]);
+        }
+    }
+}
+
+int32_t limit_holding(const int32_t* keys, size_t count, size_t wanted) {
+    // A sample's least and mean bracket the answer well enough to start from.
+    int32_t failing = closed_lane, passing = INT32_MAX - 1, least = INT32_MAX;
+    int64_t sum = 0, n_summed = 0;
+    for (size_t i = 0; i < count; i += count / 32 + 1) {
+        least = keys[i] < least ? keys[i] : least;
+        if (keys[i] < INT32_MAX) sum += keys[i], ++n_summed;
+    }
+    const int64_t span = n_summed ? sum / n_summed - least + 1 : 1;
+    int64_t limit = least + span / 4, stride = span / 4 + 1;
+    for (; int64_t(passing) - failing > 1; stride *= 2) {
+        if (limit <= failing || limit >= passing) limit = (int64_t(failing) + passing) / 2;
+        uint32_t held = 0;
+        for (size_t i = 0; i < count; ++i) held += keys[i] <= int32_t(limit);
+        if (held >= wanted && held <= wanted + wanted / 4) return limit;
+        (held < wanted ? failing : passing) = limit;
+        limit += held < wanted ? stride : -stride;
+    }
+    return passing;
+}
+
+size_t places_within(const int32_t* keys, size_t count, int32_t limit, uint32_t* places) {
+    size_t found = 0, place = 0;
+    for (; place + vector_lanes <= count; place += vector_lanes)
+        found += append(lanes_within(read<Ints>(keys + place), Ints{} + limit), lane_numbers() + int32_t(place), places + found);
+    for (; place < count; found += keys[place++] <= limit) places[found] = place;
+    return found;
+}
+
 // Every place takes its own entry, the one before it or the new one, so no branch is mispredicted.
 bool insert(uint64_t* list, size_t length, uint64_t entry) {
     typedef uint64_t Entries __attribute__((vector_size(vector_bytes)));

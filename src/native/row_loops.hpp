@@ -28,10 +28,15 @@ inline double clamp(double x, double low, double high) { return x < low ? low : 
 
 template <class Term, class Combine>
 inline double fold(size_t dim, Term term, Combine combine) {
-    double lanes[sum_lanes] = {};
+    double lanes[sum_lanes];
     size_t start = 0;
-    for (; start + sum_lanes <= dim; start += sum_lanes) {
+    if (dim >= sum_lanes) {
 #pragma GCC unroll 1  // unrolled first, the lanes would not be vectorised
+        for (size_t lane = 0; lane < sum_lanes; ++lane) lanes[lane] = combine(0.0, term(lane));
+        start = sum_lanes;
+    }
+    for (; start + sum_lanes <= dim; start += sum_lanes) {
+#pragma GCC unroll 1
         for (size_t lane = 0; lane < sum_lanes; ++lane)
             lanes[lane] = combine(lanes[lane], term(start + lane));
     }

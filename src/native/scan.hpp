@@ -12,6 +12,10 @@
 
 namespace kmlsh {
 
+inline const int8_t* bytes_of(const Codes& codes, size_t row) {
+    return reinterpret_cast<const int8_t*>(codes.data + row * codes.stride);
+}
+
 struct Visit {
     uint32_t query, cell;
 };
@@ -24,6 +28,7 @@ struct Cells {
     const uint32_t* members = nullptr;  // null: a cell is a run of rows; `later_only` needs them ascending
     size_t n_members = 0;
     const Codes* codes = nullptr;  // the members' own copy of their codes, in the same order
+    const uint8_t* sketches = nullptr;  // blocks, in that order too
 };
 
 struct ScanRules {
@@ -32,6 +37,11 @@ struct ScanRules {
     bool later_only = false;             // nor the rows before that one
     Balls* hidden = nullptr;             // nor the rows inside these
     const volatile uint8_t* cancelled = nullptr;
+
+    bool leaves_out(uint32_t query, uint32_t row, int32_t key) const {
+        if (hidden && hidden->contains(query, row, key)) return true;
+        return own_rows && (later_only ? row <= own_rows[query] : row == own_rows[query]);
+    }
 };
 
 // (cell << 32 | query), by cell.
@@ -56,9 +66,9 @@ template <class SomeReducer>
 class Scanner {
 public:
     Scanner(TileKind kind, const Codes& queries, const Codes& stored, const ScanRules& rules, SomeReducer& reducer)
-        : tile_(kernels().tiles[int(kind)]), queries_(queries), stored_(stored), rules_(rules), reducer_(reducer),
-          block_rows_(std::clamp<size_t>(block_bytes / stored.stride, tile_rows, 2048)),
-          rows_(block_rows_ + tile_rows + lookahead_rows), scratch_(tile_rows * (stored.width + 16)),
+        : kernels_(kernels()), tile_(kernels_.tiles[int(kind)]), queries_(queries), stored_(stored), rules_(rules), reducer_(reducer),
+          rows_at_once_(std::clamp<size_t>(block_bytes / stored.stride, tile_rows, 2048)),
+          rows_(rows_at_once_ + tile_rows + lookahead_rows), scratch_(tile_rows * (stored.width + 16)),
           wanted_(wanted()), opening_rows_(std::min<size_t>(128 * wanted_, 1024)),
           hits_(std::max(opening_rows_, usual_room)), least_(wanted_) {
         require_alike(queries, stored);
@@ -82,6 +92,7 @@ private:
     static constexpr size_t block_queries = block_panels * panel_lanes;
     static constexpr size_t block_bytes = 256 << 10;  // rows that stay in L2 while panels pass them
     static constexpr size_t usual_room = 64;          // limits are brought up to date this often
+    static constexpr size_t most_alone = 3, alone_rows = 512;
     static constexpr size_t longest_opening = 128;    // of a list; past it, bound_kth costs more than it saves
 
     // With a row of its own among the first, a query needs one more.
@@ -99,6 +110,7 @@ private:
             position = std::lower_bound(cells.members + position, cells.members + end, first_row) - cells.members;
         else if (!cells.members)
             position = std::max<size_t>(position, first_row);
+        if (n_visitors <= most_alone && scan_alone(cells, position, end, n_visitors)) return;
         size_t n_panels = 0;
         while (position < end) {
             stop_if(rules_.cancelled);
@@ -111,6 +123,32 @@ private:
         }
     }
 
+    // A few visitors of a run of byte codes need no panel. Each is offered the rows that the tile would offer.
+    bool scan_alone(const Cells& cells, size_t start, size_t end, size_t n_visitors) {
+        if (!stored_.bias || rules_.allowed || reducer_.row_limits() || (cells.members && !cells.codes)) return false;
+        for (size_t i = 0; i < n_visitors; ++i)
+            if (reducer_.limit(visitors_[i]) == INT32_MAX) return false;
+        int32_t keys[alone_rows + block_rows];
+        uint32_t places[alone_rows + block_rows];
+        for (size_t first = start; first < end; first += alone_rows) {
+            stop_if(rules_.cancelled);
+            Codes part = cells.codes ? *cells.codes : stored_;
+            part.data += first * part.stride, part.bias += first, part.rows = std::min(alone_rows, end - first);
+            for (size_t i = 0; i < n_visitors; ++i) {
+                const uint32_t query = visitors_[i];
+                int32_t limit = reducer_.limit(query);
+                kernels_.byte_keys(bytes_of(queries_, query), part, nullptr, part.rows, keys);
+                for (size_t hit = 0, count = kernels_.places_within(keys, part.rows, limit, places); hit < count; ++hit) {
+                    const uint32_t place = first + places[hit], row = cells.members ? cells.members[place] : place;
+                    const int32_t key = std::max(keys[places[hit]], 0);
+                    if (row >= stored_.rows) damaged();
+                    if (key <= limit && !rules_.leaves_out(query, row, key)) limit = std::min(limit, reducer_.offer(query, row, key));
+                }
+            }
+        }
+        return true;
+    }
+
     uint32_t first_wanted(const uint32_t* queries, size_t count) const {
         if (!rules_.later_only) return 0;
         uint32_t first = UINT32_MAX;
@@ -120,7 +158,7 @@ private:
 
     // Lists the next allowed rows for the tile: by their places among the cells' own codes, if there are such.
     size_t gather_rows(const Cells& cells, size_t& position, size_t end) {
-        const size_t taken = std::min(end - position, block_rows_);
+        const size_t taken = std::min(end - position, rows_at_once_);
         uint32_t* rows = rows_.data();
         if (cells.members && !cells.codes) std::copy_n(cells.members + position, taken, rows);
         else std::iota(rows, rows + taken, uint32_t(position));
@@ -186,14 +224,14 @@ private:
             ranked_slots[n_ranked] = slot;
             n_ranked += !unranked || !unranked[hits_.rows[slot]];
         }
-        kernels().bound_kth(hits_.keys, ranked_slots, n_ranked, wanted_, least_.data());
+        kernels_.bound_kth(hits_.keys, ranked_slots, n_ranked, wanted_, least_.data());
         for (int lane = 0; lane < panel.lanes; ++lane)
             if (const int32_t key = least_.back().lane[lane]; panel.limit[lane] == INT32_MAX && key != INT32_MAX)
                 panel.limit[lane] = reducer_.limit_given(queries[lane], std::max(key, 0));
         LaneInts limits, counts;
         std::copy_n(panel.limit, panel_lanes, limits.lane);
         std::fill(limits.lane + panel.lanes, limits.lane + panel_lanes, INT32_MIN);  // their keys are unset
-        hits_.count = kernels().count_within(hits_.keys, hits_.slots, hits_.count, limits, limits, counts, hits_.lanes);
+        hits_.count = kernels_.count_within(hits_.keys, hits_.slots, hits_.count, limits, limits, counts, hits_.lanes);
     }
 
     void offer_hits(Panel& panel, const uint32_t* queries) {
@@ -205,23 +243,18 @@ private:
                 const int lane = __builtin_ctz(lanes);
                 const int32_t key = hits_.keys[slot].lane[lane];
                 int32_t& limit = panel.limit[lane];
-                if ((key <= limit || reducer_.row_limits()) && !left_out(queries[lane], row, std::max(key, 0)))
+                if ((key <= limit || reducer_.row_limits()) && !rules_.leaves_out(queries[lane], row, std::max(key, 0)))
                     limit = std::min(limit, reducer_.offer(queries[lane], row, std::max(key, 0)));
             }
         }
     }
 
-    bool left_out(uint32_t query, uint32_t row, int32_t key) const {
-        if (rules_.hidden && rules_.hidden->contains(query, row, key)) return true;
-        if (!rules_.own_rows) return false;
-        return rules_.later_only ? row <= rules_.own_rows[query] : row == rules_.own_rows[query];
-    }
-
+    const Kernels& kernels_;
     const Tile tile_;
     const Codes queries_, stored_;
     const ScanRules rules_;
     SomeReducer& reducer_;
-    const size_t block_rows_;
+    const size_t rows_at_once_;
     std::vector<uint32_t> rows_;
     std::vector<int16_t> scratch_;
     std::vector<LaneInts> packed_;

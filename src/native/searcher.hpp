@@ -25,6 +25,7 @@ struct Table {
     size_t n_listed;
     const uint32_t *listed_labels, *recent_labels;  // each row's cell; only stopping needs the first
     const double* caution;                          // by cell, or null; see CellMap
+    const int8_t* origin;                           // of its sketches; null if it has none
 
     const Codes& leaves() const { return levels.back().centroids; }
     uint32_t label(uint32_t row) const { return row < n_listed ? listed_labels[row] : recent_labels[row - n_listed]; }
@@ -35,6 +36,7 @@ struct Probing {
     double reach;
     ReachRule rule;
     bool lossy;
+    double margin;  // see sketches.hpp; with 0, a forecast's cells are scanned by the tile
     std::optional<Forecast> for_nearest, for_within;  // either replaces the first three
 };
 
@@ -46,6 +48,9 @@ public:
           probing(std::move(probing)), allowed(allowed), ids(ids) {
         for (const Table& table : this->tables) first_cells.push_back(first_cells.back() + table.listed.count);
         if (this->probing.for_nearest || this->probing.for_within) map_cells();
+        const auto sketched = [](const Table& table) { return table.origin != nullptr; };
+        if (this->probing.margin > 0 && std::all_of(this->tables.begin(), this->tables.end(), sketched))
+            rotator.emplace(stored.codes.width);
     }
     Searcher(const Searcher&) = delete;  // `map` may point into it
 
@@ -59,6 +64,14 @@ public:
     const int64_t* const ids;
     std::vector<uint32_t> first_cells = {0};  // by table, when cells are numbered through
     CellMap map;
+    std::optional<Rotator> rotator;  // if sketches are in use
+
+    // The table of a cell that is numbered through.
+    size_t table_of(uint32_t cell) const {
+        size_t table = 0;
+        while (cell >= first_cells[table + 1]) ++table;
+        return table;
+    }
 
 private:
     void map_cells() {
@@ -68,7 +81,7 @@ private:
             if (leaves.bias) biases_.insert(biases_.end(), leaves.bias, leaves.bias + leaves.rows);
             for (size_t cell = 0; cell < leaves.rows; ++cell) {
                 const size_t rows = n_allowed(table.listed, cell) + n_allowed(table.recent, cell);
-                if (rows) map.occupied.push_back(map.rows.size());
+                if (!rows) map.vacant.push_back(map.rows.size());
                 map.rows.push_back(rows);
                 map.caution.push_back(table.caution ? table.caution[cell] : 0);
             }
@@ -110,13 +123,23 @@ public:
     Batch(const Batch&) = delete;
 
     void search(TopK& top) {
-        if (const auto& forecast = searcher.probing.for_nearest) return stop_in_rounds(top, *forecast);
+        if (const auto& forecast = searcher.probing.for_nearest) {
+            const double stretch = forecast->stretch(top.wanted());
+            return follow(*forecast, top, true, [&](uint32_t query, const Shortlist& list, Stopper& stopper) {
+                return seen_by(top, query, list, stopper, stretch);
+            });
+        }
         scan_reach(top, scan_homes(top));
     }
 
     template <class SomeWithin>
     void search(SomeWithin& within) {
-        if (searcher.probing.for_within) return scan(within, visits_within(within.radius));
+        if (const auto& forecast = searcher.probing.for_within) {
+            const double steps = comparison.steps(within.radius), stretched = steps * forecast->stretch(steps);
+            return follow(*forecast, within, false, [&](uint32_t query, const Shortlist&, Stopper&) {
+                return Stopper::Seen{comparison.ball(query, steps), comparison.ball(query, stretched)};
+            });
+        }
         scan_probes(within);
         scan_reach(within, std::vector(size, comparison.steps(within.radius)));
     }
@@ -240,8 +263,13 @@ private:
 
     template <class SomeReducer>
     void scan(SomeReducer& reducer, size_t number, const Visits& visits) {
-        if (log && !trace)
-            for (const Visit visit : visits) log->push_back({visit.query, visit.cell + searcher.first_cells[number]});
+        for (size_t i = 0; log && i < visits.size(); ++i)
+            log->push_back({visits[i].query, visits[i].cell + searcher.first_cells[number]});
+        run_tile(reducer, number, visits);
+    }
+
+    template <class SomeReducer>
+    void run_tile(SomeReducer& reducer, size_t number, const Visits& visits) {
         if (visits.empty() || dry) return;
         const Table& table = searcher.tables[number];
         Scanner scanner(comparison.scale.kind, codes(), searcher.stored.codes, rules_, reducer);
@@ -249,71 +277,66 @@ private:
         if (table.recent.count) scanner.run(visits, table.recent);
     }
 
-    template <class SomeReducer>
-    void scan(SomeReducer& reducer, const std::vector<Visits>& by_table) {
-        for (size_t table = 0; table < by_table.size(); ++table) scan(reducer, table, by_table[table]);
-    }
-
-    // One round's visits, by table. `active` keeps the queries that have any.
-    template <class Look>
-    std::vector<Visits> next_round(Stopper& stopper, std::vector<uint32_t>& active, bool in_rounds, Look look) {
-        std::vector<Visits> visits(searcher.tables.size());
-        std::vector<uint32_t> asking, going_on;
-        for (asking.swap(active); !asking.empty(); stopper.extend(asking)) {
-            size_t n_short = 0;
-            for (size_t turn = 0; turn < asking.size(); ++turn) {
-                const uint32_t query = asking[turn];
-                stopper.lists[asking[std::min(turn + 2, asking.size() - 1)]].prefetch();
-                Shortlist& list = stopper.lists[query];
-                const size_t end = stopper.advise(query, look(query), in_rounds);
-                if (end == Stopper::too_short) asking[n_short++] = query;
-                else if (end > list.probed) active.push_back(query);
-                for (; end != Stopper::too_short && list.probed < end; ++list.probed) {
-                    size_t table = 0;
-                    while (list.cells[list.probed] >= searcher.first_cells[table + 1]) ++table;
-                    visits[table].push_back({query, list.cells[list.probed] - searcher.first_cells[table]});
-                }
-            }
-            asking.resize(n_short);
-            std::stable_sort(asking.begin(), asking.end(), [&](uint32_t a, uint32_t b) {
-                return stopper.lists[a].length < stopper.lists[b].length;
-            });
-        }
-        return visits;
-    }
-
-    template <class Rounds>
-    void with_stopper(const Forecast& forecast, Rounds rounds) {
+    // With sketches each query runs to its end alone. The tile needs company, so all go round by round.
+    template <class SomeReducer, class Look>
+    void follow(const Forecast& forecast, SomeReducer& reducer, bool in_rounds, Look look) {
         Stopper stopper(searcher.map, forecast, codes(), trace ? &*trace : nullptr, rules_.cancelled);
-        std::vector<uint32_t> active = all_queries();
-        stopper.extend(active);
-        rounds(stopper, active);
-        for (uint32_t query = 0; trace && query < size; ++query)
-            for (const uint32_t cell : stopper.lists[query].cells) log->push_back({query, cell});
+        // Calls `probe` with the table, cell and key of each of a round's cells. Returns whether there were any.
+        const auto round = [&](uint32_t query, Shortlist& list, auto probe) {
+            if (!list.length) stopper.extend(query, list);
+            size_t end;
+            while ((end = stopper.advise(query, list, look(query, list, stopper), in_rounds)) == Stopper::too_short)
+                stopper.extend(query, list);
+            const size_t first = std::exchange(list.probed, end);
+            for (size_t place = first; place < end; ++place) {
+                const size_t table = searcher.table_of(list.cell(place));
+                probe(table, list.cell(place) - searcher.first_cells[table], key_in(list.cells[place]));
+            }
+            return end > first;
+        };
+        const auto note = [&](uint32_t query, const Shortlist& list) {
+            for (size_t place = 0; log && place < (trace ? list.cells.size() : list.probed); ++place)
+                log->push_back({query, list.cell(place)});
+        };
+        if (searcher.rotator || dry) return sift_each(reducer, in_rounds, round, note);
+        std::vector<Shortlist> lists(size);
+        for (std::vector<uint32_t> active = all_queries(); !active.empty();) {
+            std::vector<Visits> visits(searcher.tables.size());
+            size_t n_active = 0;
+            for (size_t turn = 0; turn < active.size(); ++turn) {
+                const uint32_t query = active[n_active] = active[turn];
+                lists[active[std::min(turn + 2, active.size() - 1)]].prefetch();
+                const auto probe = [&](size_t table, uint32_t cell, int32_t) { visits[table].push_back({query, cell}); };
+                n_active += round(query, lists[query], probe) && in_rounds;
+            }
+            active.resize(n_active);
+            for (size_t table = 0; table < visits.size(); ++table) run_tile(reducer, table, visits[table]);
+        }
+        for (uint32_t query = 0; query < size; ++query) note(query, lists[query]);
     }
 
-    std::vector<Visits> visits_within(double radius) {
-        std::vector<Visits> visits;
-        const double steps = comparison.steps(radius), stretch = searcher.probing.for_within->stretch(steps);
-        with_stopper(*searcher.probing.for_within, [&](Stopper& stopper, std::vector<uint32_t>& active) {
-            visits = next_round(stopper, active, false, [&](uint32_t query) {
-                return Stopper::Seen{comparison.ball(query, steps), comparison.ball(query, stretch * steps)};
-            });
-        });
-        return visits;
-    }
-
-    void stop_in_rounds(TopK& top, const Forecast& forecast) {
-        const double stretch = forecast.stretch(top.wanted());
-        with_stopper(forecast, [&](Stopper& stopper, std::vector<uint32_t>& active) {
-            const auto look = [&](uint32_t query) { return seen_by(top, query, stopper, stretch); };
-            while (!active.empty()) scan(top, next_round(stopper, active, true, look));
-        });
+    template <class SomeReducer, class Round, class Note>
+    void sift_each(SomeReducer& reducer, bool in_rounds, Round round, Note note) {
+        std::optional<Sifter<SomeReducer>> sifter;
+        if (!dry) sifter.emplace(*searcher.rotator, codes(), searcher.stored.codes, searcher.probing.margin, rules_, reducer);
+        Shortlist list;
+        const auto probe = [&](size_t number, uint32_t cell, int32_t key) {
+            const Table& table = searcher.tables[number];
+            for (const Cells* cells : {&table.listed, &table.recent})
+                if (sifter && cells->count) sifter->add_cell(number, *cells, cell, key, float(key) == list.first_key);
+        };
+        for (uint32_t query = 0; query < size; ++query) {
+            list.cells.clear(), list.length = list.probed = 0;
+            if (sifter) sifter->start(query);
+            for (size_t table = 0; sifter && table < searcher.tables.size(); ++table)
+                sifter->add_table(searcher.tables[table].origin);
+            while (round(query, list, probe) && sifter && (sifter->scan(), in_rounds)) {}
+            note(query, list);
+        }
     }
 
     // A hit's votes need no second scan: its cell in each table is looked up among those probed.
-    Stopper::Seen seen_by(TopK& top, uint32_t query, Stopper& stopper, double stretch) const {
-        const Shortlist& list = stopper.lists[query];
+    Stopper::Seen seen_by(TopK& top, uint32_t query, const Shortlist& list, Stopper& stopper, double stretch) const {
         const double bound = list.probed ? top.bound(query) : TopK::unbounded;
         if (std::isinf(bound)) return {bound};
         uint32_t rows[10];

@@ -10,10 +10,11 @@
 #pragma once
 
 #include <array>
+#include <optional>
 #include <utility>
 #include <vector>
 
-#include "scan.hpp"
+#include "sketches.hpp"
 
 namespace kmlsh {
 
@@ -71,9 +72,11 @@ inline float rough_decay(float x) {  // exp(-x), for x up to 80
 // The cells of all tables, numbered through, as one search sees them.
 struct CellMap {
     Codes centroids;
-    std::vector<uint32_t> occupied;  // the cells with an allowed row
+    std::vector<uint32_t> vacant;    // the cells without an allowed row
     std::vector<float> rows;         // allowed ones, by cell
     std::vector<float> caution;      // by cell, from 0 to 1: it has taken in rows that it was not made for
+
+    size_t n_occupied() const { return rows.size() - vacant.size(); }
 };
 
 struct Shell {
@@ -85,15 +88,17 @@ struct Shell {
 // A query's nearest cells, grouped into shells by key. Sorting within the shells would gain nothing.
 struct Shortlist {
     static constexpr int n_shells = 64;
-    std::vector<uint32_t> cells;
+    std::vector<uint64_t> cells;  // each ranked with its key
     std::vector<Shell> shells;  // none is empty
     float first_key = 0, mean_key = 0, unit = 0;
     size_t length = 0;  // that was asked for
     size_t probed = 0;
 
+    uint32_t cell(size_t place) const { return uint32_t(cells[place]); }
+
     void prefetch() const {
         for (size_t shell = 0; shell < shells.size(); shell += 5) prefetch_line(&shells[shell]);
-        for (size_t place = 0; place < std::min<size_t>(cells.size(), 64); place += 16) prefetch_line(&cells[place]);
+        for (size_t place = 0; place < std::min<size_t>(cells.size(), 32); place += 8) prefetch_line(&cells[place]);
     }
 };
 
@@ -113,39 +118,41 @@ public:
 
     Stopper(const CellMap& map, const Forecast& forecast, const Codes& queries, Trace* trace,
             const volatile uint8_t* cancelled)
-        : lists(queries.rows), map_(map), forecast_(forecast), bytes_(queries.bias),
-          matrix_(queries, map.centroids), trace_(trace), cancelled_(cancelled), places_(map.rows.size()) {}
+        : map_(map), forecast_(forecast), queries_(queries), trace_(trace), cancelled_(cancelled),
+          places_(map.rows.size()), kept_(map.rows.size() + block_rows) {}
 
-    // Gives each of these queries its first shortlist, or a longer one.
-    void extend(const std::vector<uint32_t>& queries) {
-        for (size_t first = 0; first < queries.size();) {
-            stop_if(cancelled_);
-            const size_t length = lists[queries[first]].length;
-            int lanes = 1;
-            while (lanes < panel_lanes && first + lanes < queries.size() && lists[queries[first + lanes]].length == length)
-                ++lanes;
-            extend_panel(&queries[first], lanes, length ? 4 * length : forecast_.shortlist);
-            first += lanes;
-        }
+    // Gives the query its first shortlist, or a longer one.
+    void extend(uint32_t query, Shortlist& list) {
+        stop_if(cancelled_);
+        const size_t n_cells = map_.rows.size(), n_taken = std::min<size_t>(n_cells, 64);
+        keys_ = keys_of(query, !list.length);
+        list.mean_key = 0;
+        for (size_t i = 0, place = 0; i < n_taken; ++i, place += n_cells / n_taken)
+            list.mean_key += square_of(keys_[place]) * (1.f / n_taken);
+        for (const uint32_t cell : map_.vacant) keys_[cell] = INT32_MAX;
+        list.length = list.length ? 4 * list.length : forecast_.shortlist;
+        const bool all = 3 * list.length >= 2 * map_.n_occupied();
+        const int32_t limit = all ? INT32_MAX - 1 : kernels().limit_holding(keys_, n_cells, list.length);
+        const size_t count = kernels().places_within(keys_, n_cells, limit, kept_.data());
+        if (count > list.cells.size()) arrange(list, count);
     }
 
     static constexpr size_t too_short = SIZE_MAX;
 
     // How many cells the query should have probed after its next round, or `too_short`.
     // `in_rounds`: it will be asked again, so a long step may stop early to look.
-    size_t advise(uint32_t query, const Seen& seen, bool in_rounds) {
-        const Shortlist& list = lists[query];
-        const bool complete = list.cells.size() == map_.occupied.size();
-        if (list.probed == map_.occupied.size()) return list.probed;
+    size_t advise(uint32_t query, const Shortlist& list, const Seen& seen, bool in_rounds) {
+        const bool complete = list.cells.size() == map_.n_occupied();
+        if (list.probed == map_.n_occupied()) return list.probed;
         if (std::isinf(seen.ball)) return first_end(list, 2 * list.probed + 1);
-        if (seen.ball > 1e17) return first_end(list, map_.occupied.size());  // wider than all codes
+        if (seen.ball > 1e17) return first_end(list, map_.n_occupied());  // wider than all codes
         // The second half of a shortlist is there to show the tail.
         const auto first = shell_at(list, list.probed);
         const auto last = shell_at(list, complete ? list.cells.size() : list.cells.size() / 2);
         const Outlook outlook = outlook_of(list, seen);
         const size_t far = 3 * list.probed + 2;
         if (trace_) {
-            const size_t farthest = in_rounds ? 3 * far : map_.occupied.size();
+            const size_t farthest = in_rounds ? 3 * far : map_.n_occupied();
             if (!complete && last->end < farthest) return too_short;
             size_t noted = 0;
             for (auto shell = first; shell < last && shell->end <= farthest; ++shell)
@@ -172,16 +179,14 @@ public:
     // Calls `use` with each cell's place in the order, counted from 1; with 0 for those not probed.
     template <class Use>
     void with_places(const Shortlist& list, Use use) {
-        for (uint32_t place = 0; place < list.probed; ++place) places_[list.cells[place]] = place + 1;
+        for (uint32_t place = 0; place < list.probed; ++place) places_[list.cell(place)] = place + 1;
         use(places_);
-        for (uint32_t place = 0; place < list.probed; ++place) places_[list.cells[place]] = 0;
+        for (uint32_t place = 0; place < list.probed; ++place) places_[list.cell(place)] = 0;
     }
-
-    std::vector<Shortlist> lists;  // by query
 
 private:
     // In log-odds. Each round costs a batch a pass through memory, so steps aim past the threshold.
-    static constexpr float look_first = 0.5f, finish_well = 0.5f;
+    static constexpr float look_first = 1, finish_well = 0.2f;
     static constexpr float most_caution = 0.3f;  // of the ball
 
     struct Outlook {
@@ -197,7 +202,7 @@ private:
     }
 
     size_t first_end(const Shortlist& list, size_t place) const {
-        place = std::min(place, map_.occupied.size());
+        place = std::min(place, map_.n_occupied());
         return place <= list.cells.size() ? shell_at(list, place)->end : too_short;
     }
 
@@ -210,7 +215,7 @@ private:
         Outlook outlook;
         float caution = 0;
         for (size_t place = 0; place < std::min<size_t>(3, list.cells.size()); ++place)
-            caution = std::max(caution, map_.caution[list.cells[place]]);
+            caution = std::max(caution, map_.caution[list.cell(place)]);
         const float ball = outlook.ball = float(std::max(seen.stretched, 1e-15)) * (1 + most_caution * caution);
         outlook.signs[ball_size] = rough_log(std::clamp(ball / (std::sqrt(list.first_key) + 1e-30f), 0.02f, 50.f));
         outlook.signs[inward] = std::max(forecast_.usual_key - rough_log(list.mean_key + 1e-30f), 0.f);
@@ -241,7 +246,7 @@ private:
         signs[gap] = -std::min(gap_to(list, last[1]) / outlook.ball, 3.f);
         signs[probes] = rough_log(place);
         signs[few_probes] = std::min(signs[probes] - rough_log(forecast_.shortlist / 4.f), 0.f);
-        signs[remaining] = rough_log(1 - place / map_.occupied.size());
+        signs[remaining] = rough_log(1 - place / map_.n_occupied());
         signs[ahead] = list.probed ? signs[probes] - rough_log(list.probed) : 0;
         return signs;
     }
@@ -252,53 +257,31 @@ private:
         trace_->signs.insert(trace_->signs.end(), signs.begin(), signs.end());
     }
 
-    // A limit for each lane comes from every few cells, and so holds about `length` of them all.
-    void extend_panel(const uint32_t* queries, int lanes, size_t length) {
-        const std::vector<uint32_t>& occupied = map_.occupied;
-        constexpr size_t rank = 16;
-        matrix_.fill(queries, lanes);
-        LaneInts least[rank], counts, &limits = least[rank - 1];
-        std::fill_n(limits.lane, panel_lanes, INT32_MAX);
-        if (3 * length < 2 * occupied.size()) {
-            kept_.clear();
-            for (size_t i = 0; i < occupied.size(); i += length / rank) kept_.push_back(occupied[i]);
-            kernels().bound_kth(matrix_.keys(), kept_.data(), kept_.size(), rank, least);
+    // The tile makes a panel's keys far sooner, and float keys must be its own, by which rows were routed.
+    int32_t* keys_of(uint32_t query, bool in_turn) {
+        const Codes& centroids = map_.centroids;
+        const size_t stride = (centroids.rows + 2 * block_rows) / 16 * 16 | 16;  // odd in lines, to spread over the cache
+        if (centroids.bias && !(in_turn && queries_.rows > 8)) {
+            own_keys_.resize(stride);
+            kernels().byte_keys(bytes_of(queries_, query), centroids, nullptr, centroids.rows, own_keys_.data());
+            return own_keys_.data();
         }
-        std::fill(limits.lane + lanes, limits.lane + panel_lanes, INT32_MIN);  // their keys are unset
-        float mean_keys[panel_lanes] = {};
-        const size_t n_cells = map_.rows.size(), n_taken = std::min<size_t>(n_cells, 64);
-        for (size_t i = 0; i < n_taken; ++i)
-            for (int lane = 0; lane < lanes; ++lane)
-                mean_keys[lane] += square_of(matrix_.keys()[i * n_cells / n_taken].lane[lane]) * (1.f / n_taken);
-        kept_ = occupied;
-        masks_.resize(kept_.size());
-        const size_t n_kept =
-            kernels().count_within(matrix_.keys(), kept_.data(), kept_.size(), limits, limits, counts, masks_.data());
-        entries_.resize(std::max<size_t>(entries_.size(), std::accumulate(counts.lane, counts.lane + lanes, size_t(0))));
-        uint64_t* ends[panel_lanes] = {entries_.data()};
-        for (int lane = 1; lane < lanes; ++lane) ends[lane] = ends[lane - 1] + counts.lane[lane - 1];
-        for (size_t i = 0; i < n_kept; ++i)
-            for (uint32_t mask = masks_[i] & UINT32_MAX >> (panel_lanes - lanes); mask; mask &= mask - 1) {
-                const int lane = __builtin_ctz(mask);
-                *ends[lane]++ = ranked(std::max(matrix_.keys()[kept_[i]].lane[lane], 0), kept_[i]);
-            }
-        for (int lane = 0; lane < lanes; ++lane) {
-            Shortlist& list = lists[queries[lane]];
-            list.length = length;
-            list.mean_key = mean_keys[lane];
-            if (size_t(counts.lane[lane]) > list.cells.size()) arrange(list, ends[lane] - counts.lane[lane], counts.lane[lane]);
+        if (!matrix_) matrix_.emplace(queries_, centroids), panel_keys_.resize(panel_lanes * stride);
+        const uint32_t lane = query % panel_lanes;
+        if (std::exchange(panel_, in_turn ? query - lane : UINT32_MAX) != query - lane || !in_turn) {
+            const int lanes = matrix_->fill(query - lane);
+            kernels().keys_by_lane(matrix_->keys(), centroids.rows, lanes, panel_keys_.data(), stride);
         }
+        return &panel_keys_[lane * stride];
     }
 
     // The cells that were probed are the nearest, and stay in front.
-    void arrange(Shortlist& list, uint64_t* entries, size_t count) {
+    void arrange(Shortlist& list, size_t count) {
         squares_.resize(count), numbers_.resize(count);
+        for (size_t i = 0; i < count; ++i) numbers_[i] = keys_[kept_[i]];
         int32_t low = INT32_MAX, high = 0;
-        for (size_t i = 0; i < count; ++i) {
-            numbers_[i] = key_in(entries[i]);
-            low = std::min(low, numbers_[i]), high = std::max(high, numbers_[i]);
-        }
-        if (bytes_) std::copy(numbers_.begin(), numbers_.end(), squares_.begin());
+        for (const int32_t key : numbers_) low = std::min(low, key), high = std::max(high, key);
+        if (queries_.bias) std::copy(numbers_.begin(), numbers_.end(), squares_.begin());
         else std::memcpy(squares_.data(), numbers_.data(), count * sizeof(float));
         const float first = list.first_key = square_of(low), span = square_of(high) - first;
         constexpr float last = Shortlist::n_shells - 1;
@@ -307,7 +290,7 @@ private:
         for (size_t i = 0; i < count; ++i) numbers_[i] = int32_t(std::min(last, std::sqrt((squares_[i] - first) * per_unit)));
         uint32_t next[Shortlist::n_shells] = {};
         float rows[Shortlist::n_shells] = {};
-        for (size_t i = 0; i < count; ++i) ++next[numbers_[i]], rows[numbers_[i]] += map_.rows[uint32_t(entries[i])];
+        for (size_t i = 0; i < count; ++i) ++next[numbers_[i]], rows[numbers_[i]] += map_.rows[kept_[i]];
         Shell shells[Shortlist::n_shells];
         size_t n_shells = 0;
         for (uint32_t number = 0, end = 0; number < Shortlist::n_shells; ++number) {
@@ -319,24 +302,28 @@ private:
         list.cells.resize(count);
         with_places(list, [&](const std::vector<uint32_t>& probed) {
             for (size_t i = 0; i < count; ++i)
-                if (const uint32_t cell = entries[i]; !list.probed || !probed[cell]) list.cells[next[numbers_[i]]++] = cell;
+                if (const uint32_t cell = kept_[i]; !list.probed || !probed[cell])
+                    list.cells[next[numbers_[i]]++] = ranked(keys_[cell], cell);
         });
     }
 
     float square_of(int32_t key) const {
         float value = key;
-        if (!bytes_) std::memcpy(&value, &key, sizeof value);
+        if (!queries_.bias) std::memcpy(&value, &key, sizeof value);
         return value;
     }
 
     const CellMap& map_;
     const Forecast& forecast_;
-    const bool bytes_;
-    KeyMatrix matrix_;
+    const Codes queries_;
     Trace* const trace_;
     const volatile uint8_t* const cancelled_;
-    std::vector<uint32_t> places_, kept_, masks_;
-    std::vector<uint64_t> entries_;
+    std::optional<KeyMatrix> matrix_;
+    uint32_t panel_ = UINT32_MAX;  // the first query in `matrix_`
+    std::vector<uint32_t> places_;
+    std::vector<int32_t> own_keys_, panel_keys_;
+    int32_t* keys_ = nullptr;  // by cell, in one of those
+    std::vector<uint32_t> kept_;
     std::vector<float> squares_;
     std::vector<int32_t> numbers_;
 };

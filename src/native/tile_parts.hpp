@@ -5,6 +5,7 @@
 #include "key_loops.hpp"
 #include "registers.hpp"
 #include "row_loops.hpp"
+#include "sketch_loops.hpp"
 
 namespace kmlsh {
 namespace {
@@ -114,13 +115,38 @@ inline bool float_tile(const TileWork& work) {
     return mark_hits(work);
 }
 
-constexpr Kernels kernels_with(const char* name, Tile byte_tile) {
+// Takes the listed rows, or else the first `count`, a group at a time. The last group repeats its last row.
+template <size_t group>
+struct RowGroups {
+    const Codes codes;
+    const uint32_t* const rows;
+    const size_t count;
+    size_t fetched = 0;
+
+    [[gnu::always_inline]] void take(size_t first, const int8_t* (&code)[group]) {
+        for (; rows && fetched < count && fetched < first + group + lookahead_rows; ++fetched)
+            prefetch_row(codes, rows[fetched]);
+        if (!rows && count * codes.stride > 8192) {  // the processor's own prefetching stops at each page
+            const char* ahead = codes.data + first * codes.stride + 2048;
+            for (size_t byte = 0; byte < group * codes.stride; byte += 64) prefetch_line(ahead + byte);
+        }
+        const int8_t* next = code_of<int8_t>(codes, rows ? rows[first] : first);
+#pragma GCC unroll 8
+        for (size_t i = 0; i < group; ++i) {
+            code[i] = next;
+            if (first + i + 1 < count) next = rows ? code_of<int8_t>(codes, rows[first + i + 1]) : next + codes.stride;
+        }
+    }
+};
+
+constexpr Kernels kernels_with(const char* name, Tile byte_tile, decltype(Kernels::byte_keys) byte_keys) {
     return {name,
             {byte_tile,
              {pack_floats, sweep_with<float_tile<TileKind::float_squares>>},
              {pack_floats, sweep_with<float_tile<TileKind::float_maximum>>}},
             count_within, bound_kth, insert,
-            load, squared_length, distance, squared_byte_distance, encode_bytes, encode_floats, bias, add_bytes};
+            load, squared_length, distance, squared_byte_distance, encode_bytes, encode_floats, bias, add_bytes,
+            byte_keys, keys_by_lane, limit_holding, places_within, rotate, sketch, make_lookups, sift};
 }
 
 }  // namespace

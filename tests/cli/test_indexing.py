@@ -51,7 +51,9 @@ def test_a_wide_radius_on_a_fixed_index_shows_its_low_recall(kmlsh, files):
     shown = float(re.search(r"recall at --radius 60: ([\d.]+)", done.err)[1])
     assert shown == pytest.approx(true_recall, abs=0.01)
     (warning,) = kmlsh("search i.kmlsh q.npy --radius 60 --quiet").err.splitlines()
-    assert f"finds only about {shown:.0%}" in warning
+    assert int(re.search(r"finds only about (\d+)%", warning)[1]) == pytest.approx(
+        100 * shown, abs=0.6
+    )
     assert kmlsh("search i.kmlsh x.npy --radius 0 --quiet").err == ""
 
 

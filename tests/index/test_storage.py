@@ -125,12 +125,14 @@ def saved(tmp_path_factory):
         index = entries.build(kind, X, metric, names=NAMES)
         index.add(Q[:2] * 9)
         index.save(folder / kind)
+    with plans.approximate(2, sketches=True):
+        kmlsh.Index.build(X, names=NAMES).save(folder / "sketched")
     return folder
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @settings(max_examples=150)
-@given(kind=st.sampled_from(entries.INDEXES), seed=st.integers(0, 2**32))
+@given(kind=st.sampled_from([*entries.INDEXES, "sketched"]), seed=st.integers(0, 2**32))
 def test_altered_arrays_are_refused_when_read_and_harmless_when_mapped(saved, kind, seed):
     rng = np.random.default_rng(seed)
     data = bytearray((saved / kind).read_bytes())
@@ -198,11 +200,11 @@ def test_files_from_earlier_releases_still_open(path, mmap, kernel):
 
 
 def test_a_planned_index_of_version_1_gains_the_promise_for_every_call(mmap, tmp_path, monkeypatch):
-    rows, queries = topics(8_000)[0], topics(800, seed=1)[0]
+    rows, queries = topics(8_000, dim=160)[0], topics(800, seed=1, dim=160)[0]
     with plans.approximate():
         index = kmlsh.Index.build(rows)
     options, arrays = index._parts()
-    options = {key: value for key, value in options.items() if not key.startswith("for_")}
+    del options["for_nearest"], options["for_within"], options["margin"], arrays["table0.sketches"]
     options["plan"]["typical_radius"] = options["plan"].pop("few_rows")
     with monkeypatch.context() as patch:
         patch.setattr(container, "FORMAT_VERSION", 1)

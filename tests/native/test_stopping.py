@@ -29,7 +29,7 @@ def built(dim):
     return index, blobs(70, dim, seed=1) * np.linspace(0.2, 2, 70, dtype=np.float32)[:, None]
 
 
-@pytest.fixture(params=[7, 24], ids=["floats", "bytes"])
+@pytest.fixture(params=[7, 24, 170], ids=["floats", "bytes", "sketches"])
 def dim(request):
     return request.param
 
@@ -80,7 +80,7 @@ def test_lone_votes_are_those_of_the_hits_cells(kernel, dim):
 
 def test_a_query_answers_alike_alone_in_any_batch_and_after_pickling(kernel, dim):
     index, Q = built(dim)
-    for search, size in ((kmlsh.Index.knn_search, 10), (kmlsh.Index.range_search, 5.0)):
+    for search, size in ((kmlsh.Index.knn_search, 10), (kmlsh.Index.range_search, 1.2 * dim**0.5)):
         together = search(index, Q, size, threads=1)
         brute.assert_same(search(pickle.loads(pickle.dumps(index)), Q, size, threads=3), together)
         alone = [search(index, query, size).ids.ravel() for query in Q]
@@ -107,3 +107,4 @@ def test_every_table_of_a_planned_index_is_contiguous():
     assert (first.members, len(others)) == (None, 2)
     for listed in others:
         assert np.array_equal(listed.codes.values, snapshot.store.codes.values[listed.members])
+    assert all(table.listed.sketches is not None for table in built(170)[0]._snapshot.tables)

@@ -49,11 +49,11 @@ def copies(count, spread):
 
 @cache
 def built(n_tables=1, metric="euclidean"):
-    with plans.approximate(n_tables, pilot_tables=True):
+    with plans.approximate(n_tables, pilot_tables=True, sketches=n_tables > 1):
         return kmlsh.Index.build(X, metric=metric)
 
 
-@pytest.fixture(params=[(1, "euclidean"), (2, "cosine")], ids=["one table", "two tables"])
+@pytest.fixture(params=[(1, "euclidean"), (2, "cosine")], ids=["one table", "two sketched"])
 def index(request):
     return copy.copy(built(*request.param))
 
@@ -135,9 +135,10 @@ def without_topics():
         return kmlsh.Index.build(X[~GONE])
 
 
-@pytest.mark.parametrize("count", [450, GONE.sum()], ids=["into the old cells", "splitting them"])
+@pytest.mark.parametrize("count", [450, 7_000], ids=["into the old cells", "splitting them"])
 def test_topics_added(count):
-    index, added = copy.copy(without_topics()), X[GONE][:count]
+    more, topic = topics(45_000, seed=2)
+    index, added = copy.copy(without_topics()), more[topic < 5][:count]
     for part in np.array_split(added, 3):
         index.add(part)
     rows = np.vstack([X[~GONE], added])

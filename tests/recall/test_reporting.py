@@ -37,7 +37,11 @@ def test_votes_beyond_the_first_set_the_promise_aside_with_a_warning():
 
 @pytest.mark.parametrize(
     "call",
-    [lambda: planned(k=5), lambda: kmlsh.knn_join(X, 5, X), lambda: kmlsh.radius_join(X, 3, X)],
+    [
+        lambda: kmlsh.Index.build(X, k=5),
+        lambda: kmlsh.knn_join(X, 5, X),
+        lambda: kmlsh.radius_join(X, 3, X),
+    ],
 )
 def test_an_audit_that_falls_short_of_the_target_warns(call, monkeypatch):
     monkeypatch.setattr(forecasting._Fitter, "least_stretch", lambda *_: 0.01)

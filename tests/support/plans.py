@@ -8,13 +8,15 @@ from unittest.mock import patch
 
 from kmlsh._recall import planner
 from kmlsh._recall.pilot import Pilot
+from kmlsh._tables import table
 
 
 @contextmanager
-def approximate(n_tables=1, *, pilot_tables=False):
+def approximate(n_tables=1, *, pilot_tables=False, sketches=False):
     """Recall targets below 1 get this many tables, from about 50 rows up. A self-join gets one.
 
     The pilot tables, whose advice is overruled, are skipped for speed unless they are asked for.
+    With `sketches`, even short codes get those.
     """
     exact_shape, best_shape = Pilot.exact_shape, Pilot.best_shape
 
@@ -28,6 +30,9 @@ def approximate(n_tables=1, *, pilot_tables=False):
 
     with (
         patch.object(planner, "SMALL_ROWS", 50),
+        patch.object(
+            table, "_SKETCHED_WIDTHS", range(1, 999) if sketches else table._SKETCHED_WIDTHS
+        ),
         patch.object(Pilot, "exact_shape", dear),
         patch.object(Pilot, "best_shape", chosen),
     ):

@@ -1,5 +1,6 @@
 """Names for the kinds of array that pass between layers, and helpers for ragged rows."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -18,6 +19,12 @@ def slices(count: int, size: int) -> list[slice]:
     """Cut range(count) into the fewest near-equal slices of at most `size`."""
     parts = -(-count // size)
     return [slice(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Matrix:
+    """It starts on a cache line, so that its rows span as few of those as they can."""
+    room = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % 64)
 
 
 def offsets_from(counts: NDArray[Any]) -> Longs:

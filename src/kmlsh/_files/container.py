@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, Protocol
 
 import numpy as np
 
-from kmlsh._base.arrays import Matrix, slices
+from kmlsh._base.arrays import Matrix, aligned_empty, slices
 from kmlsh._files.atomic import replacing
 
 MAGIC = b"\x89KMLSH\r\n"
@@ -140,7 +140,7 @@ def _read_array(
         array = np.frombuffer(pages, dtype, size // dtype.itemsize, file.tell()).reshape(shape)
         file.seek(size, os.SEEK_CUR)
     else:
-        array, checksum = np.empty(shape, dtype), 0
+        array, checksum = aligned_empty(shape, dtype), 0
         for block in _blocks(array):
             file.readinto(block)  # type: ignore[attr-defined]
             checksum = zlib.crc32(block, checksum)

@@ -109,7 +109,7 @@ def with_forecasts(old: Snapshot, workers: Workers) -> Snapshot:
     if not measured.exact:  # or else the old figure still holds, as a floor
         few = rows_worth_a_query(searcher)
         promise = Promise(promise.target, promise.question, measured, len(old), few_rows=few)
-    return replace(old, probing=searcher.probing, promise=promise)
+    return replace(old, tables=tuple(searcher.tables), probing=searcher.probing, promise=promise)
 
 
 def _any_neighbour(

@@ -19,7 +19,7 @@ from kmlsh._store.codec import Codec, Codes
 from kmlsh._store.store import Store
 from kmlsh._store.vectors import Vectors
 from kmlsh._tables.searcher import Forecast, Probing, Question
-from kmlsh._tables.table import CellLists, Level, Table, Tree
+from kmlsh._tables.table import CellLists, Level, Table, Tree, sketches_shape
 
 Parts = tuple[dict[str, Any], dict[str, Blockwise]]
 _FORECAST_FIELDS = ("weights", "temperature", "usual_key", "shortlist", "sizes", "stretches")
@@ -38,6 +38,7 @@ def to_parts(snapshot: Snapshot) -> Parts:
         "n_probes": probing.n_probes,
         "exact": probing.exact,
         "lossy": probing.lossy,
+        "margin": probing.margin,
         "for_nearest": _forecast_settings(probing.for_nearest),
         "for_within": _forecast_settings(probing.for_within),
         "next_id": snapshot.next_id,
@@ -61,7 +62,7 @@ def to_parts(snapshot: Snapshot) -> Parts:
             arrays[f"table{number}.children{depth}"] = level.children
         listed = table.listed
         parts: dict[str, Matrix | None] = {"offsets": listed.offsets, "members": listed.members}
-        parts["intake"] = table.intake
+        parts |= {"intake": table.intake, "sketches": listed.sketches}
         if listed.codes is not None:
             parts |= {"codes": listed.codes.values, "bias": listed.codes.bias}
         arrays |= {f"table{number}.{name}": part for name, part in parts.items()}
@@ -103,6 +104,7 @@ def from_parts(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Sna
         check_integer("n_probes", settings["n_probes"], 1),
         exact=bool(settings["exact"]),
         lossy=bool(settings["lossy"]),
+        margin=_finite(settings, "margin") if "margin" in settings else 0.0,
         for_nearest=_forecast(settings.get("for_nearest")),
         for_within=_forecast(settings.get("for_within")),
     )
@@ -155,17 +157,20 @@ def _table(arrays: Mapping[str, Matrix], table: str, depth: int, store: Store) -
         children = _offsets(arrays, f"{table}.children{number}", nodes, len(centroids), least=1)
         levels.append(Level(Codes.of(centroids), children))
         nodes = len(centroids)
-    members = codes = intake = None
+    members = codes = intake = sketches = None
     if f"{table}.members" in arrays:
         members = _array(arrays, f"{table}.members", np.uint32, len(store))
     if f"{table}.codes" in arrays:
         codes = _codes(arrays, f"{table}.", len(store), store.codec)
+    if f"{table}.sketches" in arrays:
+        shape = sketches_shape(len(store), store.codes)
+        sketches = _array(arrays, f"{table}.sketches", np.uint8, *shape)
     if f"{table}.intake" in arrays:
         intake = _array(arrays, f"{table}.intake", np.float64, 2, nodes)
         if not ((intake >= 0) & (intake < 2**48)).all():
             raise ValueError(f"the array '{table}.intake' is out of range")
-    listed = CellLists(_offsets(arrays, f"{table}.offsets", nodes, len(store)), members, codes)
-    return Table(Tree(tuple(levels)), listed, intake=intake)
+    offsets = _offsets(arrays, f"{table}.offsets", nodes, len(store))
+    return Table(Tree(tuple(levels)), CellLists(offsets, members, codes, sketches), intake=intake)
 
 
 def _forecast(settings: Mapping[str, Any] | None) -> Forecast | None:

@@ -16,7 +16,7 @@ from kmlsh._index.snapshot import Names, Promise, Snapshot, UnknownIdError
 from kmlsh._recall import planner
 from kmlsh._store.codec import Codes
 from kmlsh._store.store import Store, encode_store
-from kmlsh._store.vectors import Vectors
+from kmlsh._store.vectors import Vectors, blocks
 from kmlsh._tables.table import Table, list_rows
 from kmlsh._tables.training import recut
 
@@ -182,7 +182,18 @@ class Updater:
         if adapts:
             intake = _intake(old).copy()
             intake[1] += np.bincount(labels, minlength=old.tree.n_cells)
-        return Table(old.tree, old.listed, self._append(name, old.recent, labels), intake)
+        records = None
+        if old.listed.sketches is not None:
+            records = np.vstack(
+                workers.map(
+                    lambda part: old.tree.records(codes[part], labels[part]),
+                    blocks(*codes.values.shape),
+                    brief=True,
+                )
+            )
+            before = records[:0] if old.records is None else old.records
+            records = self._append(f"{name} records", before, records)
+        return Table(old.tree, old.listed, self._append(name, old.recent, labels), intake, records)
 
     def _extend_names(self, old: Snapshot, names: Names | None, count: int) -> Names | None:
         if old.names is None and names is None:
@@ -201,7 +212,9 @@ def compacted(old: Snapshot, workers: Workers, *, recutting: bool = False) -> Sn
     live = old.live_rows()
     cuts = [_recut(t, old.store, live, workers) if recutting else t for t in old.tables]
     trees = [table.tree for table in cuts]
-    store, tables, rows = list_rows(old.store, trees, lambda t: cuts[t].labels(), workers, live)
+    store, tables, rows = list_rows(
+        old.store, trees, lambda t: cuts[t].labels(), workers, live, sketched=old.probing.margin > 0
+    )
     return replace(
         old,
         store=store,

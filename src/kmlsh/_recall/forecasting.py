@@ -29,7 +29,7 @@ _TEMPERATURE_FACTOR = 1.3  # of the median key by which a neighbour's cell is fa
 # Levels of care, tried in turn. The first number is added to the log-odds of calls unlike the plan,
 # so that queries which resemble them look farther. By the second, a power of their probes, easy
 # queries raise their own standard: their last neighbours are cheap, and that spares the hard ones.
-_CARE = ((1.5, 0.6), (2.5, 0.4), (3.0, 0.0), (4.5, -0.3))
+_CARE = ((2.3, 0.6), (3.0, 0.3), (3.5, 0.0), (4.5, -0.3))
 _LEAST_MISSES = 0.7  # of those allowed, for the typical call; with fewer, it pays for the others
 _MOST_TRIES = 14
 _LEAST_STRETCH = 0.1  # where even this meets the target, the sample shows too little to go lower
@@ -244,7 +244,7 @@ class _Fitter(NamedTuple):
     ) -> float | None:
         """Secants between logarithms, in which misses fall about evenly."""
         failing, passing = (-math.inf, 0.0), (math.inf, 0.0)
-        close = 0.04 if call.z > 2 else 0.1
+        close = 0.04 if call.z >= 2 else 0.1
         for tries in range(_MOST_TRIES):
             place = math.log(stretch)
             excess = math.log(max(self.misses(forecast, call, stretch), 0.02))

@@ -31,7 +31,7 @@ from kmlsh._recall.steering import audit_each_pair_once, steer
 from kmlsh._store.store import Store
 from kmlsh._tables.search import count_within, nearest
 from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
-from kmlsh._tables.table import Table, fill_tables
+from kmlsh._tables.table import Table, fill_tables, suits_sketches
 from kmlsh._tables.training import train_table
 
 SMALL_ROWS = 4_000  # up to here, brute force costs less than planning
@@ -94,7 +94,8 @@ def plan(
     for number in range(1, shape.n_tables + 1):
         workers.stage = f"Training table {number} of {shape.n_tables}"
         trees.append(train_table(store, shape.n_cells, shape.effort, sampler.rng, workers, among))
-    store, tables, order = fill_tables(store, trees, workers)
+    sketched = suits_sketches(store.codec) and not workload.self_join
+    store, tables, order = fill_tables(store, trees, workers, sketched=sketched)
     searcher = Searcher(store, tables, Probing(by_density=shape.by_density))
     samples = samples.renumbered(order)
     searcher, measured = sampler.settle(searcher, samples)
@@ -110,6 +111,9 @@ def plan_probing(
     store = searcher.store
     if len(store) <= SMALL_ROWS or recall > _HIGHEST_FORECAST or (question.k or 0) * 8 > len(store):
         return replace(searcher, probing=Probing(exact=True)), EXACT
+    if suits_sketches(store.codec):
+        tables = [table.sketched(store.codes, workers) for table in searcher.tables]
+        searcher = replace(searcher, tables=tables)
     sampler = _Sampler(store, question, recall, Workload(len(store)), None, seed, workers)
     return sampler.settle(searcher, sampler.completed(*sampler.steering())[0])
 

@@ -11,7 +11,7 @@ from kmlsh._base.arrays import Doubles, Matrix
 from kmlsh._base.workers import Workers
 from kmlsh._recall.forecasting import Rehearsal, fit_forecast
 from kmlsh._recall.sample import Sample, Surroundings, queries_to_see_misses
-from kmlsh._recall.steering import FEW_QUERIES, MARGIN_Z, choose_lossy
+from kmlsh._recall.steering import FEW_QUERIES, choose_lossy, sketch_margin
 from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
 from kmlsh._tables.table import CellLists, Level, Table, Tree
 from kmlsh._tables.training import Effort, train_table
@@ -24,7 +24,10 @@ _ENOUGH = 90  # queries with a neighbour; fewer would steer by chance
 _TOPICS, _UNSEEN_TOPICS, _FILTERED_TOPICS = 32, 5, 20
 _UNLIKE_ALLOWANCE = 1.15  # of the misses; the promise is 1.25, and the rest is for sampling error
 _EXTREME_ALLOWANCE = 1.3  # for queries that were picked because they are extreme
-_OTHER_Z = 1.5  # for a k or radius that was not planned for
+_PLANNED_Z, _OTHER_Z = (
+    2.0,
+    1.5,
+)  # standard errors to spare, for the planned k or radius and for others
 
 
 class _Kind(NamedTuple):
@@ -58,7 +61,7 @@ def for_every_call(
         def some(around: Surroundings, count: int) -> Sample:
             return around[: int(count * share) + 1].sample(asked)
 
-        calls = [Rehearsal(asked, steering, MARGIN_Z)] if asked == question else []
+        calls = [Rehearsal(asked, steering, _PLANNED_Z)] if asked == question else []
         if given or not calls:
             calls.append(Rehearsal(asked, some(plain, 3 * size), _OTHER_Z))
         sparse = len(calls[0].sample) < min(3 * _ENOUGH, len(plain) / 4)
@@ -68,7 +71,7 @@ def for_every_call(
                 for around, allowance, other in unlike
             ]
         enough = share * min(_ENOUGH, len(plain) / 4)
-        calls = [c for c in calls if len(c.sample) > (FEW_QUERIES if c.z == MARGIN_Z else enough)]
+        calls = [c for c in calls if len(c.sample) > (FEW_QUERIES if c.z == _PLANNED_Z else enough)]
         if asked.radius is not None and (sparse or not calls):
             pairs = plain[: 3 * size].sample(Question(k=1))
             calls.append(_near_copies(searcher, asked, pairs.own_rows, pairs.neighbours[:, 0]))
@@ -82,16 +85,17 @@ def for_every_call(
         return None
     by_k = [for_k[k] for k in sorted(for_k)]
     main = _closest(sorted(for_k), question.k or 10)
+    margin, recall = sketch_margin(searcher, recall)
     lossy, aim = choose_lossy(
         searcher, by_k[main][0].sample, by_k[main][0].question, recall, workers
     )
-    searcher = replace(searcher, probing=Probing(lossy=lossy))
+    searcher = replace(searcher, probing=Probing(lossy=lossy, margin=margin))
     nearest = fit_forecast(searcher, by_k, main, aim, workers)
     main = _closest(radii, question.radius or float(np.median(plain.kth(10))))
     within = fit_forecast(searcher, for_radius, main, recall, workers)
     if nearest is None or within is None:
         return None
-    return Probing(lossy=lossy, for_nearest=nearest, for_within=within)
+    return replace(searcher.probing, for_nearest=nearest, for_within=within)
 
 
 def _closest(sizes: Sequence[float], size: float) -> int:
@@ -107,17 +111,20 @@ def for_one_call(
     workers: Workers,
 ) -> Probing | None:
     """For a join with other rows, whose queries are all known, and sampled in `steering`."""
-    calls = [Rehearsal(question, steering, MARGIN_Z)] if len(steering) else []
+    calls = [Rehearsal(question, steering, _PLANNED_Z)] if len(steering) else []
     if question.radius is not None and len(steering) < _ENOUGH:
         size = 2, queries_to_see_misses(recall) + _LEAST_QUERIES
         rows = rng.integers(len(searcher.store), size=size, dtype=np.uint32)
         calls.insert(0, _near_copies(searcher, question, *rows))
+    margin, recall = sketch_margin(searcher, recall)
     lossy, aim = choose_lossy(searcher, steering, question, recall, workers)
-    probing = Probing(lossy=lossy)
+    probing = Probing(lossy=lossy, margin=margin)
     forecast = fit_forecast(replace(searcher, probing=probing), [calls], 0, aim, workers)
     if forecast is None:
         return None
-    return replace(probing, for_nearest=forecast) if question.k else Probing(for_within=forecast)
+    if question.k:
+        return replace(probing, for_nearest=forecast)
+    return replace(probing, for_within=forecast)
 
 
 def _radii(plain: Surroundings, question: Question, searcher: Searcher) -> list[float]:

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
+from statistics import NormalDist
 
 import numpy as np
 
@@ -18,6 +19,8 @@ GENEROUS_REACH = 1.0  # for want of a sample; a recall of 0.95 usually needs a h
 MARGIN_Z = 2.5  # standard errors by which the sample must clear the target
 FEW_QUERIES = 30
 LOSSY_SHARE = 0.02  # of the misses that the target allows
+# The same for sketches: if every neighbour lay on the rim of its ball, and as balls really fill.
+_SKETCHES_AT_WORST, _SKETCHES_AS_A_RULE = 0.4, 0.04
 
 
 def steer(
@@ -67,6 +70,14 @@ def choose_lossy(
     )
     harmless = bool(np.mean(lossy > proven[:, -1:]) <= allowance)
     return harmless, recall + harmless * allowance
+
+
+def sketch_margin(searcher: Searcher, recall: float) -> tuple[float, float]:
+    """The margin for this target, if there are sketches, and the recall left to the probes."""
+    if searcher.tables[0].listed.sketches is None:
+        return 0.0, recall
+    margin = round(-NormalDist().inv_cdf(_SKETCHES_AT_WORST * (1 - recall)), 2)
+    return margin, recall + _SKETCHES_AS_A_RULE * (1 - recall)
 
 
 def certified_reach(sample: Sample, needs: Doubles, recall: float) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kmlsh import _native
-from kmlsh._base.arrays import Doubles, Flags, Longs, Matrix
+from kmlsh._base.arrays import Doubles, Flags, Longs, Matrix, aligned_empty
 from kmlsh._base.workers import Workers
 from kmlsh._store.codec import (
     MAX_BYTE_DIM,
@@ -81,7 +81,7 @@ class Store:
 
 def copy_codes(codes: Codes, rows: Matrix, workers: Workers) -> Codes:
     """`codes[rows]`, on all threads."""
-    values = np.empty((len(rows), codes.values.shape[1]), codes.values.dtype)
+    values = aligned_empty((len(rows), codes.values.shape[1]), codes.values.dtype)
 
     def copy(part: slice) -> None:
         codes.values.take(rows[part], axis=0, out=values[part], mode="clip")

@@ -42,6 +42,7 @@ class Probing:
     by_density: bool = False  # reach shrinks where rows lie far apart; for a join's one radius only
     exact: bool = False  # and all that the ball could touch; the table must be flat
     lossy: bool = False  # kNN trusts the codes further than is proven (see top_k.hpp)
+    margin: float = 0.0  # by which sketches must rule a row out (see sketches.hpp); 0 for unused
     for_nearest: Forecast | None = None
     for_within: Forecast | None = None
 
@@ -52,7 +53,13 @@ class Probing:
             for forecast in (self.for_nearest, self.for_within)
         )
         return _native.Probing(
-            self.n_probes, self.reach, _native.ReachRule[rule], self.lossy, nearest, within
+            self.n_probes,
+            self.reach,
+            _native.ReachRule[rule],
+            self.lossy,
+            self.margin,
+            nearest,
+            within,
         )
 
 
