@@ -74,9 +74,14 @@ class ExactNeighbours:
         rows = np.repeat(np.arange(len(ids)), width)
         distances = pair_distances(self._queries, self._base, rows, ids.ravel(), self._metric)
         nearest = np.sort(distances.reshape(ids.shape))[:, :depth]
-        for row, farthest in enumerate(nearest[:, -1]):
-            if squares[row, -1] - self._error <= squared_radius(farthest, self._metric):
-                nearest[row] = np.sort(self._scan(np.array([row]), farthest)[1])[:depth]
+        bounds = squared_radius(nearest[:, -1], self._metric)
+        doubtful = np.flatnonzero(squares[:, -1] - self._error <= bounds)
+        doubtful = doubtful[np.argsort(bounds[doubtful])]
+        for start in range(0, len(doubtful), 32):  # rows of like radii share a pass
+            some = doubtful[start : start + 32]
+            rows, distances = self._scan(some, nearest[some[-1], -1])
+            for row in some:
+                nearest[row] = np.sort(distances[rows == row])[:depth]
         return nearest
 
     def _scan(self, rows: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:

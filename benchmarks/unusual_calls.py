@@ -1,10 +1,11 @@
 """Does the recall hold on calls unlike the plan's, and at what cost?
 
-python -m benchmarks.unusual_calls [--sets fashion minilm384] [--targets 0.95] [--no-copies]
+python -m benchmarks.unusual_calls [--sets fashion minilm384] [--targets 0.95] [--calls PATTERN]
 """
 
 import argparse
 import copy
+import re
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from functools import cache, partial
@@ -22,13 +23,13 @@ from .timing import timed
 from .truth import ExactNeighbours, as_float32
 
 TARGETS = (0.9, 0.95, 0.99)
-QUERIES, TOPICS, K = 2_000, 40, 10
+QUERIES, TOPICS, K, COPIED_ROWS = 2_000, 40, 10, 100_000
 COPIES = [(3, 0.25), (12, 0.25), (60, 0.25), (12, 0.01), (3, 0), (12, 0), (60, 0)]
 METHOD = f"""\
 Every index is built for k = {K} and a recall, and is then asked something else, by up to
 {QUERIES:,} held-out queries. Truth is brute force without kmlsh. Topics are {TOPICS} clusters by
 scikit-learn. Shifts, noise and the spread of near-copies are in units of the median distance to
-the 10th neighbour.
+the 10th neighbour. A case with copies has at most {COPIED_ROWS:,} rows, copies included.
 
 Each entry gives two ratios. The first is the share of neighbours missed, over the share that the
 target allows; for a radius, the worse of per pair and per query. The second is the batch's time
@@ -58,7 +59,7 @@ class Outcome(NamedTuple):
         return f"**{text}**" if self.misses - 2 * self.error > 1.25 or self.cost > 3 else text
 
 
-def calls(data: datasets.Dataset, with_copies: bool) -> Iterator[Call]:
+def calls(data: datasets.Dataset) -> Iterator[Call]:
     rng, metric = np.random.default_rng(0), data.metric
     X, held_out = data.base, data.queries[rng.permutation(len(data.queries))]
     points, asking = as_float32(X, metric), as_float32(held_out, metric)
@@ -88,13 +89,13 @@ def calls(data: datasets.Dataset, with_copies: bool) -> Iterator[Call]:
     for name, share in ("tenth", 10), ("half", 2):
         ids, outside = np.flatnonzero(topic % share == 0), held_out[asked % share > 0][:QUERIES]
         yield Call(f"a {name} of the topics allowed", whole, X[ids], outside, allowed=ids)
-    yield Call("the same, by radius", whole, X[ids], outside, None, 30, ids)
+    yield Call("half allowed, by radius", whole, X[ids], outside, None, 30, ids)
     removed = changed(whole, lambda index: index.remove(np.flatnonzero(~stays)))
     yield Call("their topics removed", removed, X[stays], homeless)
     yield Call("their topics never indexed", older, X[stays], homeless)
     added = cache(changed(older, lambda index: index.add(X[~stays])))
     yield Call("their topics added", added, X, homeless)
-    yield Call("the same, by radius ", added, X, homeless, None, 30)
+    yield Call("topics added, by radius", added, X, homeless, None, 30)
     few = np.flatnonzero(~stays)[: len(X) // 100]
     some_added = changed(older, lambda index: index.add(X[few]))
     yield Call("1% of rows added there", some_added, np.vstack([X[stays], X[few]]), homeless)
@@ -108,8 +109,10 @@ def calls(data: datasets.Dataset, with_copies: bool) -> Iterator[Call]:
     yield Call(
         "columns shuffled", whole, X, np.ascontiguousarray(Q[:, rng.permutation(X.shape[1])])
     )
-    for count, spread in COPIES if with_copies else ():
-        rows = np.repeat((points if spread else X)[: len(X) // count], count, axis=0)
+    for count, spread in COPIES:
+        rows = np.repeat(
+            (points if spread else X)[: min(len(X), COPIED_ROWS) // count], count, axis=0
+        )
         rows = noisy(rows, spread) if spread else rows
         name = f"{count} near-copies at {spread}" if spread else f"{count} exact copies"
         yield Call(name, built(rows), rows, others if spread else Q)
@@ -143,7 +146,7 @@ def outcomes(call: Call, metric: str, targets: list[float]) -> Iterator[Outcome]
         ladder = np.unique(np.geomspace(1, index.n_cells, 64).round()).astype(int).tolist()
         fewest = bisect_left(ladder, True, key=lambda n: missed(search(index, n))[0] <= 1 - target)
         runs = [partial(search, index, n) for n in (None, ladder[fewest])]
-        own, fixed = np.min([[timed(run).seconds for run in runs] for _ in range(3)], axis=0)
+        own, fixed = np.min([[timed(run).seconds for run in runs] for _ in range(2)], axis=0)
         allowed = 1 - target
         return Outcome(1 - share, share / allowed, error / allowed, own / fixed, index.recall.value)
 
@@ -154,12 +157,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", nargs="+", default=[*SETS, "minilm384"], choices=datasets.NAMES)
     parser.add_argument("--targets", nargs="+", type=float, default=TARGETS)
-    parser.add_argument("--no-copies", action="store_true", help="skip the cases that build anew")
+    parser.add_argument("--calls", default="", help="only those whose name matches this pattern")
     options = parser.parse_args()
     results: dict[str, list[list[Outcome]]] = {}
     for name in options.sets:
         data = datasets.load(name)
-        for call in calls(data, not options.no_copies):
+        for call in calls(data):
+            if not re.search(options.calls, call.name):
+                continue
             found = list(outcomes(call, data.metric, options.targets))
             results.setdefault(call.name, []).append(found)
             print(
@@ -168,6 +173,8 @@ def main() -> None:
                 *(f"| {o} ({o.recall:.3f} of {o.reported:.3f})" for o in found),
                 flush=True,
             )
+    if options.calls:
+        return
     parts = [METHOD]
     for place, target in enumerate(options.targets):
         rows = [[name, *(found[place] for found in by_set)] for name, by_set in results.items()]

@@ -278,7 +278,11 @@ void bind_batch(nb::module_& module) {
             batch.log.emplace();
             if (depth) batch.trace = Trace{depth, {}, {}, {}};
             batch.dry = !k;
-            unlocked([&] { k ? void(nearest(batch, k)) : void(within(batch, radius, 1, 0)); });
+            unlocked([&] {
+                if (!k) return void(within(batch, radius, 1, 0));
+                TopK top(batch.comparison, k, batch.searcher.ids, batch.searcher.probing.lossy);
+                batch.search(top);
+            });
             return to_python(*batch.log);
         })
         .def("trace", [](HeldBatch& self) {

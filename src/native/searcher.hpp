@@ -277,7 +277,7 @@ private:
         if (table.recent.count) scanner.run(visits, table.recent);
     }
 
-    // With sketches each query runs to its end alone. The tile needs company, so all go round by round.
+    // With sketches each query runs to its end alone. The tile needs company, so its queries go round by round.
     template <class SomeReducer, class Look>
     void follow(const Forecast& forecast, SomeReducer& reducer, bool in_rounds, Look look) {
         Stopper stopper(searcher.map, forecast, codes(), trace ? &*trace : nullptr, rules_.cancelled);
@@ -294,29 +294,30 @@ private:
             }
             return end > first;
         };
-        const auto note = [&](uint32_t query, const Shortlist& list) {
-            for (size_t place = 0; log && place < (trace ? list.cells.size() : list.probed); ++place)
-                log->push_back({query, list.cell(place)});
-        };
-        if (searcher.rotator || dry) return sift_each(reducer, in_rounds, round, note);
+        std::vector<Visits> visits(searcher.tables.size());
         std::vector<Shortlist> lists(size);
-        for (std::vector<uint32_t> active = all_queries(); !active.empty();) {
-            std::vector<Visits> visits(searcher.tables.size());
+        std::vector<uint32_t> active = all_queries();
+        if (searcher.rotator || dry) active = sift_each(reducer, in_rounds, round, lists, visits);
+        for (bool going_on = in_rounds || !searcher.rotator; !active.empty(); going_on = in_rounds) {
+            for (size_t table = 0; table < visits.size(); ++table) run_tile(reducer, table, std::exchange(visits[table], {}));
             size_t n_active = 0;
-            for (size_t turn = 0; turn < active.size(); ++turn) {
+            for (size_t turn = 0; going_on && turn < active.size(); ++turn) {
                 const uint32_t query = active[n_active] = active[turn];
                 lists[active[std::min(turn + 2, active.size() - 1)]].prefetch();
                 const auto probe = [&](size_t table, uint32_t cell, int32_t) { visits[table].push_back({query, cell}); };
-                n_active += round(query, lists[query], probe) && in_rounds;
+                n_active += round(query, lists[query], probe);
             }
             active.resize(n_active);
-            for (size_t table = 0; table < visits.size(); ++table) run_tile(reducer, table, visits[table]);
         }
-        for (uint32_t query = 0; query < size; ++query) note(query, lists[query]);
+        for (uint32_t query = 0; log && query < size; ++query)
+            for (size_t place = 0; place < (trace ? lists[query].cells.size() : lists[query].probed); ++place)
+                log->push_back({query, lists[query].cell(place)});
     }
 
-    template <class SomeReducer, class Round, class Note>
-    void sift_each(SomeReducer& reducer, bool in_rounds, Round round, Note note) {
+    // Returns the queries that are left to the tile, with their next `visits`.
+    template <class SomeReducer, class Round>
+    std::vector<uint32_t> sift_each(SomeReducer& reducer, bool in_rounds, Round round, std::vector<Shortlist>& lists,
+                                    std::vector<Visits>& visits) {
         std::optional<Sifter<SomeReducer>> sifter;
         if (!dry) sifter.emplace(*searcher.rotator, codes(), searcher.stored.codes, searcher.probing.margin, rules_, reducer);
         Shortlist list;
@@ -325,14 +326,18 @@ private:
             for (const Cells* cells : {&table.listed, &table.recent})
                 if (sifter && cells->count) sifter->add_cell(number, *cells, cell, key, float(key) == list.first_key);
         };
+        std::vector<uint32_t> left;
         for (uint32_t query = 0; query < size; ++query) {
             list.cells.clear(), list.length = list.probed = 0;
             if (sifter) sifter->start(query);
             for (size_t table = 0; sifter && table < searcher.tables.size(); ++table)
                 sifter->add_table(searcher.tables[table].origin);
-            while (round(query, list, probe) && sifter && (sifter->scan(), in_rounds)) {}
-            note(query, list);
+            bool sifted = true;
+            while (round(query, list, probe) && sifter && (sifted = sifter->scan(visits)) && in_rounds) {}
+            if (!sifted) left.push_back(query);
+            if (!sifted || log) lists[query] = list;
         }
+        return left;
     }
 
     // A hit's votes need no second scan: its cell in each table is looked up among those probed.

@@ -80,7 +80,7 @@ public:
         : kernels_(kernels()), rotator_(rotator), queries_(queries), stored_(stored), margin_(margin), rules_(rules),
           reducer_(reducer), block_size_(block_rows * record_size(stored.width)), room_(2 * rotator.size) {}
 
-    void start(uint32_t query) { query_ = query, n_tables_ = 0; }
+    void start(uint32_t query) { query_ = query, n_tables_ = n_sifted_ = n_read_ = 0; }
 
     // Each table measures from an origin of its own, among its centroids.
     void add_table(const int8_t* origin) {
@@ -96,21 +96,31 @@ public:
         if (first > end || end > cells.n_members) damaged();
         if (first == end) return;
         Run& run = runs_.emplace_back();
-        run.cells = &cells, run.table = table, run.first = first, run.end = end, run.key = key, run.home = home;
+        run.cells = &cells, run.table = table, run.cell = cell;
+        run.first = first, run.end = end, run.key = key, run.home = home;
         run.start = cells.sketches + first / block_rows * block_size_;
         run.stop = cells.sketches + (end + block_rows - 1) / block_rows * block_size_;
         for (size_t byte = 0; runs_.size() == 1 && byte < 1024; byte += 64) prefetch_line(run.start + byte);
     }
 
-    void scan() {
+    // Where sketches rule out few rows, as for a query far from all of them, the tile is quicker.
+    // This then returns false, with the visits that it has not made in `left`, by table.
+    bool scan(std::vector<Visits>& left) {
         stop_if(rules_.cancelled);
         limit_ = reducer_.limit(query_);
-        for (size_t run = 0; run < runs_.size() && limit_ != closed_lane; ++run) {
-            sift(runs_[run], runs_[std::min(run + 1, runs_.size() - 1)]);
+        bool worthwhile = true;
+        for (size_t i = 0; i < runs_.size() && limit_ != closed_lane; ++i) {
+            const Run& run = runs_[i];
+            if (!i || run.cell != runs_[i - 1].cell || run.table != runs_[i - 1].table) {
+                worthwhile = worthwhile && n_read_ < 256 + n_sifted_ / 6;
+                if (!worthwhile) left[run.table].push_back({query_, run.cell});
+            }
+            if (worthwhile) sift(run, runs_[std::min(i + 1, runs_.size() - 1)]);
             if (count_ >= 64 + 4 * reducer_.wanted()) settle();
         }
         runs_.clear();
         settle();
+        return worthwhile;
     }
 
 private:
@@ -123,7 +133,7 @@ private:
     struct Run {
         const Cells* cells;
         const uint8_t *start, *stop;  // of its blocks
-        uint32_t table, first, end;
+        uint32_t table, cell, first, end;
         int32_t key;
         bool home;
     };
@@ -152,7 +162,7 @@ private:
         }
         if (kept < 16)  // more will mostly be ruled out unread
             for (size_t i = 0; i < kept; ++i) prefetch_row(stored_, rows[i]);
-        count_ += kept;
+        count_ += kept, n_sifted_ += run.end - run.first;
     }
 
     // The lowest floors go first, since they soon tighten the limit and rule out the others.
@@ -181,6 +191,7 @@ private:
 
     void offer(const uint32_t* rows, size_t count) {
         if (!count) return;
+        n_read_ += count;
         int32_t *keys = ints(keys_);
         kernels_.byte_keys(bytes_of(queries_, query_), stored_, rows, count, keys);
         for (size_t i = 0; i < count; ++i)
@@ -210,6 +221,7 @@ private:
     uint32_t query_ = 0;
     int32_t limit_ = 0;
     size_t n_tables_ = 0, count_ = 0;
+    size_t n_sifted_ = 0, n_read_ = 0;  // rows, for this query
 };
 
 }  // namespace kmlsh

@@ -149,7 +149,7 @@ public:
         // The second half of a shortlist is there to show the tail.
         const auto first = shell_at(list, list.probed);
         const auto last = shell_at(list, complete ? list.cells.size() : list.cells.size() / 2);
-        const Outlook outlook = outlook_of(list, seen);
+        const Outlook outlook = outlook_of(list, seen, in_rounds);
         const size_t far = 3 * list.probed + 2;
         if (trace_) {
             const size_t farthest = in_rounds ? 3 * far : map_.n_occupied();
@@ -187,7 +187,7 @@ public:
 private:
     // In log-odds. Each round costs a batch a pass through memory, so steps aim past the threshold.
     static constexpr float look_first = 1, finish_well = 0.2f;
-    static constexpr float most_caution = 0.3f;  // of the ball
+    static constexpr float most_caution = 0.15f;  // of a kNN query's ball; a range forecast has care to spare
 
     struct Outlook {
         float ball;
@@ -211,10 +211,10 @@ private:
         return more / (std::sqrt(list.first_key + more) + std::sqrt(list.first_key) + 1e-30f);
     }
 
-    Outlook outlook_of(const Shortlist& list, const Seen& seen) const {
+    Outlook outlook_of(const Shortlist& list, const Seen& seen, bool cautious) const {
         Outlook outlook;
         float caution = 0;
-        for (size_t place = 0; place < std::min<size_t>(3, list.cells.size()); ++place)
+        for (size_t place = 0; cautious && place < std::min<size_t>(3, list.cells.size()); ++place)
             caution = std::max(caution, map_.caution[list.cell(place)]);
         const float ball = outlook.ball = float(std::max(seen.stretched, 1e-15)) * (1 + most_caution * caution);
         outlook.signs[ball_size] = rough_log(std::clamp(ball / (std::sqrt(list.first_key) + 1e-30f), 0.02f, 50.f));

@@ -80,7 +80,11 @@ def test_lone_votes_are_those_of_the_hits_cells(kernel, dim):
 
 def test_a_query_answers_alike_alone_in_any_batch_and_after_pickling(kernel, dim):
     index, Q = built(dim)
-    for search, size in ((kmlsh.Index.knn_search, 10), (kmlsh.Index.range_search, 1.2 * dim**0.5)):
+    for search, size in (
+        (kmlsh.Index.knn_search, 10),
+        (kmlsh.Index.knn_search, 400),
+        (kmlsh.Index.range_search, 1.2 * dim**0.5),
+    ):
         together = search(index, Q, size, threads=1)
         brute.assert_same(search(pickle.loads(pickle.dumps(index)), Q, size, threads=3), together)
         alone = [search(index, query, size).ids.ravel() for query in Q]

@@ -129,15 +129,12 @@ def _rehearse(
         if not depth:
             return np.empty(0), np.empty(0), np.empty(0)
         queries, probes, signs = batch.trace()
-        return asked[queries], probes, signs
+        turns = np.argsort(queries, kind="stable")  # as for any number of threads
+        return asked[queries[turns]], probes[turns], signs[turns]
 
     entries = max(n_cells, 4 * k)
-    parts = each_batch(
-        follow, searcher, sample.queries, workers, entries=entries, keep_order=bool(depth)
-    )
-    queries, probes, signs = map(np.concatenate, zip(*parts, strict=True))
-    order = np.argsort(queries, kind="stable")  # as for any number of threads
-    return _Course(places, queries[order], probes[order], signs[order])
+    parts = each_batch(follow, searcher, sample.queries, workers, entries=entries, keep_order=True)
+    return _Course(places, *map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _asked(question: Question) -> tuple[int, float]:

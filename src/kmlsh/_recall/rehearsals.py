@@ -161,7 +161,7 @@ def _unlike_kinds(
     rng: np.random.Generator,
     workers: Workers,
 ) -> list[_Kind]:
-    """Averaged, shifted and noisy queries, ones that lack their nearest rows, and filtered ones."""
+    """Averaged, shifted, noisy, foreign and filtered queries, and ones that lack nearest rows."""
     store = searcher.store
 
     def some() -> Doubles:
@@ -184,6 +184,7 @@ def _unlike_kinds(
         kind(Queries((some() + some()) / 2)),
         kind(Queries(sum(some() / 6 for _ in range(6)))),  # type: ignore[arg-type]
         kind(shifted),
+        kind(Queries(some().take(rng.permutation(store.codec.dim), axis=1))),
         _Kind(stored.hiding(stored.kth(8)), _EXTREME_ALLOWANCE),
     ]
     topics = train_table(store, _TOPICS, Effort(6, 64), rng, workers)
