@@ -55,8 +55,8 @@ def planning_share() -> str:
     X, spent = datasets.load("sift").base, []
 
     def counted(function):
-        def run(*arguments):
-            result = timed(lambda: function(*arguments))
+        def run(*arguments, **options):
+            result = timed(lambda: function(*arguments, **options))
             spent.append(result.seconds)
             return result.result
 

@@ -18,6 +18,8 @@ import kmlsh
 from kmlsh import _native
 from kmlsh._base.workers import Workers
 from kmlsh._store.store import Store
+from kmlsh._tables.searcher import Probing, Queries, Searcher
+from kmlsh._tables.table import CellLists, Level, Table, Tree
 
 from .compare.jobs import JOBS, SETS, THREADS
 from .compare.workload import Workload
@@ -104,20 +106,17 @@ def cell_scans(name: str) -> list[Callable[[], float]]:
     X = data.base[: CELLS * CELL_ROWS]
     with Workers(1) as workers:
         store = Store.of(X, data.metric, workers)
-    batch = store.batch(store.codec.encode(X), np.zeros(1, np.uint8))
-    rows = np.arange(len(X), dtype=np.uint32)
-    visits = rows, rows // CELL_ROWS, np.arange(0, len(X) + 1, CELL_ROWS), None
+    tree = Tree((Level.flat(store.codes[np.arange(0, len(X), CELL_ROWS)]),))
+    cells = Table(tree, CellLists(np.arange(0, len(X) + 1, CELL_ROWS)))
+    queries = Queries(X, homes=np.arange(len(X), dtype=np.uint32) // CELL_ROWS)
+    batch = Searcher(store, [cells], Probing(lossy=True)).batch(queries, np.zeros(1, np.uint8))
     distances = [pdist(cell[::10], data.metric) for cell in np.split(X, CELLS)]
     radius = float(np.quantile(distances, K / CELL_ROWS))
 
-    def rate(reducer: Callable[..., Any], *arguments: object) -> float:
-        scan = reducer(batch, *arguments).scan
-        return X.size * CELL_ROWS / timed(partial(scan, *visits)).seconds
+    def rate(scan: Callable[..., Any], *arguments: object) -> float:
+        return X.size * CELL_ROWS / timed(partial(scan, *arguments)).seconds
 
-    return [
-        partial(rate, _native.ListWithin, radius, len(X) * CELL_ROWS),
-        partial(rate, _native.TopK, K, None, True),
-    ]
+    return [partial(rate, batch.count, radius, None, np.inf), partial(rate, batch.kth_at_home, K)]
 
 
 def tile_share() -> str:

@@ -16,6 +16,8 @@ from sklearn.cluster import MiniBatchKMeans
 
 import datasets
 import kmlsh
+from kmlsh._index.searching import searcher_for
+from kmlsh._tables.searcher import Queries
 
 from .compare.jobs import SETS, THREADS
 from .pages import table, write_page
@@ -23,7 +25,7 @@ from .timing import timed
 from .truth import ExactNeighbours, as_float32
 
 TARGETS = (0.9, 0.95, 0.99)
-QUERIES, TOPICS, K, COPIED_ROWS = 2_000, 40, 10, 100_000
+QUERIES, TOPICS, K, COPIED_ROWS = 2_000, 40, 10, 60_000
 COPIES = [(3, 0.25), (12, 0.25), (60, 0.25), (12, 0.01), (3, 0), (12, 0), (60, 0)]
 METHOD = f"""\
 Every index is built for k = {K} and a recall, and is then asked something else, by up to
@@ -31,10 +33,11 @@ Every index is built for k = {K} and a recall, and is then asked something else,
 scikit-learn. Shifts, noise and the spread of near-copies are in units of the median distance to
 the 10th neighbour. A case with copies has at most {COPIED_ROWS:,} rows, copies included.
 
-Each entry gives two ratios. The first is the share of neighbours missed, over the share that the
-target allows; for a radius, the worse of per pair and per query. The second is the batch's time
-over that of the fewest fixed `n_probes` that reach the target on the same index, found with
-hindsight. An entry is bold if its misses pass 1.25 by two standard errors, or its time passes 3."""
+Each entry gives three ratios. The first is the share of neighbours missed, over the share that the
+target allows; for a radius, the worse of per pair and per query. The others are the allowed rows in
+the probed cells, and the batch's time in one run, over those of the fewest fixed `n_probes` that
+reach the target on the same index, found with hindsight. An entry is bold if its misses pass 1.25
+by two standard errors, or a cost passes 3."""
 
 
 class Call(NamedTuple):
@@ -51,12 +54,14 @@ class Outcome(NamedTuple):
     recall: float
     misses: float  # over those allowed
     error: float  # the standard error of that
-    cost: float
+    rows: float
+    time: float
     reported: float
 
     def __str__(self) -> str:
-        text = f"{self.misses:.2f}; {self.cost:.1f}"
-        return f"**{text}**" if self.misses - 2 * self.error > 1.25 or self.cost > 3 else text
+        text = f"{self.misses:.2f}; {self.rows:.1f}; {self.time:.1f}"
+        failing = self.misses - 2 * self.error > 1.25 or max(self.rows, self.time) > 3
+        return f"**{text}**" if failing else text
 
 
 def calls(data: datasets.Dataset) -> Iterator[Call]:
@@ -140,15 +145,24 @@ def outcomes(call: Call, metric: str, targets: list[float]) -> Iterator[Outcome]
             both.append((mean, np.linalg.norm(weights * (shares - mean))))
         return max(both)
 
+    def rows_probed(index: kmlsh.Index, n_probes: int | None) -> int:
+        searcher, _ = searcher_for(index._snapshot, call.allowed, n_probes)
+        rows = np.arange(len(searcher.store))
+        rows = rows if searcher.allowed is None else np.flatnonzero(searcher.allowed)
+        sizes = np.bincount(searcher.cells_of(rows).ravel(), minlength=searcher.n_cells)
+        batch = searcher.batch(Queries(call.queries[::4].copy()), np.zeros(1, np.uint8))
+        visits = batch.visits(call.k or 0, 0.0 if call.k else radius, 0)
+        return sizes[np.unique(visits[0] * np.int64(len(sizes)) + visits[1]) % len(sizes)].sum()
+
     def outcome(target: float) -> Outcome:
         index = call.index(target)
         share, error = missed(search(index, None))
         ladder = np.unique(np.geomspace(1, index.n_cells, 64).round()).astype(int).tolist()
         fewest = bisect_left(ladder, True, key=lambda n: missed(search(index, n))[0] <= 1 - target)
-        runs = [partial(search, index, n) for n in (None, ladder[fewest])]
-        own, fixed = np.min([[timed(run).seconds for run in runs] for _ in range(2)], axis=0)
-        allowed = 1 - target
-        return Outcome(1 - share, share / allowed, error / allowed, own / fixed, index.recall.value)
+        ways, allowed = (None, ladder[fewest]), 1 - target
+        rows = np.divide(*(rows_probed(index, n) for n in ways))
+        time = np.divide(*(timed(partial(search, index, n)).seconds for n in ways))
+        return Outcome(1 - share, share / allowed, error / allowed, rows, time, index.recall.value)
 
     return map(outcome, targets)
 

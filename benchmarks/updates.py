@@ -1,4 +1,4 @@
-"""What do many small adds cost beside one large add, and how soon does a mapped index open?
+"""What do adds cost, how quick is an index that has grown tenfold, and how soon does one open?
 
 python -m benchmarks.updates [--set sift] [--rows N] [--adds 1000] [--batch 100] [--folder DIR]
 
@@ -10,6 +10,7 @@ import argparse
 import copy
 import statistics
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +18,9 @@ import numpy as np
 import datasets
 import kmlsh
 from benchmarks import timing
-from benchmarks.pages import write_page
+from benchmarks.pages import table, write_page
 
+GROWN_SETS = ("fashion", "minilm384", "glove100")
 SHAPES = {"recall 0.95": {"recall": 0.95}, "8 tables": {"n_tables": 8}}
 
 
@@ -34,6 +36,19 @@ def add_all(index, batches):
 def load_seconds(path, mmap):
     opened = timing.median_of_three(lambda: kmlsh.Index.load(path, mmap=mmap), short=float("inf"))
     return opened.seconds
+
+
+def grown_tenfold(name):
+    """An index built on a tenth of the rows and given the rest in 90 adds, beside a fresh one."""
+    data = datasets.load(name)
+    first, *rest = np.array_split(data.base, 100)
+    first, rest = np.vstack([first, *rest[:9]]), rest[9:]
+    fresh, grown = (kmlsh.Index.build(rows, metric=data.metric) for rows in (data.base, first))
+    adding = timing.timed(lambda: [grown.add(part) for part in rest]).seconds
+    searches = [partial(index.knn_search, data.queries, 10) for index in (fresh, grown)]
+    times = np.array([[timing.timed(search).seconds for search in searches] for _ in range(5)])
+    recalls = (f"{index.measure_recall(data.queries).value:.3f}" for index in (fresh, grown))
+    return [name, f"{adding:.0f} s", f"{np.median(times[:, 1] / times[:, 0]):.2f}", *recalls]
 
 
 def main():
@@ -71,7 +86,10 @@ def main():
         f"{data.name}, with {len(rows):,} rows after adding. The aims are a ratio under 3, and "
         f"mapping in under 0.1 s. Other programs kept {others.cores():.1f} cores busy."
     )
-    write_page("updates", "Adding rows and loading", [method, "\n".join(lines)])
+    header = ["set", "adding", "query time over a fresh build's", "fresh recall", "grown recall"]
+    growth = table(header, [grown_tenfold(name) for name in GROWN_SETS])
+    parts = [method, "\n".join(lines), "## Grown tenfold", grown_tenfold.__doc__, growth]
+    write_page("updates", "Adding rows and loading", parts)
 
 
 if __name__ == "__main__":

@@ -101,9 +101,10 @@ Result<uint8_t> sketch_records(const HeldCodes& held, Indices labels, const Held
 void interleave_records(Flags records, Array<uint8_t> blocks) {
     require(records.ndim() == 2 && records.shape(1) > sketch_factor_bytes, "records must be a matrix");
     const size_t count = records.shape(0), size = records.shape(1);
-    uint8_t* into = sized(blocks, (count + block_rows - 1) / block_rows * block_rows * size);
+    uint8_t* into = sized(blocks, whole_blocks(count) * size);
     Unlocked unlocked;
-    for (size_t row = 0; row < count; ++row) interleave(records.data() + row * size, size - sketch_factor_bytes, row, into);
+    for (size_t row = 0; row < count; ++row)
+        interleave(records.data() + row * size, size - sketch_factor_bytes, row, into);
 }
 
 nb::tuple group_rows(Indices labels, size_t n_cells) {

@@ -71,7 +71,7 @@ struct HeldTable {
             table.listed.codes = &codes->codes;
         }
         if (table.origin) {
-            const auto size = [&](size_t rows) { return (rows + block_rows - 1) / block_rows * block_rows * record_size(stored.width); };
+            const auto size = [&](size_t rows) { return whole_blocks(rows) * record_size(stored.width); };
             require(stored.bias && stored.width <= widest_sketched && sketches.is_valid() &&
                     recent_sketches.is_valid() == recent.is_valid() && size_t(offsets.data()[n_cells]) == n_listed &&
                     table.recent.n_members == n_recent, "the table's sketches do not fit");
@@ -158,7 +158,8 @@ auto with_batch(const Searcher& searcher, const Vectors& vectors, Work work) {
     else encode_rows(vectors, searcher.grid, room.data(), codes.width, errors.data(), clipped.data());
     for (size_t row = 0; codes.bias && row < vectors.rows; ++row)
         biases[row] = kernels().bias(bytes + row * codes.width, codes.width);
-    codes = {reinterpret_cast<char*>(bytes), codes.bias ? biases.data() : nullptr, vectors.rows, codes.width, codes.stride};
+    codes.data = reinterpret_cast<char*>(bytes), codes.rows = vectors.rows;
+    if (codes.bias) codes.bias = biases.data();
     Batch batch(searcher, {codes, clipped.data(), vectors}, errors.data(), {}, nullptr, nullptr);
     return work(batch);
 }
@@ -303,7 +304,8 @@ void bind_batch(nb::module_& module) {
             require(cells.ndim() == 2 && cells.shape(0) == self.count(), "cells must have a row for each query");
             const double* radii = sized(steps, self.count());
             const size_t columns = cells.shape(1);
-            return to_numpy(unlocked([&] { return self.batch.reach_needed(0, cells.data(), columns, radii); }), columns);
+            const auto measure = [&] { return self.batch.reach_needed(0, cells.data(), columns, radii); };
+            return to_numpy(unlocked(measure), columns);
         })
         .def("share_homes", [](HeldBatch& self, size_t k, size_t length, Words words, Limits limits) {
             SharedNearest lists = self.shared(k, length, words, limits, false);
@@ -327,7 +329,7 @@ Result<uint32_t> route(const HeldCodes& queries, const HeldCodes& centroids, Ind
     const uint32_t* node_of = sized(nodes, visits.size());
     for (uint32_t query = 0; query < visits.size(); ++query) visits[query] = {query, node_of[query]};
     return to_numpy(unlocked([&] {
-        return nearest_cells(queries.codes, centroids.codes, cells_of(children), visits, 1, sized(cancelled, 1));
+        return nearest_cells(queries.codes, centroids.codes, cells_of(children), visits, sized(cancelled, 1));
     }));
 }
 

@@ -73,7 +73,8 @@ void pack_bytes(const Codes& queries, const uint32_t* rows, Panel& panel) {
 #pragma GCC unroll 8
             for (size_t pair = 0; pair < 8; ++pair) {
                 if (start + 2 * pair >= queries.width) break;
-                write(packed + (start / 2 + pair) * panel_lanes, _mm256_add_epi16(__m256i(pairs[pair]), _mm256_set1_epi16(128)));
+                write(packed + (start / 2 + pair) * panel_lanes,
+                      _mm256_add_epi16(__m256i(pairs[pair]), _mm256_set1_epi16(128)));
                 add_products(squares, pairs[pair], pairs[pair]);
             }
         }

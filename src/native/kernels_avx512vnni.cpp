@@ -99,7 +99,8 @@ void pack_bytes(const Codes& queries, const uint32_t* rows, Panel& panel) {
 // The dot products of eight rows with one query, which is unsigned and in parts `stride` apart.
 // `with_bias`: the rows' biases less twice those.
 template <bool with_bias>
-[[gnu::always_inline]] inline Ints eight_dots(const char* query, size_t stride, const int8_t* const* code, size_t width) {
+[[gnu::always_inline]] inline Ints eight_dots(const char* query, size_t stride, const int8_t* const* code,
+                                              size_t width) {
     Ints dots[tile_rows], biases[tile_rows];
 #pragma GCC unroll 8
     for (int row = 0; row < tile_rows; ++row) dots[row] = biases[row] = Ints{};

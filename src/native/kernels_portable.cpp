@@ -59,7 +59,8 @@ void byte_keys(const int8_t* query, const Codes& codes, const uint32_t* rows, si
         const int8_t* code[1];
         groups.take(first, code);
         int32_t total = 0;
-        for (size_t i = 0; i < codes.width; ++i) total += int16_t(query[i] - code[0][i]) * int16_t(query[i] - code[0][i]);
+        for (size_t i = 0; i < codes.width; ++i)
+            total += int16_t(query[i] - code[0][i]) * int16_t(query[i] - code[0][i]);
         keys[first] = total;
     }
 }
@@ -73,7 +74,8 @@ inline void add_entries(const uint8_t* lookups, const uint8_t* blocks, size_t bl
     for (int block = 0; block < count; ++block, blocks += block_size)
         for (size_t at = 0; at < size; at += block_rows)
             for (size_t row = 0; row < block_rows; ++row)
-                totals[block][row] += lookups[at + (blocks[at + row] & 15)] + lookups[size + at + (blocks[at + row] >> 4)];
+                totals[block][row] += lookups[at + (blocks[at + row] & 15)] +
+                                      lookups[size + at + (blocks[at + row] >> 4)];
     __builtin_memcpy(sums, totals, sizeof totals);
 }
 

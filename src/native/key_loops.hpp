@@ -56,7 +56,8 @@ void keys_by_lane(const LaneInts* keys, size_t count, int lanes, int32_t* by_lan
         for (int lane = 0; lane < lanes; lane += vector_lanes) {
             Ints words[vector_lanes];
 #pragma GCC unroll 16
-            for (size_t i = 0; i < vector_lanes; ++i) words[i] = vector_at(keys[first + i < count ? first + i : first].lane, lane);
+            for (size_t i = 0; i < vector_lanes; ++i)
+                words[i] = vector_at(keys[first + i < count ? first + i : first].lane, lane);
             transpose(words);
 #pragma GCC unroll 16
             for (int i = 0; i < vector_lanes; ++i) write(by_lane + (lane + i) * stride + first, words[i]);
@@ -88,7 +89,8 @@ int32_t limit_holding(const int32_t* keys, size_t count, size_t wanted) {
 size_t places_within(const int32_t* keys, size_t count, int32_t limit, uint32_t* places) {
     size_t found = 0, place = 0;
     for (; place + vector_lanes <= count; place += vector_lanes)
-        found += append(lanes_within(read<Ints>(keys + place), Ints{} + limit), lane_numbers() + int32_t(place), places + found);
+        found += append(lanes_within(read<Ints>(keys + place), Ints{} + limit),
+                        lane_numbers() + int32_t(place), places + found);
     for (; place < count; found += keys[place++] <= limit) places[found] = place;
     return found;
 }

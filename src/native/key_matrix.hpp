@@ -4,6 +4,8 @@
 #include <algorithm>
 #include <memory>
 #include <numeric>
+#include <optional>
+#include <utility>
 #include <vector>
 
 #include "bounds.hpp"
@@ -25,6 +27,10 @@ inline KeyScale euclidean_scale(const Codes& codes) {
 
 inline void require_alike(const Codes& a, const Codes& b) {
     if (a.width != b.width || a.stride != b.stride) throw std::invalid_argument("the codes differ in kind");
+}
+
+inline const int8_t* bytes_of(const Codes& codes, size_t row) {
+    return reinterpret_cast<const int8_t*>(codes.data + row * codes.stride);
 }
 
 // Room for a packed panel: two bytes a coordinate for byte codes, four for floats.
@@ -82,6 +88,36 @@ private:
     std::vector<LaneInts> packed_;
     std::vector<uint32_t> all_rows_;
     std::vector<int16_t> scratch_;
+};
+
+// One query's keys to all the centroids, in a row.
+class CentroidKeys {
+public:
+    CentroidKeys(const Codes& queries, const Codes& centroids)
+        : queries_(queries), centroids_(centroids), stride_((centroids.rows + 2 * block_rows) / 16 * 16 | 16) {}
+
+    // Queries that come `in_turn` share the tile. So must float keys, since rows were routed by its sums.
+    int32_t* of(uint32_t query, bool in_turn) {
+        if (centroids_.bias && !(in_turn && queries_.rows > 8)) {
+            own_.resize(stride_);
+            kernels().byte_keys(bytes_of(queries_, query), centroids_, nullptr, centroids_.rows, own_.data());
+            return own_.data();
+        }
+        if (!matrix_) matrix_.emplace(queries_, centroids_), by_lane_.resize(panel_lanes * stride_);
+        const uint32_t first = query - query % panel_lanes;
+        if (std::exchange(first_, first) != first) {
+            const int lanes = matrix_->fill(first);
+            kernels().keys_by_lane(matrix_->keys(), centroids_.rows, lanes, by_lane_.data(), stride_);
+        }
+        return &by_lane_[(query - first) * stride_];
+    }
+
+private:
+    const Codes queries_, centroids_;
+    const size_t stride_;  // an odd number of lines, which spreads the lanes over the cache
+    std::optional<KeyMatrix> matrix_;
+    uint32_t first_ = UINT32_MAX;  // the first query in `by_lane_`
+    std::vector<int32_t> own_, by_lane_;
 };
 
 }  // namespace kmlsh

@@ -12,10 +12,6 @@
 
 namespace kmlsh {
 
-inline const int8_t* bytes_of(const Codes& codes, size_t row) {
-    return reinterpret_cast<const int8_t*>(codes.data + row * codes.stride);
-}
-
 struct Visit {
     uint32_t query, cell;
 };
@@ -66,7 +62,8 @@ template <class SomeReducer>
 class Scanner {
 public:
     Scanner(TileKind kind, const Codes& queries, const Codes& stored, const ScanRules& rules, SomeReducer& reducer)
-        : kernels_(kernels()), tile_(kernels_.tiles[int(kind)]), queries_(queries), stored_(stored), rules_(rules), reducer_(reducer),
+        : kernels_(kernels()), tile_(kernels_.tiles[int(kind)]), queries_(queries), stored_(stored),
+          rules_(rules), reducer_(reducer),
           rows_at_once_(std::clamp<size_t>(block_bytes / stored.stride, tile_rows, 2048)),
           rows_(rows_at_once_ + tile_rows + lookahead_rows), scratch_(tile_rows * (stored.width + 16)),
           wanted_(wanted()), opening_rows_(std::min<size_t>(128 * wanted_, 1024)),
@@ -116,7 +113,8 @@ private:
             stop_if(rules_.cancelled);
             const size_t n_rows = gather_rows(cells, position, end);
             if (!n_rows) continue;
-            for (int row = 0; row < lookahead_rows; ++row) prefetch_code(cells.codes ? *cells.codes : stored_, rows_[row]);
+            for (int row = 0; row < lookahead_rows; ++row)
+                prefetch_code(cells.codes ? *cells.codes : stored_, rows_[row]);
             if (!n_panels) n_panels = pack(n_visitors);
             for (size_t p = 0; p < n_panels; ++p)
                 sweep_panel(cells, panels_[p], visitors_ + p * panel_lanes, n_rows, p == 0);
@@ -138,11 +136,13 @@ private:
                 const uint32_t query = visitors_[i];
                 int32_t limit = reducer_.limit(query);
                 kernels_.byte_keys(bytes_of(queries_, query), part, nullptr, part.rows, keys);
-                for (size_t hit = 0, count = kernels_.places_within(keys, part.rows, limit, places); hit < count; ++hit) {
+                const size_t count = kernels_.places_within(keys, part.rows, limit, places);
+                for (size_t hit = 0; hit < count; ++hit) {
                     const uint32_t place = first + places[hit], row = cells.members ? cells.members[place] : place;
                     const int32_t key = std::max(keys[places[hit]], 0);
                     if (row >= stored_.rows) damaged();
-                    if (key <= limit && !rules_.leaves_out(query, row, key)) limit = std::min(limit, reducer_.offer(query, row, key));
+                    if (key <= limit && !rules_.leaves_out(query, row, key))
+                        limit = std::min(limit, reducer_.offer(query, row, key));
                 }
             }
         }
@@ -205,7 +205,8 @@ private:
         size_t position = 0;
         if (rules_.later_only)
             position = std::lower_bound(rows, rows + n_rows, first_wanted(queries, panel.lanes)) - rows;
-        for (bool opening = wanted_ && loosest == INT32_MAX && n_rows >= 2 * wanted_; position < n_rows; opening = false) {
+        bool opening = wanted_ && loosest == INT32_MAX && n_rows >= 2 * wanted_;
+        for (; position < n_rows; opening = false) {
             position = tile_.sweep(panel, sweep, position, opening ? opening_rows_ : usual_room, hits_);
             for (size_t i = 0; cells.codes && i < hits_.count; ++i)
                 hits_.rows[hits_.slots[i]] = cells.members[hits_.rows[hits_.slots[i]]];
@@ -265,28 +266,20 @@ private:
     std::vector<LaneInts> least_;
 };
 
-// The `count` nearest children of each query's node, nearest first; ties go to the lower number.
+// The nearest child of each query's node; ties go to the lower number.
 // This works on codes alone: a cell is defined by its centroid's code.
 inline std::vector<uint32_t> nearest_cells(const Codes& queries, const Codes& centroids, const Cells& children,
-                                           const Visits& nodes, size_t count, const volatile uint8_t* cancelled) {
+                                           const Visits& nodes, const volatile uint8_t* cancelled) {
     struct Nearest : Reducer {
-        size_t count;
         std::vector<uint64_t> best;
 
-        size_t wanted() const { return count; }
-        int32_t limit(uint32_t query) const { return key_in(best[query * count + count - 1]); }
+        size_t wanted() const { return 1; }
+        int32_t limit(uint32_t query) const { return key_in(best[query]); }
 
         int32_t offer(uint32_t query, uint32_t cell, int32_t key) {
-            uint64_t* list = &best[query * count];
-            const uint64_t entry = ranked(key, cell);
-            size_t place = count - 1;
-            if (entry < list[place]) {
-                for (; place && entry < list[place - 1]; --place) list[place] = list[place - 1];
-                list[place] = entry;
-            }
-            return limit(query);
+            return key_in(best[query] = std::min(best[query], ranked(key, cell)));
         }
-    } nearest{{}, count, std::vector(queries.rows * count, ranked(INT32_MAX, 0))};
+    } nearest{{}, std::vector(queries.rows, ranked(INT32_MAX, 0))};
     ScanRules rules;
     rules.cancelled = cancelled;
     Scanner(euclidean_scale(centroids).kind, queries, centroids, rules, nearest).run(nodes, children);

@@ -87,7 +87,8 @@ private:
             }
         }
         const Codes& like = tables[0].leaves();
-        map.centroids = {centroids_.data(), like.bias ? biases_.data() : nullptr, map.rows.size(), like.width, like.stride};
+        map.centroids = {centroids_.data(), like.bias ? biases_.data() : nullptr,
+                         map.rows.size(), like.width, like.stride};
     }
 
     size_t n_allowed(const Cells& cells, size_t cell) const {
@@ -198,7 +199,7 @@ public:
         nodes.assign(size, 0);
         for (const Level& level : searcher.tables[table].levels)
             if (level.centroids.rows > 1)
-                nodes = nearest_cells(codes(), level.centroids, level.children, to_each(nodes), 1, rules_.cancelled);
+                nodes = nearest_cells(codes(), level.centroids, level.children, to_each(nodes), rules_.cancelled);
         return nodes;
     }
 
@@ -247,17 +248,23 @@ private:
     // The `count` - 1 cells with the nearest centroids, beside each query's home.
     Visits nearest_visits(size_t table, const std::vector<uint32_t>& queries, size_t count) {
         const Codes& leaves = searcher.tables[table].leaves();
-        const int64_t everything[] = {0, int64_t(leaves.rows)};
-        const bool all = count >= leaves.rows;
-        Visits from_root, visits;
-        for (const uint32_t query : queries) from_root.push_back({query, 0});
-        std::vector<uint32_t> cells;
-        if (!all) cells = nearest_cells(codes(), leaves, {everything, 1}, from_root, count, rules_.cancelled);
+        const std::vector<uint32_t>& home = homes(table);
         count = std::min(count, leaves.rows);
-        for (const uint32_t query : queries)
-            for (uint32_t place = 0, taken = 1; taken < count; ++place)
-                if (const uint32_t cell = all ? place : cells[query * count + place]; cell != homes(table)[query])
-                    visits.push_back({query, cell}), ++taken;
+        CentroidKeys centroids(codes(), leaves);
+        std::vector<uint32_t> cells(leaves.rows + block_rows);
+        std::vector<uint64_t> entries;
+        Visits visits;
+        for (const uint32_t query : queries) {
+            stop_if(rules_.cancelled);
+            const int32_t* keys = centroids.of(query, queries.size() == size);
+            const int32_t limit = kernels().limit_holding(keys, leaves.rows, count);
+            entries.clear();
+            for (size_t i = 0, held = kernels().places_within(keys, leaves.rows, limit, cells.data()); i < held; ++i)
+                if (cells[i] != home[query]) entries.push_back(ranked(keys[cells[i]], cells[i]));
+            const auto end = entries.begin() + std::min(count - 1, entries.size());
+            std::nth_element(entries.begin(), end, entries.end());
+            for (auto entry = entries.begin(); entry < end; ++entry) visits.push_back({query, uint32_t(*entry)});
+        }
         return visits;
     }
 
@@ -299,13 +306,14 @@ private:
         std::vector<uint32_t> active = all_queries();
         if (searcher.rotator || dry) active = sift_each(reducer, in_rounds, round, lists, visits);
         for (bool going_on = in_rounds || !searcher.rotator; !active.empty(); going_on = in_rounds) {
-            for (size_t table = 0; table < visits.size(); ++table) run_tile(reducer, table, std::exchange(visits[table], {}));
+            for (size_t table = 0; table < visits.size(); ++table)
+                run_tile(reducer, table, std::exchange(visits[table], {}));
             size_t n_active = 0;
             for (size_t turn = 0; going_on && turn < active.size(); ++turn) {
                 const uint32_t query = active[n_active] = active[turn];
                 lists[active[std::min(turn + 2, active.size() - 1)]].prefetch();
-                const auto probe = [&](size_t table, uint32_t cell, int32_t) { visits[table].push_back({query, cell}); };
-                n_active += round(query, lists[query], probe);
+                const auto add = [&](size_t table, uint32_t cell, int32_t) { visits[table].push_back({query, cell}); };
+                n_active += round(query, lists[query], add);
             }
             active.resize(n_active);
         }
@@ -319,7 +327,8 @@ private:
     std::vector<uint32_t> sift_each(SomeReducer& reducer, bool in_rounds, Round round, std::vector<Shortlist>& lists,
                                     std::vector<Visits>& visits) {
         std::optional<Sifter<SomeReducer>> sifter;
-        if (!dry) sifter.emplace(*searcher.rotator, codes(), searcher.stored.codes, searcher.probing.margin, rules_, reducer);
+        if (!dry)
+            sifter.emplace(*searcher.rotator, codes(), searcher.stored.codes, searcher.probing.margin, rules_, reducer);
         Shortlist list;
         const auto probe = [&](size_t number, uint32_t cell, int32_t key) {
             const Table& table = searcher.tables[number];

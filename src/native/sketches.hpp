@@ -48,6 +48,7 @@ private:
     std::vector<float> factors_;
 };
 
+inline size_t whole_blocks(size_t rows) { return (rows + block_rows - 1) / block_rows * block_rows; }
 inline size_t record_size(size_t width) { return sketch_bytes(width) + sketch_factor_bytes; }
 
 inline void make_records(const Codes& codes, const uint32_t* labels, const Codes& centroids, const int8_t* origin,
@@ -105,6 +106,7 @@ public:
 
     // Where sketches rule out few rows, as for a query far from all of them, the tile is quicker.
     // This then returns false, with the visits that it has not made in `left`, by table.
+    // A range query never does: the tile might find a row that a wider radius loses.
     bool scan(std::vector<Visits>& left) {
         stop_if(rules_.cancelled);
         limit_ = reducer_.limit(query_);
@@ -112,7 +114,7 @@ public:
         for (size_t i = 0; i < runs_.size() && limit_ != closed_lane; ++i) {
             const Run& run = runs_[i];
             if (!i || run.cell != runs_[i - 1].cell || run.table != runs_[i - 1].table) {
-                worthwhile = worthwhile && n_read_ < 256 + n_sifted_ / 6;
+                worthwhile = worthwhile && (!reducer_.wanted() || n_read_ < 256 + n_sifted_ / 6);
                 if (!worthwhile) left[run.table].push_back({query_, run.cell});
             }
             if (worthwhile) sift(run, runs_[std::min(i + 1, runs_.size() - 1)]);
@@ -168,7 +170,8 @@ private:
     // The lowest floors go first, since they soon tighten the limit and rule out the others.
     void settle() {
         int32_t* floors = ints(floors_);
-        for (size_t few = reducer_.wanted() + reducer_.wanted() / 2 + 2; reducer_.wanted() && count_ > 2 * few; few *= 4) {
+        const size_t wanted = reducer_.wanted();
+        for (size_t few = wanted + wanted / 2 + 2; wanted && count_ > 2 * few; few *= 4) {
             const int32_t low = kernels_.limit_holding(floors, count_, few);
             offer(chosen_.data(), take_within(low));
             const int32_t limit = as_floor(limit_);

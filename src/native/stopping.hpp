@@ -10,7 +10,6 @@
 #pragma once
 
 #include <array>
-#include <optional>
 #include <utility>
 #include <vector>
 
@@ -119,15 +118,15 @@ public:
     Stopper(const CellMap& map, const Forecast& forecast, const Codes& queries, Trace* trace,
             const volatile uint8_t* cancelled)
         : map_(map), forecast_(forecast), queries_(queries), trace_(trace), cancelled_(cancelled),
-          places_(map.rows.size()), kept_(map.rows.size() + block_rows) {}
+          centroids_(queries, map.centroids), places_(map.rows.size()), kept_(map.rows.size() + block_rows) {}
 
     // Gives the query its first shortlist, or a longer one.
     void extend(uint32_t query, Shortlist& list) {
         stop_if(cancelled_);
         const size_t n_cells = map_.rows.size(), n_taken = std::min<size_t>(n_cells, 64);
-        keys_ = keys_of(query, !list.length);
-        list.mean_key = 0;
-        for (size_t i = 0, place = 0; i < n_taken; ++i, place += n_cells / n_taken)
+        keys_ = centroids_.of(query, !list.length);
+        if (!list.length) list.mean_key = 0;
+        for (size_t i = 0, place = 0; !list.length && i < n_taken; ++i, place += n_cells / n_taken)
             list.mean_key += square_of(keys_[place]) * (1.f / n_taken);
         for (const uint32_t cell : map_.vacant) keys_[cell] = INT32_MAX;
         list.length = list.length ? 4 * list.length : forecast_.shortlist;
@@ -157,7 +156,8 @@ public:
             size_t noted = 0;
             for (auto shell = first; shell < last && shell->end <= farthest; ++shell)
                 if (4 * shell->end >= 5 * noted) note(query, noted = shell->end, signs_at(list, outlook, shell));
-            return in_rounds && list.probed < trace_->depth ? first_end(list, std::min(far, list.cells.size())) : list.probed;
+            if (!in_rounds || list.probed >= trace_->depth) return list.probed;
+            return first_end(list, std::min(far, list.cells.size()));
         }
         const auto falls_short = [&](const Shell& shell) {
             // By the triangle inequality, nothing is left beyond a gap of two balls.
@@ -198,7 +198,8 @@ private:
     // The first shell that ends at this place or later, or else the last.
     static const Shell* shell_at(const Shortlist& list, size_t place) {
         const Shell* shells = list.shells.data();
-        return std::partition_point(shells, shells + list.shells.size() - 1, [=](Shell shell) { return shell.end < place; });
+        return std::partition_point(shells, shells + list.shells.size() - 1,
+                                    [=](Shell shell) { return shell.end < place; });
     }
 
     size_t first_end(const Shortlist& list, size_t place) const {
@@ -257,24 +258,6 @@ private:
         trace_->signs.insert(trace_->signs.end(), signs.begin(), signs.end());
     }
 
-    // The tile makes a panel's keys far sooner, and float keys must be its own, by which rows were routed.
-    int32_t* keys_of(uint32_t query, bool in_turn) {
-        const Codes& centroids = map_.centroids;
-        const size_t stride = (centroids.rows + 2 * block_rows) / 16 * 16 | 16;  // odd in lines, to spread over the cache
-        if (centroids.bias && !(in_turn && queries_.rows > 8)) {
-            own_keys_.resize(stride);
-            kernels().byte_keys(bytes_of(queries_, query), centroids, nullptr, centroids.rows, own_keys_.data());
-            return own_keys_.data();
-        }
-        if (!matrix_) matrix_.emplace(queries_, centroids), panel_keys_.resize(panel_lanes * stride);
-        const uint32_t lane = query % panel_lanes;
-        if (std::exchange(panel_, in_turn ? query - lane : UINT32_MAX) != query - lane || !in_turn) {
-            const int lanes = matrix_->fill(query - lane);
-            kernels().keys_by_lane(matrix_->keys(), centroids.rows, lanes, panel_keys_.data(), stride);
-        }
-        return &panel_keys_[lane * stride];
-    }
-
     // The cells that were probed are the nearest, and stay in front.
     void arrange(Shortlist& list, size_t count) {
         squares_.resize(count), numbers_.resize(count);
@@ -287,7 +270,8 @@ private:
         constexpr float last = Shortlist::n_shells - 1;
         list.unit = span / (last * last);
         const float per_unit = span > 1e-30f ? 1 / list.unit : 0;
-        for (size_t i = 0; i < count; ++i) numbers_[i] = int32_t(std::min(last, std::sqrt((squares_[i] - first) * per_unit)));
+        for (size_t i = 0; i < count; ++i)
+            numbers_[i] = int32_t(std::min(last, std::sqrt((squares_[i] - first) * per_unit)));
         uint32_t next[Shortlist::n_shells] = {};
         float rows[Shortlist::n_shells] = {};
         for (size_t i = 0; i < count; ++i) ++next[numbers_[i]], rows[numbers_[i]] += map_.rows[kept_[i]];
@@ -318,11 +302,9 @@ private:
     const Codes queries_;
     Trace* const trace_;
     const volatile uint8_t* const cancelled_;
-    std::optional<KeyMatrix> matrix_;
-    uint32_t panel_ = UINT32_MAX;  // the first query in `matrix_`
+    CentroidKeys centroids_;
     std::vector<uint32_t> places_;
-    std::vector<int32_t> own_keys_, panel_keys_;
-    int32_t* keys_ = nullptr;  // by cell, in one of those
+    int32_t* keys_ = nullptr;  // by cell, of the query in hand
     std::vector<uint32_t> kept_;
     std::vector<float> squares_;
     std::vector<int32_t> numbers_;

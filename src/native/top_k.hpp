@@ -33,7 +33,8 @@ public:
 
     // `ids` may be null: a row's id is then its number.
     TopK(Comparison& comparison, size_t k, const int64_t* ids, bool lossy)
-        : comparison(comparison), k_(k), long_(k > 200), room_(long_ ? 2 * k : k), capacity_((k + k / 2 + 24) / 8 * 8 - 1),
+        : comparison(comparison), k_(k), long_(k > 200), room_(long_ ? 2 * k : k),
+          capacity_((k + k / 2 + 24) / 8 * 8 - 1),
           usual_length_(std::max(std::min<size_t>(k + 6, 16), shortest_list)), ids_(ids),
           usual_share_(lossy ? std::min(1.0, 1.2 / std::sqrt(comparison.stored.given.dim)) : 1),
           states_(comparison.queries.codes.rows), waiting_(states_.size() * (capacity_ + 1), vacant),

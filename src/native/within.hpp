@@ -13,7 +13,8 @@ namespace kmlsh {
 class Within : public Reducer {
 public:
     Within(Comparison& comparison, double radius)
-        : radius(radius), comparison(comparison), balls_(comparison, std::vector(comparison.queries.codes.rows, radius)) {}
+        : radius(radius), comparison(comparison),
+          balls_(comparison, std::vector(comparison.queries.codes.rows, radius)) {}
 
     int32_t limit(uint32_t query) const { return balls_.outer[query]; }
 
