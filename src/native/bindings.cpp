@@ -222,10 +222,10 @@ void bind_searcher(nb::module_& module) {
              optional("recent"), optional("recent_offsets"), optional("recent_members"), optional("origin"),
              optional("sketches"), optional("recent_sketches"));
     nb::class_<Forecast>(module, "Forecast")
-        .def("__init__", [](Forecast* self, Signs weights, float temperature, float usual_key, size_t shortlist,
-                            std::vector<double> sizes, std::vector<double> stretches) {
+        .def("__init__", [](Forecast* self, Signs weights, float temperature, float usual_key, float caution,
+                            size_t shortlist, std::vector<double> sizes, std::vector<double> stretches) {
             require(shortlist >= 32 && !sizes.empty() && sizes.size() == stretches.size(), "the forecast does not fit");
-            new (self) Forecast{weights, temperature, usual_key, shortlist, sizes, stretches};
+            new (self) Forecast{weights, temperature, usual_key, caution, shortlist, sizes, stretches};
         });
     nb::class_<Probing>(module, "Probing")
         .def(nb::init<size_t, double, ReachRule, bool, double, std::optional<Forecast>, std::optional<Forecast>>(),

@@ -40,6 +40,7 @@ struct Forecast {
     Signs weights;
     float temperature;  // the key, in squared balls, over which a cell's worth falls by e
     float usual_key;    // the log of a query's mean key to all centroids, for half of the queries
+    float caution;      // the share by which the ball grows among the most cautious cells
     size_t shortlist;   // the cells that a query orders at first
     std::vector<double> sizes, stretches;  // at these ascending k or radii, the ball counts so many times over
 
@@ -148,7 +149,7 @@ public:
         // The second half of a shortlist is there to show the tail.
         const auto first = shell_at(list, list.probed);
         const auto last = shell_at(list, complete ? list.cells.size() : list.cells.size() / 2);
-        const Outlook outlook = outlook_of(list, seen, in_rounds);
+        const Outlook outlook = outlook_of(list, seen);
         const size_t far = 3 * list.probed + 2;
         if (trace_) {
             const size_t farthest = in_rounds ? 3 * far : map_.n_occupied();
@@ -187,7 +188,6 @@ public:
 private:
     // In log-odds. Each round costs a batch a pass through memory, so steps aim past the threshold.
     static constexpr float look_first = 1, finish_well = 0.2f;
-    static constexpr float most_caution = 0.15f;  // of a kNN query's ball; a range forecast has care to spare
 
     struct Outlook {
         float ball;
@@ -212,12 +212,12 @@ private:
         return more / (std::sqrt(list.first_key + more) + std::sqrt(list.first_key) + 1e-30f);
     }
 
-    Outlook outlook_of(const Shortlist& list, const Seen& seen, bool cautious) const {
+    Outlook outlook_of(const Shortlist& list, const Seen& seen) const {
         Outlook outlook;
         float caution = 0;
-        for (size_t place = 0; cautious && place < std::min<size_t>(3, list.cells.size()); ++place)
+        for (size_t place = 0; place < std::min<size_t>(3, list.cells.size()); ++place)
             caution = std::max(caution, map_.caution[list.cell(place)]);
-        const float ball = outlook.ball = float(std::max(seen.stretched, 1e-15)) * (1 + most_caution * caution);
+        const float ball = outlook.ball = float(std::max(seen.stretched, 1e-15)) * (1 + forecast_.caution * caution);
         outlook.signs[ball_size] = rough_log(std::clamp(ball / (std::sqrt(list.first_key) + 1e-30f), 0.02f, 50.f));
         outlook.signs[inward] = std::max(forecast_.usual_key - rough_log(list.mean_key + 1e-30f), 0.f);
         outlook.signs[remoteness] = std::clamp(rough_log(list.first_key + 1e-30f) - forecast_.usual_key, -5.f, 1.f);

@@ -82,8 +82,23 @@ def test_rare_rows_that_the_codecs_sample_missed(offset):
         (np.rint(blobs(500, 2) * 10) + 1e6, True),
         (blobs(500, 2), False),
         (blobs(500, 32) * [1e6, *[1] * 31], False),
-        (np.vstack([blobs(500, 32), blobs(1, 32) * 1e4]), False),
+        (np.vstack([blobs(500, 32), blobs(1, 32) * 1e4]), True),
+        (np.vstack([blobs(500, 32), blobs(50, 32) * 1e4]), False),
     ],
 )
 def test_floats_are_chosen_where_bytes_are_too_coarse(X, as_bytes):
     assert Store.of(X, "euclidean", Workers(1)).codec.as_bytes == as_bytes
+
+
+@pytest.mark.parametrize("whole", [False, True])
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_a_few_wild_values_leave_the_grid_fine_and_the_answers_true(whole, metric):
+    X = np.rint(blobs(3_000, 128) * 10) if whole else blobs(3_000, 128)
+    clean = Store.of(X, metric, Workers(1)).codec
+    X[np.arange(10), np.arange(10)] = 1e9 * (-1) ** np.arange(10)
+    codec = Store.of(X, metric, Workers(1)).codec
+    assert (codec.as_bytes, codec.lattice) == (True, clean.lattice)
+    assert codec.step <= clean.step
+    truth = brute.true_distances(X[:30], X, metric)
+    index = kmlsh.Index.build(X, recall=1.0, metric=metric)
+    brute.assert_nearest(*index.knn_search(X[:30], 12), truth, metric)

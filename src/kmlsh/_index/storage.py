@@ -22,7 +22,7 @@ from kmlsh._tables.searcher import Forecast, Probing, Question
 from kmlsh._tables.table import CellLists, Level, Table, Tree, sketches_shape
 
 Parts = tuple[dict[str, Any], dict[str, Blockwise]]
-_FORECAST_FIELDS = ("weights", "temperature", "usual_key", "shortlist", "sizes", "stretches")
+_FORECAST_FIELDS = "weights temperature usual_key caution shortlist sizes stretches"
 _RECALL_FIELDS = ("value", "low", "high", "pairs", "per_query", "n_queries", "exact")
 
 
@@ -72,7 +72,7 @@ def to_parts(snapshot: Snapshot) -> Parts:
 def _forecast_settings(forecast: Forecast | None) -> dict[str, Any] | None:
     if forecast is None:
         return None
-    return {name: getattr(forecast, name) for name in _FORECAST_FIELDS}
+    return {name: getattr(forecast, name) for name in _FORECAST_FIELDS.split()}
 
 
 def _plan_settings(promise: Promise) -> dict[str, Any]:
@@ -188,7 +188,8 @@ def _forecast(settings: Mapping[str, Any] | None) -> Forecast | None:
     ):
         raise ValueError("a forecast is out of range")
     shortlist = check_integer("shortlist", settings["shortlist"], 32, 2**40)
-    return Forecast(weights, temperature, float(settings["usual_key"]), shortlist, sizes, stretches)
+    usual_key, caution = float(settings["usual_key"]), _finite(settings, "caution")
+    return Forecast(weights, temperature, usual_key, caution, shortlist, sizes, stretches)
 
 
 def _promise(plan: Mapping[str, Any]) -> Promise:

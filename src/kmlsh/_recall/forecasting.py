@@ -23,6 +23,7 @@ _LEAST = {"tail": 0.1, "key_gap": 0, "gap": 0, "ball_size": 0.5, "inward": 0}
 _FREE = "probes few_probes remoteness remaining ahead lateness lone_votes constant"
 SIGNS = (*_LEAST, *_FREE.split())
 _LEAST_WEIGHTS = np.array([_LEAST.get(sign, -np.inf) for sign in SIGNS])
+PLANNED_Z, OTHER_Z = 2.0, 1.5  # standard errors to spare, at the planned k or radius and at others
 _TRACED_QUERIES, _MOST_OBSERVATIONS = 300, 40_000
 _SHORTEST_LIST, LIST_FACTOR = 32, 4  # the second is in the probes that a fixed number would need
 _TEMPERATURE_FACTOR = 1.3  # of the median key by which a neighbour's cell is farther than the home
@@ -31,6 +32,10 @@ _TEMPERATURE_FACTOR = 1.3  # of the median key by which a neighbour's cell is fa
 # queries raise their own standard: their last neighbours are cheap, and that spares the hard ones.
 _CARE = ((2.3, 0.6), (3.0, 0.3), (3.5, 0.0), (4.5, -0.3))
 _LEAST_MISSES = 0.7  # of those allowed, for the typical call; with fewer, it pays for the others
+_CAUTION = (
+    0.06  # of a kNN ball, for each factor e in the misses; a range forecast has care to spare
+)
+_AMPLE = 0.5  # of the misses allowed; so few need no standard errors at a size that was not planned
 _MOST_TRIES = 14
 _LEAST_STRETCH = 0.1  # where even this meets the target, the sample shows too little to go lower
 
@@ -146,7 +151,7 @@ def _unweighted(
 ) -> Forecast:
     """The temperature and the shortlist, from where typical neighbours lie."""
     sample, codec = typical.sample[:_TRACED_QUERIES], searcher.store.codec
-    whole = Forecast((0.0,) * len(SIGNS), 1.0, 100.0, max(searcher.n_cells, _SHORTEST_LIST))
+    whole = Forecast((0.0,) * len(SIGNS), 1.0, 100.0, 0.0, max(searcher.n_cells, _SHORTEST_LIST))
     places, _, _, signs = _rehearse(searcher, whole, Rehearsal(Question(0.0), sample), 1, workers)
     usual_key = (
         whole.usual_key - float(np.median(signs[:, SIGNS.index("inward")])) if len(signs) else 0.0
@@ -170,7 +175,9 @@ def _unweighted(
         if len(gaps)
         else 1.0
     )
-    return Forecast(whole.weights, temperature, round(usual_key, 3), max(shortlist, _SHORTEST_LIST))
+    caution = round(-_CAUTION * math.log(1 - recall), 3) if typical.question.k else 0.0
+    shortlist = max(shortlist, _SHORTEST_LIST)
+    return Forecast(whole.weights, temperature, round(usual_key, 3), caution, shortlist)
 
 
 def _trace(
@@ -218,12 +225,17 @@ class _Fitter(NamedTuple):
     def misses(self, forecast: Forecast, call: Rehearsal, stretch: float) -> float:
         """As a multiple of what the call is allowed."""
         sample, z, allowed = call.sample, call.z, call.allowance * (1 - self.recall)
-        if z and 1 - sample.expected(sample.kept, z).low > 0.7 * allowed:  # too few to show it so
-            z, allowed = 0.0, 1 - nearly_all(self.recall)
         trying = replace(forecast, stretches=(stretch,))
         met = _rehearse(self.searcher, trying, call, 0, self.workers).places == 0
-        found = sample.expected(met, z).low if z else sample.expected(met).value or 0
-        return (1 - found) / allowed
+        seen = sample.expected(met, z or 1)
+        missed = 1 - (seen.value or 0)
+        if not z:
+            return missed / allowed
+        if z < PLANNED_Z:
+            return min(1 - seen.low, missed / _AMPLE) / allowed
+        if 1 - sample.expected(sample.kept, z).low > 0.7 * allowed:  # too few queries to show it
+            return missed / (1 - nearly_all(self.recall))
+        return (1 - seen.low) / allowed
 
     def least_stretch(
         self, forecast: Forecast, calls: list[Rehearsal], guess: float, least: float
@@ -241,7 +253,7 @@ class _Fitter(NamedTuple):
     ) -> float | None:
         """Secants between logarithms, in which misses fall about evenly."""
         failing, passing = (-math.inf, 0.0), (math.inf, 0.0)
-        close = 0.04 if call.z >= 2 else 0.1
+        close = 0.04 if call.z == PLANNED_Z else 0.1
         for tries in range(_MOST_TRIES):
             place = math.log(stretch)
             excess = math.log(max(self.misses(forecast, call, stretch), 0.02))

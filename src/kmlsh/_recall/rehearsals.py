@@ -9,7 +9,7 @@ import numpy as np
 from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Matrix
 from kmlsh._base.workers import Workers
-from kmlsh._recall.forecasting import Rehearsal, fit_forecast
+from kmlsh._recall.forecasting import OTHER_Z, PLANNED_Z, Rehearsal, fit_forecast
 from kmlsh._recall.sample import Sample, Surroundings, queries_to_see_misses
 from kmlsh._recall.steering import FEW_QUERIES, choose_lossy, sketch_margin
 from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
@@ -24,10 +24,6 @@ _ENOUGH = 90  # queries with a neighbour; fewer would steer by chance
 _TOPICS, _UNSEEN_TOPICS, _FILTERED_TOPICS = 32, 5, 20
 _UNLIKE_ALLOWANCE = 1.15  # of the misses; the promise is 1.25, and the rest is for sampling error
 _EXTREME_ALLOWANCE = 1.3  # for queries that were picked because they are extreme
-_PLANNED_Z, _OTHER_Z = (
-    2.0,
-    1.5,
-)  # standard errors to spare, for the planned k or radius and for others
 
 
 class _Kind(NamedTuple):
@@ -61,9 +57,9 @@ def for_every_call(
         def some(around: Surroundings, count: int) -> Sample:
             return around[: int(count * share) + 1].sample(asked)
 
-        calls = [Rehearsal(asked, steering, _PLANNED_Z)] if asked == question else []
+        calls = [Rehearsal(asked, steering, PLANNED_Z)] if asked == question else []
         if given or not calls:
-            calls.append(Rehearsal(asked, some(plain, 3 * size), _OTHER_Z))
+            calls.append(Rehearsal(asked, some(plain, 3 * size), OTHER_Z))
         sparse = len(calls[0].sample) < min(3 * _ENOUGH, len(plain) / 4)
         if not len(calls[-1].sample) or np.median(calls[-1].sample.counts) <= _NEAR_RANKS:
             calls += [
@@ -71,7 +67,7 @@ def for_every_call(
                 for around, allowance, other in unlike
             ]
         enough = share * min(_ENOUGH, len(plain) / 4)
-        calls = [c for c in calls if len(c.sample) > (FEW_QUERIES if c.z == _PLANNED_Z else enough)]
+        calls = [c for c in calls if len(c.sample) > (FEW_QUERIES if c.z == PLANNED_Z else enough)]
         if asked.radius is not None and (sparse or not calls):
             pairs = plain[: 3 * size].sample(Question(k=1))
             calls.append(_near_copies(searcher, asked, pairs.own_rows, pairs.neighbours[:, 0]))
@@ -111,7 +107,7 @@ def for_one_call(
     workers: Workers,
 ) -> Probing | None:
     """For a join with other rows, whose queries are all known, and sampled in `steering`."""
-    calls = [Rehearsal(question, steering, _PLANNED_Z)] if len(steering) else []
+    calls = [Rehearsal(question, steering, PLANNED_Z)] if len(steering) else []
     if question.radius is not None and len(steering) < _ENOUGH:
         size = 2, queries_to_see_misses(recall) + _LEAST_QUERIES
         rows = rng.integers(len(searcher.store), size=size, dtype=np.uint32)

@@ -11,6 +11,7 @@ from kmlsh._base.arrays import Doubles, Flags, Matrix
 
 MAX_BYTE_DIM = 16_384  # keys of wider rows could overflow int32
 _FLOAT_SLOWNESS = 8.6  # of the float tile, a coordinate
+_WILD_SHARE = 0.005  # of the rows may be clipped, which costs them true distances, for a finer grid
 _SMALLEST_STEP = 1e-300  # 1 / step must be finite
 
 
@@ -127,8 +128,18 @@ class Codec:
 
 
 def byte_codec(metric: str, sample: Matrix) -> Codec:
-    """A grid of 256 values a coordinate that spans the sample."""
+    """A grid of 256 values a coordinate that spans the sample, but for a few wild rows."""
     points = _points(metric, sample)
+    whole = _spanning(metric, points)
+    if whole.lattice:
+        return whole
+    centre = np.median(points[:: len(points) // 256 + 1].astype(np.float64), axis=0)
+    by_spread = np.argsort(np.abs(points - centre).max(axis=1), kind="stable")
+    tame = _spanning(metric, points[by_spread[: len(points) - int(_WILD_SHARE * len(points))]])
+    return tame if tame.step < whole.step / 2 else whole
+
+
+def _spanning(metric: str, points: Matrix) -> Codec:
     low, high = points.min(axis=0).astype(np.float64), points.max(axis=0).astype(np.float64)
     span = float((high - low).max())
     if metric != "cosine" and span <= 255 and np.abs(low).max() < 2**40 and _whole(points):

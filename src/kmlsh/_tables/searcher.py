@@ -28,6 +28,7 @@ class Forecast:
     weights: tuple[float, ...]
     temperature: float
     usual_key: float
+    caution: float
     shortlist: int
     sizes: tuple[float, ...] = (1.0,)  # values of k, or radii in steps
     stretches: tuple[float, ...] = (1.0,)
