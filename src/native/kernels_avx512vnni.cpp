@@ -265,8 +265,9 @@ template <int count>
 #pragma GCC unroll 2
             for (int block = 0; block < count; ++block) {
                 const __m512i bits = in_register(blocks + block * block_size + at);
-                entries[block] += _mm512_shuffle_epi8(low, bits & low_half) +  // no byte carries over
-                                  _mm512_shuffle_epi8(high, _mm512_srli_epi16(bits, 4) & low_half);
+                const __m512i first_four = _mm512_shuffle_epi8(low, bits & low_half);
+                const __m512i last_four = _mm512_shuffle_epi8(high, _mm512_srli_epi16(bits, 4) & low_half);
+                entries[block] = _mm512_add_epi8(entries[block], _mm512_add_epi8(first_four, last_four));
             }
         }
 #pragma GCC unroll 2
