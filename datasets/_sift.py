@@ -22,12 +22,22 @@ MOST_PER_PICTURE = 120_000
 QUERY_PICTURE_STRIDE = 6
 # A cap on each picture's share of the queries, so that one busy picture cannot supply them all.
 MOST_QUERIES_PER_PICTURE = 2_500
+N_DENSE_BASE = 10_000_000
+GRID_STRIDE, GRID_SIZE = 7, 7 / 3  # windows of 14 pixels, which overlap by half
+SMALLEST_SIDE = 256
 
 
 def make(folder: Path) -> Split:
+    return split_by_picture([describe(picture) for picture in _pictures(folder)])
+
+
+def make_dense(folder: Path) -> Split:
+    return split_by_picture([describe_grid(picture) for picture in _pictures(folder)], N_DENSE_BASE)
+
+
+def _pictures(folder: Path) -> list[Path]:
     _fetch.require_modules("cv2")
-    pictures = one_resolution_each(_fetch.debian(PACKAGES, folder) / "usr/share")
-    return split_by_picture([describe(picture) for picture in pictures])
+    return one_resolution_each(_fetch.debian(PACKAGES, folder) / "usr/share")
 
 
 def one_resolution_each(share: Path) -> list[Path]:
@@ -53,6 +63,21 @@ def describe(picture: Path) -> np.ndarray:
         return np.empty((0, 128), np.uint8)
     as_bytes = descriptors.astype(np.uint8).view("V128").ravel()
     return np.sort(as_bytes).view(np.uint8).reshape(-1, 128)
+
+
+def describe_grid(picture: Path) -> np.ndarray:
+    """Upright descriptors on a grid, at scales half an octave apart."""
+    import cv2
+
+    whole, sift, parts = cv2.imread(str(picture), cv2.IMREAD_GRAYSCALE), cv2.SIFT.create(), []
+    scale = 1.0
+    while min(whole.shape) * scale >= SMALLEST_SIDE:
+        grey = cv2.resize(whole, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
+        ys, xs = (range(GRID_STRIDE, side - GRID_STRIDE, GRID_STRIDE) for side in grey.shape)
+        points = [cv2.KeyPoint(x, y, GRID_SIZE, 0) for y in ys for x in xs]
+        parts.append(sift.compute(grey, points)[1].astype(np.uint8))
+        scale /= 2**0.5
+    return np.concatenate(parts)
 
 
 def split_by_picture(

@@ -50,6 +50,13 @@ def minilm384(folder: Path) -> Split:
     return hold_out(_embedded(_glosses(folder), "sentence-transformers/all-MiniLM-L6-v2"))
 
 
+def mpnet768(folder: Path) -> Split:
+    """Of fewer glosses, since this model takes eight times as long."""
+    glosses = _glosses(folder)
+    some = [glosses[i] for i in np.random.default_rng(0).permutation(len(glosses))[:52_000]]
+    return hold_out(_embedded(some, "sentence-transformers/all-mpnet-base-v2"), n_queries=2_000)
+
+
 def _embedded(texts: list[str], model_name: str) -> np.ndarray:
     """The mean of each text's token vectors, at unit length, as the model's card prescribes."""
     _fetch.require_modules("torch", "transformers")
@@ -57,14 +64,16 @@ def _embedded(texts: list[str], model_name: str) -> np.ndarray:
     from transformers import AutoModel, AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained(model_name)
-    model = AutoModel.from_pretrained(model_name).to(torch.bfloat16).eval()
+    wide = torch.backends.cpu.get_cpu_capability() == "AVX512"  # else bfloat16 is emulated
+    model = AutoModel.from_pretrained(model_name).to(torch.bfloat16 if wide else torch.float32)
+    model.eval()
     tokens = tokenizer(texts, truncation=True, max_length=256)["input_ids"]
     lengths = np.array([len(text) for text in tokens])
     vectors = np.empty((len(texts), model.config.hidden_size), np.float32)
     with torch.inference_mode():
         for length in np.unique(lengths):  # texts of one length need no padding
             alike = np.flatnonzero(lengths == length)
-            for rows in np.array_split(alike, -(-len(alike) * length // 2_048)):
+            for rows in np.array_split(alike, -(-len(alike) * length // 1_024)):
                 states = model(torch.tensor([tokens[row] for row in rows])).last_hidden_state
                 vectors[rows] = states.float().mean(dim=1).numpy()
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
