@@ -32,9 +32,7 @@ _TEMPERATURE_FACTOR = 1.3  # of the median key by which a neighbour's cell is fa
 # queries raise their own standard: their last neighbours are cheap, and that spares the hard ones.
 _CARE = ((2.3, 0.6), (3.0, 0.3), (3.5, 0.0), (4.5, -0.3))
 _LEAST_MISSES = 0.7  # of those allowed, for the typical call; with fewer, it pays for the others
-_CAUTION = (
-    0.06  # of a kNN ball, for each factor e in the misses; a range forecast has care to spare
-)
+_CAUTION = 0.06  # of a ball, for each factor e in the misses
 _AMPLE = 0.5  # of the misses allowed; so few need no standard errors at a size that was not planned
 _MOST_TRIES = 14
 _LEAST_STRETCH = 0.1  # where even this meets the target, the sample shows too little to go lower
@@ -175,7 +173,7 @@ def _unweighted(
         if len(gaps)
         else 1.0
     )
-    caution = round(-_CAUTION * math.log(1 - recall), 3) if typical.question.k else 0.0
+    caution = round(-_CAUTION * math.log(1 - recall), 3)
     shortlist = max(shortlist, _SHORTEST_LIST)
     return Forecast(whole.weights, temperature, round(usual_key, 3), caution, shortlist)
 
