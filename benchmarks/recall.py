@@ -1,5 +1,6 @@
 """Recall of an answer, judged by float64 distances so that every library's ties count alike."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from .truth import pair_distances
 
 # Two float64 computations of one distance can differ in their last digits.
 RELATIVE_SLACK, ABSOLUTE_SLACK = 1e-9, 1e-15
+OTHER_ENDS = 500
 
 
 class Found(NamedTuple):
@@ -31,11 +33,13 @@ class Expected(NamedTuple):
     """Query i has counts[i] neighbours, and any base row within limits[i] is one of them.
 
     Where the queries are base rows, `own_ids` says which; a row is not its own neighbour.
+    `pairs` then lists the neighbours.
     """
 
     limits: np.ndarray
     counts: np.ndarray
     own_ids: np.ndarray | None = None
+    pairs: Found | None = None
 
 
 class Recall(NamedTuple):
@@ -64,3 +68,29 @@ def measure_recall(
         pairs=float(hits.sum() / expected.counts.sum()),
         rows=float(np.mean(hits[wanted] / expected.counts[wanted])),
     )
+
+
+def with_other_ends(
+    recall: Recall, found: Found, expected: Expected, search: Callable[[np.ndarray], Found]
+) -> Recall:
+    """A self-join also has a pair that only its other row finds. `search` asks for some base rows.
+
+    Each of the two recalls draws its own sample of the missed pairs, weighted as it weighs them.
+    """
+    assert expected.pairs is not None
+    assert expected.own_ids is not None
+    rows, ids = expected.pairs
+    missed = ~np.isin(_keys(rows, ids), _keys(*found))
+    if not missed.any():
+        return recall
+    rows, ids, rng = rows[missed], ids[missed], np.random.default_rng(0)
+    weights = np.ones(len(rows)), 1 / expected.counts[rows]
+    draws = np.stack([rng.choice(len(rows), OTHER_ENDS, p=w / w.sum()) for w in weights])
+    others, places = np.unique(ids[draws], return_inverse=True)
+    wanted = _keys(places.reshape(draws.shape), expected.own_ids[rows[draws]])
+    regained = np.isin(wanted, _keys(*search(others))).mean(axis=1)
+    return Recall(*(float(r + (1 - r) * share) for r, share in zip(recall, regained, strict=True)))
+
+
+def _keys(rows: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    return (rows.astype(np.int64) << 33) + ids.astype(np.int64)

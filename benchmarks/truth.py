@@ -36,7 +36,8 @@ def pair_distances(
 class ExactNeighbours:
     """Distances from `queries` (nq, d) to `base` (n, d), euclidean or cosine.
 
-    A query that is itself in the base counts itself. `nearest` is (nq, depth), ascending.
+    A query that is itself in the base counts itself. `nearest` is (nq, depth), ascending,
+    and `ids` are those rows.
     """
 
     def __init__(self, base: np.ndarray, queries: np.ndarray, metric: str, depth: int) -> None:
@@ -53,14 +54,16 @@ class ExactNeighbours:
         # |x|^2 + |y|^2 - 2 x.y in float32 errs by less than (d + 8) eps (|x|^2 + |y|^2).
         norms = sum(float(np.einsum("ij,ij->i", x, x).max()) for x in (base32, self._queries32))
         self._error = (base.shape[1] + 8) * float(np.finfo(np.float32).eps) * norms
-        self.nearest = self._find_nearest(depth)
+        self.nearest, self.ids = self._find_nearest(depth)
 
-    def within(self, radius: float) -> tuple[np.ndarray, np.ndarray]:
-        """The query row and the distance of every pair within `radius`, inclusive."""
+    def within(self, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The query row, the distance and the base row of every pair within `radius`, inclusive."""
         crowded = self.nearest[:, -1] <= radius
         rows, ranks = np.nonzero((self.nearest <= radius) & ~crowded[:, None])
-        more_rows, more = self._scan(np.flatnonzero(crowded), radius)
-        return np.concatenate([rows, more_rows]), np.concatenate([self.nearest[rows, ranks], more])
+        listed = rows, self.nearest[rows, ranks], self.ids[rows, ranks]
+        more = self._scan(np.flatnonzero(crowded), radius)
+        rows, distances, ids = map(np.concatenate, zip(listed, more, strict=True))
+        return rows, distances, ids
 
     def radius_for_mean_count(self, count: float) -> float:
         """The least radius within which a query has `count` (below depth) rows on average."""
@@ -68,28 +71,32 @@ class ExactNeighbours:
         upper_bound = np.partition(self.nearest.ravel(), rank)[rank]
         return float(np.partition(self.within(upper_bound)[1], rank)[rank])
 
-    def _find_nearest(self, depth: int) -> np.ndarray:
+    def _find_nearest(self, depth: int) -> tuple[np.ndarray, np.ndarray]:
         width = min(depth + 32, len(self._base))
         squares, ids = self._flat.search(self._queries32, width)
         rows = np.repeat(np.arange(len(ids)), width)
         distances = pair_distances(self._queries, self._base, rows, ids.ravel(), self._metric)
-        nearest = np.sort(distances.reshape(ids.shape))[:, :depth]
+        order = np.argsort(distances.reshape(ids.shape))[:, :depth]
+        nearest, ids = (
+            np.take_along_axis(a.reshape(ids.shape), order, 1) for a in (distances, ids)
+        )
         bounds = squared_radius(nearest[:, -1], self._metric)
         doubtful = np.flatnonzero(squares[:, -1] - self._error <= bounds)
         doubtful = doubtful[np.argsort(bounds[doubtful])]
         for start in range(0, len(doubtful), 32):  # rows of like radii share a pass
             some = doubtful[start : start + 32]
-            rows, distances = self._scan(some, nearest[some[-1], -1])
+            rows, distances, found = self._scan(some, nearest[some[-1], -1])
             for row in some:
-                nearest[row] = np.sort(distances[rows == row])[:depth]
-        return nearest
+                best = np.flatnonzero(rows == row)[np.argsort(distances[rows == row])[:depth]]
+                nearest[row], ids[row] = distances[best], found[best]
+        return nearest, ids
 
-    def _scan(self, rows: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
+    def _scan(self, rows: np.ndarray, radius: float) -> tuple[np.ndarray, ...]:
         bound = squared_radius(radius, self._metric) + self._error
         offsets, _, ids = self._flat.range_search(self._queries32[rows], max(bound, 1e-30))
         rows = np.repeat(rows, np.diff(offsets).astype(np.int64))
         distances = pair_distances(self._queries, self._base, rows, ids, self._metric)
-        return rows[distances <= radius], distances[distances <= radius]
+        return tuple(part[distances <= radius] for part in (rows, distances, ids))
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:

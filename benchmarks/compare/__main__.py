@@ -7,7 +7,7 @@ from pathlib import Path
 import datasets
 
 from . import final, product, report, store, sweep
-from .jobs import JOBS, LEVELS, SETS, TARGET_LEVEL
+from .jobs import JOBS, LEVELS, MAIN_LEVEL, SETS
 from .launch import launch
 from .peers import PEERS
 from .workload import QUICK_ROWS, Workload
@@ -30,13 +30,14 @@ def parse_arguments() -> argparse.Namespace:
         nargs="+",
         type=float,
         choices=LEVELS,
-        help=f"default: all, or {TARGET_LEVEL} with --quick",
+        help=f"default: all, or {MAIN_LEVEL} with --quick",
     )
     parser.add_argument(
         "--quick",
         action="store_true",
         help=f"{QUICK_ROWS:,} rows of {' and '.join(QUICK_SETS)}, and one build of each peer",
     )
+    parser.add_argument("--builds", type=int, default=9, help="of each peer to sweep; default: all")
     parser.add_argument("--resume", action="store_true", help="keep the finals already timed")
     parser.add_argument(
         "--output", type=Path, help="default: docs/benchmarks, or the cache with --quick"
@@ -48,7 +49,7 @@ def main() -> None:
     arguments = parse_arguments()
     quick, contenders = arguments.quick, arguments.contenders or CONTENDERS
     jobs = [JOBS[name] for name in arguments.jobs or JOBS]
-    levels = arguments.recall or ([TARGET_LEVEL] if quick else LEVELS)
+    levels = arguments.recall or ([MAIN_LEVEL] if quick else LEVELS)
     names = arguments.sets or (QUICK_SETS if quick else SETS)
     workloads = [Workload(name, quick=quick) for name in names]
     for workload in workloads:
@@ -56,9 +57,9 @@ def main() -> None:
     worked: list[bool] = []
     if "sweep" in arguments.phases:
         peers = [name for name in contenders if name in PEERS]
-        # The target level comes first: it chooses the builds that are swept at the others.
-        for level in dict.fromkeys([TARGET_LEVEL, *levels]):
-            worked += map(launch, sweep.plan(workloads, peers, jobs, level))
+        # The main level comes first: it chooses the builds that are swept at the others.
+        for level in dict.fromkeys([MAIN_LEVEL, *levels]):
+            worked += map(launch, sweep.plan(workloads, peers, jobs, level, arguments.builds))
     if "final" in arguments.phases:
         work = [(job, level) for job in jobs for level in levels if job.runs_at(level)]
         for workload in workloads:

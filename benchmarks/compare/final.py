@@ -8,7 +8,6 @@ from ..timing import OtherLoad, median_of_three
 from . import curve, product, store
 from .jobs import Job
 from .measure import peer_point
-from .peers import PyNNDescent
 from .ranking import finalists
 from .trial import Trial, record_path, request
 from .tuning import bracket
@@ -65,20 +64,23 @@ def run_peer(trial: Trial, work: Sequence[tuple[Job, float]]) -> None:
 def _points_around(trial: Trial, job: Job, level: float) -> list[store.Record]:
     points: list[store.Record] = []
     measure = partial(_measure_once, trial, trial.task(job, _rows(trial, job, level)), points)
-    ours = store.read(_path(trial.workload, product.NAME, {}, job, level)).get("points", [])
-    fell_short = [point["recall"] for point in ours if point["recall"] < level]
-    for recall in (*trial.peer.recalls_to_reach(level), *fell_short):
-        # These rows are more than the sweep's, so its best setting may fall short on them.
-        for aim in (recall, (1 + recall) / 2):
-            if start := curve.cheapest_reaching(trial.swept["points"][job.tuned_as], aim):
-                bracket(measure, trial.peer.efforts(job), start["setting"], recall)
-            if curve.cheapest_reaching(points, recall):
-                break
+    swept = trial.swept["points"][job.tuned_as]
+    if trial.peer.makes_graph and (start := curve.cheapest_reaching(swept, level)):
+        # Each point costs a whole graph, so the sweep's curve is scaled to pass through one.
+        point = measure(start["setting"])
+        scale = point["seconds"] / start["seconds"]
+        return [point if p is start else p | {"seconds": p["seconds"] * scale} for p in swept]
+    # These rows are more than the sweep's, so its best setting may fall short on them.
+    for aim in (level, (1 + level) / 2):
+        if start := curve.cheapest_reaching(swept, aim):
+            bracket(measure, trial.peer.efforts(job), start["setting"], level)
+        if curve.cheapest_reaching(points, level):
+            break
     return points
 
 
 def _rows(trial: Trial, job: Job, level: float) -> int:
-    if isinstance(trial.peer, PyNNDescent) and trial.peer.makes_graph:  # which is run whole
+    if trial.peer.makes_graph:  # which is run whole
         return job.final_rows
     whole = len(trial.workload.base if job.join else trial.workload.queries)
     seconds = curve.seconds_at(trial.swept["points"][job.tuned_as], level)

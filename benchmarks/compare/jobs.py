@@ -1,11 +1,11 @@
-"""The jobs that are timed, and the targets that kmlsh has for them."""
+"""The jobs that are timed."""
 
 from dataclasses import dataclass
 
-SETS = ("fashion", "wordnet256", "glove100", "sift")
+SETS = ("fashion", "wordnet256", "minilm384", "mpnet768", "glove100", "sift")
 THREADS = 2
 LEVELS = (0.9, 0.95, 0.99)
-TARGET_LEVEL = 0.95
+MAIN_LEVEL = 0.95
 
 # One rule gives every set its radii.
 NEAR_DUPLICATE_SHARE = 0.02  # of the rows have a neighbour within the near radius
@@ -31,8 +31,7 @@ class Job:
         return "knn10" if self.one_at_a_time else self.name
 
     def runs_at(self, level: float) -> bool:
-        """The jobs that have a target are also timed at the other levels."""
-        return level == TARGET_LEVEL or any(self.name in target.jobs for target in TARGETS)
+        return level == MAIN_LEVEL or self.name not in ("knn100", "single")
 
 
 JOBS = {
@@ -53,23 +52,20 @@ FASTEST = "fastest peer"
 
 
 @dataclass(frozen=True)
-class Target:
-    """Least speed-ups over `rival` at TARGET_LEVEL: as a geometric mean, and on each set."""
+class Headline:
+    """A speed-up over `rivals` at MAIN_LEVEL, as a geometric mean and on the worst set."""
 
     title: str
     jobs: tuple[str, ...]
-    rival: str
-    mean: float | None
-    each: float
+    rivals: tuple[str, ...] = (FASTEST,)
 
 
-TARGETS = (
-    Target("10-NN graph", ("graph",), FASTEST, 3, 2),
-    Target("Radius joins", ("join-near", "join-wide"), FASTEST, 4, 2),
-    Target("Range queries", ("range",), FASTEST, 1.5, 1),
-    Target("10-NN queries", ("knn10",), FASTEST, 0.7, 0.4),
-    Target("10-NN graph", ("graph",), "pynndescent", None, 2),
-    Target("Radius joins", ("join-near", "join-wide"), "faiss-ivfflat", None, 5),
-    Target("Range queries", ("range",), "faiss-ivfflat", None, 3),
-    Target("10-NN queries", ("knn10",), "faiss-ivfflat", None, 1.5),
+HEADLINES = (
+    Headline("10-NN graph", ("graph",)),
+    Headline("Radius joins", ("join-near", "join-wide")),
+    Headline("Range queries, in batches", ("range",)),
+    Headline("10-NN queries, in batches", ("knn10",)),
+    Headline("10-NN queries, one at a time", ("single",)),
+    Headline("10-NN graph", ("graph",), ("pynndescent", "lorann")),
+    Headline("10-NN queries, one at a time", ("single",), ("faiss-hnsw",)),
 )

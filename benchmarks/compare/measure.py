@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..recall import Found
-from ..timing import Timed
+from ..timing import Timed, peak_rss_bytes
 from ..truth import squared_radius
-from .peers import Peer, PyNNDescent
+from .peers import Peer
 from .store import Record
 from .workload import Task
 
@@ -18,10 +18,16 @@ Clock = Callable[[Callable[[], Found]], Timed[Found]]
 BOUND_SLACK = 1 + 1e-5
 
 
-def batch_point(task: Task, run: Timed[Found], *, whole: bool = False) -> Record:
+def batch_point(
+    task: Task,
+    run: Timed[Found],
+    search: Callable[[np.ndarray], Found] | None = None,
+    *,
+    whole: bool = False,
+) -> Record:
     """Unless the run did the `whole` job, its time is scaled up from the task's rows."""
     scale = 1 if whole else task.size / len(task.queries)
-    return task.score(run.result) | {
+    return task.score(run.result, search) | {
         "seconds": run.seconds * scale,
         "cpu_seconds": run.cpu_seconds * scale,
         "scaled": task.job.join and scale > 1,
@@ -48,15 +54,25 @@ def peer_point(peer: Peer, base: np.ndarray, task: Task, setting: Record, clock:
     """One setting of a built peer, without its build time. `base` is already converted."""
     job, queries = task.job, peer.convert(task.queries)
     k = (job.k or 0) + job.join  # In a join, a row finds itself too.
+
+    def search(rows: np.ndarray) -> Found:
+        if job.k:
+            return Found.from_table(peer.knn(rows, k, setting)[1])
+        bound = squared_radius(task.radius, task.metric) * BOUND_SLACK
+        return peer.within(rows, bound, setting, len(base))
+
     if job.one_at_a_time:
         point = latency_point(task, queries, lambda query: peer.knn(query, k, setting)[1])
-    elif isinstance(peer, PyNNDescent) and peer.makes_graph:
-        sample, graph = task.expected.own_ids, peer.graph
-        run = clock(lambda: Found.from_table(graph(base, k - 1, setting)[sample]))
-        point = batch_point(task, run, whole=True)
-    elif job.k:
-        point = batch_point(task, clock(lambda: Found.from_table(peer.knn(queries, k, setting)[1])))
+    elif peer.makes_graph:
+        graph = np.empty((0, k))
+
+        def make() -> Found:
+            nonlocal graph
+            graph = peer.graph(base, k - 1, setting)
+            return Found.from_table(graph[task.expected.own_ids])
+
+        point = batch_point(task, clock(make), lambda ids: Found.from_table(graph[ids]), whole=True)
     else:
-        bound = squared_radius(task.radius, task.metric) * BOUND_SLACK
-        point = batch_point(task, clock(lambda: peer.within(queries, bound, setting, len(base))))
-    return point | {"setting": setting}
+        other_ends = (lambda ids: search(base[ids])) if job.join else None
+        point = batch_point(task, clock(lambda: search(queries)), other_ends)
+    return point | {"setting": setting, "peak": peak_rss_bytes()}

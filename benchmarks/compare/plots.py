@@ -12,14 +12,15 @@ from .peers import PEERS
 from .store import Record
 
 RECALL_TICKS = (0.8, 0.9, 0.95, 0.98, 0.99, 0.995)
+COLOURS = [*(f"C{number}" for number in range(10)), "navy"]
 LOWEST_RECALL, HIGHEST_RECALL = 0.75, 0.997
 
 
 def draw(summary: Record, job: Job, path: Path) -> None:
     sets = list(summary["sets"])
-    columns = min(len(sets), 2)
+    columns = min(len(sets), 3)
     rows = -(-len(sets) // columns)
-    figure = Figure(figsize=(10, 3.3 * rows + 1), layout="constrained")
+    figure = Figure(figsize=(12, 3.3 * rows + 1), layout="constrained")
     legend: dict[object, Line2D] = {}
     for position, name in enumerate(sets, start=1):
         axes = figure.add_subplot(rows, columns, position)
@@ -44,7 +45,11 @@ def _draw_set(axes: Axes, summary: Record, job: Job, name: str) -> None:
     for number, peer in enumerate(PEERS.values()):
         points = summary["curves"][name][job.name].get(peer.name, [])
         plot(
-            points, label=peer.title, color=f"C{number}", marker="osD^v<>Ph"[number], markersize=3.5
+            points,
+            label=peer.title,
+            color=COLOURS[number],
+            marker="osD^v<>PhXp"[number],
+            markersize=3.5,
         )
     matches = [m for m in summary["matches"] if (m["set"], m["job"]) == (name, job.name)]
     ours = [match["ours"] for match in matches if match["ours"]]

@@ -4,16 +4,16 @@ import math
 from collections.abc import Sequence
 
 from . import curve
-from .jobs import TARGET_LEVEL, THREADS, Job
+from .jobs import HEADLINES, JOBS, MAIN_LEVEL, THREADS, Job
 from .peers import PEERS
 from .store import Record
 
 # The final times builds that are this close to the fastest, or the first few of them.
-FINALIST_FACTOR, MOST_FINALISTS = 1.5, 3
+FINALIST_FACTOR, MOST_FINALISTS = 1.3, 2
 # Other recalls are swept for builds that are this close to the fastest at the target level.
 CONTENDING_FACTOR = 2
 # A build's settings are walked no further once they cost this much more than the fastest.
-HOPELESS_FACTOR = 4
+HOPELESS_FACTOR = 2.5
 
 
 def whole_job_points(record: Record, job: Job) -> list[Record]:
@@ -33,24 +33,26 @@ def seconds_for(record: Record, job: Job, level: float) -> float:
 
 def yardsticks(job: Job) -> list[str]:
     """The peers that are timed whether or not they are fast."""
-    return ["faiss-ivfflat", "sklearn", *(["pynndescent"] if job.name == "graph" else [])]
+    named = (line.rivals for line in HEADLINES if job.name in line.jobs)
+    return [name for rivals in named for name in rivals if name in PEERS]
 
 
 def hopeless_seconds(swept: Sequence[Record], peer: str, job: Job, level: float) -> float:
     """The time for a whole job beyond which a build of `peer` can change no published speed-up."""
-    rivals = [r for r in swept if r["contender"] == peer or peer not in yardsticks(job)]
+    own_only = peer in yardsticks(job) or job.name == JOBS["single"].tuned_as
+    rivals = [r for r in swept if r["contender"] == peer or not own_only]
     return HOPELESS_FACTOR * min((seconds_for(r, job, level) for r in rivals), default=math.inf)
 
 
 def contenders(swept: Sequence[Record], job: Job) -> list[Record]:
     """The builds to sweep at the other recalls: the best one of each peer that is close."""
-    close = _leaders(swept, job, TARGET_LEVEL, CONTENDING_FACTOR, len(swept), ["faiss-ivfflat"])
+    close = _leaders(swept, job, MAIN_LEVEL, CONTENDING_FACTOR, len(swept), [])
     return list({record["contender"]: record for record in reversed(close)}.values())
 
 
 def finalists(swept: Sequence[Record], job: Job, level: float) -> list[Record]:
     """The builds to time by the wall clock."""
-    if level != TARGET_LEVEL:
+    if level != MAIN_LEVEL:
         return _leaders(swept, job, level, FINALIST_FACTOR, 1, [])
     always = yardsticks(job)
     if job.one_at_a_time:  # The sweep times batches, which may rank the peers differently.

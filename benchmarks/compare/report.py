@@ -24,4 +24,4 @@ def write(workloads: Sequence[Workload], folder: Path, shown: Sequence[Job]) -> 
     for job in shown:
         if table := tables.matches_table(summary, job):
             print(f"\n{job.title}\n{table}")
-    print(f"\n{tables.targets_table(summary)}\n\nWrote {folder / 'results.md'}")
+    print(f"\n{tables.headlines_table(summary)}\n\nWrote {folder / 'results.md'}")

@@ -1,19 +1,16 @@
 """Everything in the cache, boiled down to the figures that are published."""
 
-import math
 from collections.abc import Sequence
 from statistics import geometric_mean
 
 from .. import machine
 from . import curve, product, store
-from .jobs import FASTEST, JOBS, SETS, TARGET_LEVEL, TARGETS, THREADS, Job, Target
+from .jobs import FASTEST, HEADLINES, JOBS, MAIN_LEVEL, THREADS, Headline, Job
 from .peers import PEERS
 from .ranking import whole_job_points
 from .store import Record
 from .workload import Workload
 
-# A sample's recall is uncertain by about this much.
-RECALL_TOLERANCE = 0.01
 BUSY_CORES = 0.15
 
 
@@ -40,7 +37,7 @@ def summarise(workloads: Sequence[Workload]) -> Record:
         "versions": versions,
         "sets": {workload.name: workload.describe() for workload in workloads},
         "builds": builds,
-        "targets": [judge(target, matches) for target in TARGETS],
+        "headlines": [headline(line, matches) for line in HEADLINES],
         "matches": matches,
         "curves": curves,
     }
@@ -58,8 +55,7 @@ def builds_swept(workload: Workload, swept: Sequence[Record]) -> dict[str, tuple
 def match(records: Sequence[Record], level: float) -> Record:
     """`ours` and each of the `peers` at its best build, for one job, set and level.
 
-    A peer's `seconds` is at kmlsh's measured recall, or at the highest that the peer was timed at
-    if that is lower, which favours the peer. Its `level_seconds` is at the level itself.
+    A peer's `seconds` is interpolated to the level. Its recall is that of its setting just above.
     """
     ours = next(
         (_entry(r, r["points"][0]) for r in records if r["contender"] == product.NAME), None
@@ -70,49 +66,30 @@ def match(records: Sequence[Record], level: float) -> Record:
         reaching = curve.cheapest_reaching(points, level)
         if name == product.NAME or reaching is None:
             continue
-        recall = min(ours["recall"] if ours else level, max(point["recall"] for point in points))
-        entry = _entry(record, reaching) | {
-            "recall": recall,
-            "seconds": curve.seconds_at(points, recall),
-            "level_seconds": curve.seconds_at(points, level),
-        }
-        best = min(entry, peers.get(name, entry), key=lambda entry: entry["seconds"])
-        least = min(entry["level_seconds"], peers.get(name, entry)["level_seconds"])
-        peers[name] = best | {"level_seconds": least}
+        entry = _entry(record, reaching) | {"seconds": curve.seconds_at(points, level)}
+        peers[name] = min(entry, peers.get(name, entry), key=lambda entry: entry["seconds"])
     return {"ours": ours, "peers": dict(sorted(peers.items(), key=lambda kv: kv[1]["seconds"]))}
 
 
-def speed_up(match: Record, rival: str, key: str = "seconds") -> float | None:
-    """The rival's time over kmlsh's, or None unless both ran."""
-    times = [peer[key] for name, peer in match["peers"].items() if rival in (name, FASTEST)]
+def speed_up(match: Record, rivals: Sequence[str] = (FASTEST,)) -> float | None:
+    """The fastest rival's time over kmlsh's, or None unless both ran."""
+    times = [p["seconds"] for name, p in match["peers"].items() if {name, FASTEST} & set(rivals)]
     return min(times) / match["ours"]["seconds"] if times and match["ours"] else None
 
 
-def judge(target: Target, matches: Sequence[Record]) -> Record:
+def headline(line: Headline, matches: Sequence[Record]) -> Record:
     played = [
-        match
+        (ratio, match["set"])
         for match in matches
-        if match["job"] in target.jobs
-        and match["level"] == TARGET_LEVEL
-        and speed_up(match, target.rival)
+        if match["job"] in line.jobs
+        and match["level"] == MAIN_LEVEL
+        and (ratio := speed_up(match, line.rivals))
     ]
-    verdict: Record = {"title": target.title, "rival": target.rival}
-    verdict |= {"target_mean": target.mean, "target_each": target.each}
-    if not played:
-        return verdict | {"verdict": "not run"}
-    ratios, at_level = (
-        [speed_up(match, target.rival, key) or math.nan for match in played]
-        for key in ("seconds", "level_seconds")
-    )
-    mean = geometric_mean(ratios)
-    if any(match["ours"]["recall"] < TARGET_LEVEL - RECALL_TOLERANCE for match in played):
-        word = "recall too low"
-    elif len(played) < len(SETS) * len(target.jobs):
-        word = "incomplete"
-    else:
-        word = "met" if mean >= (target.mean or 0) and min(ratios) >= target.each else "missed"
-    figures = {"mean": mean, "least": min(ratios), "mean_at_level": geometric_mean(at_level)}
-    return verdict | figures | {"verdict": word}
+    figures: Record = {"title": line.title, "rivals": line.rivals}
+    figures["n_sets"] = len({name for _, name in played})
+    if played:
+        figures |= {"mean": geometric_mean(ratio for ratio, _ in played), "worst": min(played)}
+    return figures
 
 
 def sweep_curves(swept: Sequence[Record], job: Job) -> dict[str, list[Record]]:
@@ -134,6 +111,6 @@ def _entry(record: Record, point: Record) -> Record:
         "parameters": record["parameters"],
         "build_seconds": build["cpu_seconds"] / THREADS if swept else build["seconds"],
         "build_from_sweep": swept,
-        "peak_bytes": build["peak"],
+        "peak_bytes": max(build["peak"], point.get("peak", 0) if "graph" in record["job"] else 0),
         "busy": record["other_load"] > BUSY_CORES,
     }

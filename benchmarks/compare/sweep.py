@@ -1,16 +1,15 @@
 """The first phase: try each peer's builds and search settings, and keep every point.
 
-A sweep takes hours, so its times are CPU time divided by the threads, which other work on the
+A sweep takes long, so its times are CPU time divided by the threads, which other work on the
 machine disturbs far less than the clock. They draw the curves and choose what the final times.
 """
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import count
 
 from ..timing import timed
 from . import curve, ranking, store
-from .jobs import JOBS, TARGET_LEVEL, THREADS, Job
+from .jobs import JOBS, MAIN_LEVEL, THREADS, Job
 from .measure import peer_point
 from .peers import PEERS
 from .trial import Trial, record_path, request
@@ -21,11 +20,15 @@ LIKE_JOBS = {"graph": ("knn10",), "join-wide": ("range",)}
 
 
 def plan(
-    workloads: Sequence[Workload], peers: Sequence[str], jobs: Sequence[Job], level: float
+    workloads: Sequence[Workload],
+    peers: Sequence[str],
+    jobs: Sequence[Job],
+    level: float,
+    most: int,
 ) -> Iterator[store.Record]:
     """Requests for the unfinished builds: every peer's first choice, then its second, and so on."""
     tuned = [JOBS[name] for name in dict.fromkeys(j.tuned_as for j in jobs if j.runs_at(level))]
-    for choice in count():
+    for choice in range(most):
         trials = [
             (workload, name, builds[choice])
             for name in peers
@@ -42,7 +45,7 @@ def plan(
                 for job in tuned
                 if peer.offers(job)
                 and [job.name, level] not in record.get("done", [])
-                and (level == TARGET_LEVEL or record in ranking.contenders(swept, job))
+                and (level == MAIN_LEVEL or record in ranking.contenders(swept, job))
             ]
             if left:
                 yield request("sweep", workload, name, parameters, left)
@@ -54,12 +57,10 @@ def run(trial: Trial, work: Sequence[tuple[Job, float]]) -> None:
         peer, points = trial.peer, trial.swept["points"].setdefault(job.name, [])
         measure = partial(_measure_once, trial, trial.task(job, job.sweep_rows), points)
         setting = _first_setting(trial, job, level)
-        for recall in peer.recalls_to_reach(level):
-            limit = ranking.hopeless_seconds(trial.workload.swept(), peer.name, job, recall)
-            limit -= ranking.build_seconds(trial.swept, job)
-            if limit > 0:
-                efforts, variants = peer.efforts(job), peer.variants(job)
-                setting = tune(measure, efforts, variants, setting, recall, limit)
+        limit = ranking.hopeless_seconds(trial.workload.swept(), peer.name, job, level)
+        limit -= ranking.build_seconds(trial.swept, job)
+        if limit > 0:
+            tune(measure, peer.efforts(job), peer.variants(job), setting, level, limit)
         trial.swept["done"].append([job.name, level])
         store.write(trial.sweep_path, trial.swept)
 
@@ -73,7 +74,7 @@ def _first_setting(trial: Trial, job: Job, level: float) -> store.Record:
     for record in (trial.swept, *siblings):
         for name in like:
             points = record["points"].get(name, [])
-            if known := curve.cheapest_reaching(points, min(level, TARGET_LEVEL)):
+            if known := curve.cheapest_reaching(points, min(level, MAIN_LEVEL)):
                 return dict(known["setting"])
     return trial.peer.first_setting(job)
 

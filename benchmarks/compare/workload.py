@@ -2,13 +2,14 @@
 
 import os
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 import datasets
 
-from ..recall import Expected, Found, measure_recall
+from ..recall import Expected, Found, measure_recall, with_other_ends
 from ..truth import ExactNeighbours
 from . import store
 from .jobs import JOBS, NEAR_DUPLICATE_SHARE, WIDE_MEAN_NEIGHBOURS, Job
@@ -28,9 +29,12 @@ class Task:
     expected: Expected
     size: int
 
-    def score(self, found: Found) -> store.Record:
-        """Both recalls, and as `recall` the lower, which is the one held to a level."""
-        pairs, rows = measure_recall(found, self.expected, self.queries, self.base, self.metric)
+    def score(
+        self, found: Found, search: Callable[[np.ndarray], Found] | None = None
+    ) -> store.Record:
+        """Both recalls, and as `recall` the lower. `search` asks for the other ends of missed pairs."""
+        recall = measure_recall(found, self.expected, self.queries, self.base, self.metric)
+        pairs, rows = with_other_ends(recall, found, self.expected, search) if search else recall
         return {"recall": min(pairs, rows), "pair_recall": pairs, "row_recall": rows}
 
 
@@ -50,10 +54,11 @@ class Workload:
         with np.load(self._truth_path) as truth:
             limits, counts = (truth[f"{job.tuned_as}.{part}"][:rows] for part in ("limit", "count"))
             own_ids = truth["sample"][:rows] if job.join else None
+            pairs = truth[f"{job.name}.pairs"] if job.join else np.empty((2, 0), np.int64)
         queries = self.queries[:rows] if own_ids is None else self.base[own_ids]
         size = len(self.base if job.join else self.queries)
         radius = float("nan") if job.k else float(limits[0])
-        expected = Expected(limits, counts, own_ids)
+        expected = Expected(limits, counts, own_ids, Found(*pairs[:, pairs[0] < rows]))
         return Task(job, self.base, queries, self.metric, radius, expected, size)
 
     def describe(self) -> store.Record:
@@ -96,27 +101,38 @@ class Workload:
         # A base row's nearest row is itself, hence the offsets by one.
         near = float(np.quantile(own.nearest[:, 1], NEAR_DUPLICATE_SHARE))
         answers = {
-            "knn10": _nearest(held_out, 10, itself=0),
-            "knn100": _nearest(held_out, 100, itself=0),
-            "graph": _nearest(own, 10, itself=1),
-            "range": _within(held_out, held_out.radius_for_mean_count(WIDE_MEAN_NEIGHBOURS), 0),
-            "join-near": _within(own, near, itself=1),
-            "join-wide": _within(own, own.radius_for_mean_count(WIDE_MEAN_NEIGHBOURS + 1), 1),
+            "knn10": _nearest(held_out, 10),
+            "knn100": _nearest(held_out, 100),
+            "graph": _nearest(own, 10, sample),
+            "range": _within(held_out, held_out.radius_for_mean_count(WIDE_MEAN_NEIGHBOURS)),
+            "join-near": _within(own, near, sample),
+            "join-wide": _within(own, own.radius_for_mean_count(WIDE_MEAN_NEIGHBOURS + 1), sample),
         }
         arrays = {"sample": sample}
         for job, expected in answers.items():
             arrays |= {f"{job}.limit": expected.limits, f"{job}.count": expected.counts}
+            if expected.pairs is not None:
+                arrays[f"{job}.pairs"] = np.stack(expected.pairs)
         self.folder.mkdir(parents=True, exist_ok=True)
         unfinished = self.folder / f"truth.{os.getpid()}.npz"
         np.savez(unfinished, allow_pickle=False, **arrays)
         unfinished.replace(self._truth_path)
 
 
-def _nearest(exact: ExactNeighbours, k: int, itself: int) -> Expected:
-    return Expected(exact.nearest[:, k - 1 + itself], np.full(len(exact.nearest), k))
+def _nearest(exact: ExactNeighbours, k: int, own_ids: np.ndarray | None = None) -> Expected:
+    depth = k + (own_ids is not None)
+    pairs = _others(Found.from_table(exact.ids[:, :depth]), own_ids)
+    return Expected(exact.nearest[:, depth - 1], np.full(len(exact.nearest), k), own_ids, pairs)
 
 
-def _within(exact: ExactNeighbours, radius: float, itself: int) -> Expected:
+def _within(exact: ExactNeighbours, radius: float, own_ids: np.ndarray | None = None) -> Expected:
     radius = float(f"{radius:.3g}")
-    counts = np.bincount(exact.within(radius)[0], minlength=len(exact.nearest))
-    return Expected(np.full(len(counts), radius), counts - itself)
+    rows, _, ids = exact.within(radius)
+    counts = np.bincount(rows, minlength=len(exact.nearest)) - (own_ids is not None)
+    return Expected(
+        np.full(len(counts), radius), counts, own_ids, _others(Found(rows, ids), own_ids)
+    )
+
+
+def _others(pairs: Found, own_ids: np.ndarray | None) -> Found | None:
+    return None if own_ids is None else Found(*np.stack(pairs)[:, pairs.ids != own_ids[pairs.rows]])

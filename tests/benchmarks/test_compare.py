@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import datasets
 from benchmarks.compare import curve, product, store, summary, tuning
-from benchmarks.compare.jobs import FASTEST, SETS, Target
+from benchmarks.compare.jobs import SETS, Headline
 from benchmarks.compare.peers import PEERS
 from benchmarks.compare.peers.base import Peer, ladder
 
@@ -62,42 +62,38 @@ def test_a_self_join_credits_both_ends_of_a_pair():
 
 def final(contender, *pairs):
     build = {"seconds": 1, "peak": 1}
-    record = {"contender": contender, "parameters": {}, "build": build, "other_load": 0}
+    record = {
+        "contender": contender,
+        "parameters": {},
+        "build": build,
+        "other_load": 0,
+        "job": "graph",
+    }
     return record | {"points": points(*pairs)}
 
 
-def test_peers_are_compared_at_our_recall_and_never_beyond_their_measurements():
+def test_peers_are_timed_at_the_level_and_show_their_own_recall():
     records = [
-        final("kmlsh", (0.99, 2)),
+        final("kmlsh", (0.999, 2)),
         final("scann", (0.9, 1), (0.999, 100)),
-        final("lorann", (0.96, 30)),
+        final("lorann", (0.995, 30)),
         final("faiss-hnsw", (0.8, 0.1)),
     ]
-    match = summary.match(records, 0.9)
-    assert summary.speed_up(match, FASTEST) == pytest.approx(5)
-    assert summary.speed_up(match, FASTEST, "level_seconds") == 0.5
-    assert summary.speed_up(match, "lorann") == 15
-    assert summary.speed_up(match, "faiss-hnsw") is None
+    match = summary.match(records, 0.99)
+    assert summary.speed_up(match) == pytest.approx(5)
+    assert summary.speed_up(match, ["lorann"]) == 15
+    assert match["peers"]["lorann"]["recall"] == 0.995
+    assert summary.speed_up(match, ["faiss-hnsw"]) is None
 
 
-@pytest.mark.parametrize(
-    ("speed_ups", "recall", "verdict"),
-    [
-        ((2, 2, 8, 8), 0.95, "met"),
-        ((2, 2, 2, 8), 0.95, "missed"),
-        ((1, 9, 9, 9), 0.95, "missed"),
-        ((9, 9, 9), 0.95, "incomplete"),
-        ((9, 9, 9, 9), 0.9, "recall too low"),
-    ],
-)
-def test_a_target_needs_its_mean_its_floor_its_recall_and_every_set(speed_ups, recall, verdict):
+def test_a_headline_has_the_geometric_mean_and_the_worst_set():
     matches = [
         {"set": name, "job": "graph", "level": 0.95}
-        | summary.match([final("kmlsh", (recall, 1)), final("scann", (0.95, seconds))], 0.95)
-        for name, seconds in zip(SETS, speed_ups, strict=False)
+        | summary.match([final("kmlsh", (0.95, 1)), final("scann", (0.95, seconds))], 0.95)
+        for name, seconds in zip(SETS, (8, 2, 4), strict=False)
     ]
-    target = Target("graph", ("graph",), FASTEST, mean=3, each=2)
-    assert summary.judge(target, matches)["verdict"] == verdict
+    line = summary.headline(Headline("graph", ("graph",)), matches)
+    assert (line["n_sets"], line["mean"], line["worst"]) == (3, pytest.approx(4), (2, SETS[1]))
 
 
 def test_the_command_sweeps_times_reports_and_resumes(tmp_path, monkeypatch):

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from benchmarks.recall import Expected, Found, measure_recall
+from benchmarks.recall import Expected, Found, Recall, measure_recall, with_other_ends
 from benchmarks.truth import ExactNeighbours
 
 
@@ -15,6 +15,9 @@ def test_exact_neighbours_agree_with_scipy_even_where_float32_cannot(seed, metri
     distances = cdist(queries, base, metric)
     exact = ExactNeighbours(base, queries, metric, depth=5)
     np.testing.assert_allclose(exact.nearest, np.sort(distances)[:, :5], atol=1e-14)
+    np.testing.assert_allclose(
+        np.take_along_axis(distances, exact.ids, 1), exact.nearest, atol=1e-14
+    )
     ordered = np.sort(distances.ravel())
     assert exact.radius_for_mean_count(4) == pytest.approx(ordered[35], abs=1e-14)
     radius = ordered[60:62].mean()
@@ -45,3 +48,15 @@ def test_pair_recall_weighs_rows_by_their_neighbours_and_row_recall_does_not():
     queries = np.array([[0], [7], [50]])
     expected = Expected(np.ones(3), np.array([3, 1, 0]))
     assert recall_of([[3], [4], [4]], expected, queries) == (0.25, 0.5)
+
+
+def test_a_self_join_is_credited_with_pairs_that_only_the_other_row_finds():
+    pairs = Found(np.array([0, 0, 0, 1]), np.array([5, 6, 7, 8]))
+    expected = Expected(np.ones(2), np.array([3, 1]), np.array([20, 21]), pairs)
+    found = Found(np.array([0]), np.array([5]))
+
+    def search(ids):  # of the three that were missed, row 8 alone finds its pair
+        return Found.from_table(np.where(ids == 8, 21, 99)[:, None])
+
+    credited = with_other_ends(Recall(1 / 4, 1 / 6), found, expected, search)
+    assert credited == pytest.approx((2 / 4, 2 / 3), abs=0.04)

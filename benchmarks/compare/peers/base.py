@@ -37,6 +37,7 @@ class Peer(ABC):
     distribution: ClassVar[str]
     most_rows: ClassVar[int] = 10**9  # to time it on
     takes_single_queries: ClassVar[bool] = True
+    makes_graph = False  # whole, in one call
 
     def __init__(self, parameters: Record, metric: str) -> None:
         self.parameters, self.metric, self.cosine = parameters, metric, metric == "cosine"
@@ -79,9 +80,9 @@ class Peer(ABC):
         """Values of the other search parameters, by rising accuracy."""
         return [{}] if job.k else [{"crowded": share} for share in (1.0, 0.5, 0.25, 0.12)]
 
-    def recalls_to_reach(self, level: float) -> tuple[float, ...]:
-        """The level, and one a little above, since kmlsh overshoots what it is asked for."""
-        return level, level + 0.4 * (1 - level)
+    def graph(self, base: np.ndarray, k: int, setting: Record) -> np.ndarray:
+        """For one that `makes_graph`: (n, k + 1) ids, each row and its neighbours."""
+        raise NotImplementedError
 
     def first_setting(self, job: Job) -> Record:
         efforts, variants = self.efforts(job), self.variants(job)

@@ -64,10 +64,6 @@ class PyNNDescent(RerankingPeer):
     def variants(self, job: Job) -> list[Record]:
         return [{}] if self.makes_graph else super().variants(job)
 
-    def recalls_to_reach(self, level: float) -> tuple[float, ...]:
-        # Each point of a graph's curve costs a whole build.
-        return (level,) if self.makes_graph else super().recalls_to_reach(level)
-
     def first_setting(self, job: Job) -> Record:
         return {"effort": 20} if self.makes_graph else self.variants(job)[2] | {"effort": 0.02}
 
@@ -78,7 +74,6 @@ class PyNNDescent(RerankingPeer):
         return (2 * distances if self.cosine else distances**2), ids
 
     def graph(self, base: np.ndarray, k: int, setting: Record) -> np.ndarray:
-        """(n, k + 1) ids: each row and its neighbours."""
         ids: np.ndarray = self._descend(base, n_neighbors=setting["effort"]).neighbor_graph[0]
         return ids[:, : k + 1]
 
