@@ -233,3 +233,15 @@ def test_a_missing_extra_names_its_install_command():
     code = "import sys; sys.modules['dask'] = None; from kmlsh import distributed"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.stderr.strip().endswith("pip install 'kmlsh[dask]'")
+
+
+def test_tasks_after_a_shuffle_share_its_graph_and_do_not_each_copy_it():
+    def entries(count):
+        blocks = [dask.delayed(abs)(number) for number in range(count)]
+        again = [dask.delayed(len)(part) for part in _blocks.shuffle(blocks, count)]
+        tasks = [dask.delayed(len)(part) for part in _blocks.shuffle(again, count)]
+        merged = dask.highlevelgraph.HighLevelGraph.merge(*(task.dask for task in tasks))
+        return sum(map(len, merged.layers.values())) + sum(len(task.dask.layers) for task in tasks)
+
+    with dask.config.set({"dataframe.shuffle.method": "p2p"}):
+        assert entries(80) < 4.1 * entries(20)

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -17,7 +16,7 @@ from dask import delayed
 from kmlsh._base.arrays import Longs, Matrix, offsets_from, slices
 from kmlsh._base.checks import check_vectors
 from kmlsh._base.limits import MAX_ROWS
-from kmlsh.distributed._running import Runner, Task
+from kmlsh.distributed._running import Runner, Task, as_frame, as_tasks
 
 _BLOCK_BYTES = 1 << 24
 _BLOCK_ROWS = 1 << 17
@@ -129,11 +128,9 @@ def shuffle(parcels: Sequence[Task], n_bins: int) -> list[Task]:
     """A task for each bin, whose result `unpack` reads."""
     nothing = np.empty(0, np.int64)
     meta = parcel(nothing, NumberedRows(nothing, np.empty((0, 1))))
-    frame = dd.from_delayed(list(parcels), meta=meta, verify_meta=False)
     if n_bins == 1:
         return [delayed(pd.concat)(list(parcels))]
-    bins: list[Task] = frame.set_index("bin", divisions=list(range(n_bins + 1))).to_delayed()
-    return bins
+    return as_tasks(as_frame(parcels, meta).set_index("bin", divisions=list(range(n_bins + 1))))
 
 
 def unpack(frame: Any, dtype: np.dtype[Any], width: int) -> NumberedRows:

@@ -32,7 +32,7 @@ from kmlsh._recall.estimate import Recall
 from kmlsh._tables.searcher import Question
 from kmlsh.distributed._api import prepare
 from kmlsh.distributed._joining import no_pairs
-from kmlsh.distributed._running import Runner, Task, connected
+from kmlsh.distributed._running import Runner, Task, as_frame, as_tasks, connected
 
 _SUFFIXES = (".parquet", ".pq", ".npy")
 _MAPPED_CHUNK_BYTES = 1 << 24
@@ -239,12 +239,12 @@ def _new_folder(output: str | os.PathLike[str], source: Path) -> Iterator[Path]:
 
 
 def _with_names(frames: list[Task], names: Any) -> list[Task]:
-    pairs = dd.from_delayed(frames, meta=no_pairs(), verify_meta=False)
+    pairs = as_frame(frames, no_pairs())
     for side in ("right", "left"):
         side_names = names.rename(columns={"row": side, "name": f"{side}_name"})
         pairs = pairs.merge(side_names, on=side, broadcast=False)
     columns = [*no_pairs().columns, "left_name", "right_name"]
-    return [delayed(_in_order)(frame) for frame in pairs[columns].to_delayed()]
+    return [delayed(_in_order)(frame) for frame in as_tasks(pairs[columns])]
 
 
 def _in_order(frame: Any) -> Any:

@@ -10,7 +10,9 @@ import numpy as np
 
 from kmlsh._base.arrays import Doubles
 from kmlsh._base.workers import Workers
-from kmlsh._recall.sample import draw_by_crowding, pool_size, queries_to_see_misses
+from kmlsh._recall.pilot import Workload
+from kmlsh._recall.planner import sample_sizes
+from kmlsh._recall.sample import draw_by_crowding, pool_size
 from kmlsh._recall.steering import GENEROUS_REACH, certified_reach
 from kmlsh._store.store import Store
 from kmlsh._tables.search import count_within
@@ -41,7 +43,8 @@ def plan(job: Job, stored: Blocks, queries: Blocks, runner: Runner) -> ClusterPl
     n_cells = max(_FEWEST_CELLS, _CELLS_PER_PART * n_parts)
     affordable = min(_SAMPLE_ROWS, _SAMPLE_BYTES // stored.row_bytes)
     n_sampled = max(affordable, _ROWS_PER_CELL * n_cells, 4 * (job.question.k or 0) * n_parts)
-    n_steering, n_audit = _sample_sizes(job.recall)
+    routed = 1 - _ROUTING_SHARE * (1 - job.recall)
+    n_steering, n_audit = sample_sizes(routed, Workload(len(queries), is_join=True), job.question)
     n_pooled = max(n_steering + n_audit, min(pool_size(n_steering, job.question), affordable))
     sample, pool = _draw(stored, n_sampled, queries, n_pooled, rng, runner)
 
@@ -64,7 +67,6 @@ def plan(job: Job, stored: Blocks, queries: Blocks, runner: Runner) -> ClusterPl
             ]
             steering, checking = find_truths(job, stored, drawn, rng, runner)
             if len(regions) > 1:
-                routed = 1 - _ROUTING_SHARE * (1 - job.recall)
                 regions = replace(regions, probing=Probing(reach=GENEROUS_REACH))
                 regions = _steered(job, regions, steering, stored, routed, runner, workers)
                 local_recall = job.recall / routed
@@ -74,11 +76,6 @@ def plan(job: Job, stored: Blocks, queries: Blocks, runner: Runner) -> ClusterPl
             sample, neighbours = pool, _neighbours(job, pool, sample, store, len(stored), workers)
         partition = partition.with_visitor_bins(sample, len(queries), neighbours, workers)
     return ClusterPlan(partition, local_recall, checking)
-
-
-def _sample_sizes(recall: float) -> tuple[int, int]:
-    to_see_misses = queries_to_see_misses(1 - _ROUTING_SHARE * (1 - recall))
-    return max(1_500, to_see_misses), max(1_000, to_see_misses // 2)
 
 
 def _draw(

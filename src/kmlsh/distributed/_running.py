@@ -3,13 +3,18 @@
 import logging
 import math
 import time
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Self, TypeAlias
 
 import dask
+import dask.dataframe as dd
 from dask import delayed
-from dask.distributed import Client, LocalCluster, futures_of, get_client
+from dask.base import get_scheduler
+from dask.delayed import Delayed
+from dask.distributed import Client, LocalCluster, get_client
+from dask.highlevelgraph import HighLevelGraph
 from dask.utils import parse_bytes
 
 from kmlsh._base.arrays import slices
@@ -62,11 +67,13 @@ class Runner:
 
     def persist(self, stage: str, tasks: Sequence[Task]) -> Sequence[Task]:
         """Run the tasks to their end, and leave the results where they are."""
+        graph, keys = one_graph(tasks)
         if self._client is None:
             self._bar.update(stage, 0, 1)
-            return list(dask.persist(*tasks))
-        started: list[Task] = self._client.persist(list(tasks))
-        waiting = self._running = futures_of(started)
+            results = get_scheduler(cls=Delayed)(graph, keys)
+            return [delayed(result, traverse=False) for result in results]
+        waiting = self._running = self._client.get(graph, keys, sync=False) if keys else []
+        started = [Delayed(future.key, {future.key: future}) for future in waiting]
         pause = 0.005
         while waiting:
             self._bar.update(stage, len(self._running) - len(waiting), len(self._running))
@@ -82,6 +89,25 @@ class Runner:
 
     def compute(self, stage: str, tasks: Sequence[Task]) -> list[Any]:
         return self.gather(self.persist(stage, tasks))
+
+
+def one_graph(tasks: Sequence[Task]) -> tuple[dict[Any, Any], list[Any]]:
+    """With the tasks' keys. Dask would copy all that they share for each, in quadratic time."""
+    graphs = (task.dask for task in tasks)
+    return HighLevelGraph.merge(*graphs).to_dict(), [task.key for task in tasks]
+
+
+def as_frame(tasks: Sequence[Task], meta: Any) -> Any:
+    """A Dask DataFrame with a partition for each task."""
+    graph, keys = one_graph(tasks)
+    return dd.from_graph(graph, meta, (None,) * (len(keys) + 1), keys, "kmlsh")
+
+
+def as_tasks(frame: Any) -> list[Task]:
+    """A task for each partition. All share one layer, which is merged by its name."""
+    frame, name = frame.optimize(), f"kmlsh-{uuid.uuid4().hex}"
+    graph = HighLevelGraph({name: dict(frame.__dask_graph__())}, {name: set()})
+    return [Delayed(key, graph, layer=name) for key in frame.__dask_keys__()]
 
 
 def reduced(merge: Callable[..., Any], tasks: Sequence[Task]) -> Task:
