@@ -17,8 +17,8 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 
 nanobind_add_module(_native NOMINSIZE
-  src/native/bindings.cpp src/native/bind_row_loops.cpp src/native/dispatch.cpp
-  src/native/kernels_portable.cpp)
+  src/native/bindings.cpp src/native/bind_row_loops.cpp src/native/bind_self_joins.cpp
+  src/native/dispatch.cpp src/native/kernels_portable.cpp)
 target_compile_features(_native PRIVATE cxx_std_17)
 # Without fused multiply-adds every kernel rounds alike, so an index moves between machines.
 target_compile_options(_native PRIVATE

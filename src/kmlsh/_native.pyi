@@ -31,7 +31,9 @@ def use_kernel(name: str, /) -> None: ...
 def kernel() -> str: ...
 
 class Codes:
-    def __init__(self, codes: NDArray[Any], bias: NDArray[np.int32] | None) -> None: ...
+    def __init__(
+        self, codes: NDArray[Any], bias: NDArray[np.int32] | None, narrow: bool = False
+    ) -> None: ...
 
 class CodedRows:
     def __init__(
@@ -89,6 +91,8 @@ class Searcher:
         allowed: _Flags | None,
         ids: _Longs | None,
     ) -> None: ...
+    @property
+    def rows(self) -> StoredRows: ...
     def nearest(self, queries: NDArray[Any], k: int, /) -> _Lists: ...
     def within(self, query: NDArray[Any], radius: float, min_votes: int, /) -> _Lists: ...
 
@@ -116,14 +120,55 @@ class Batch:
     def visits(self, k: int, radius: float, depth: int, /) -> _Visits:
         """Those of a search for k rows, or for the radius if k is 0. A depth makes it a trace."""
     def trace(self) -> tuple[_Numbers, _Numbers, NDArray[np.float32]]: ...
-    def kth_at_home(self, k: int, /) -> _Doubles: ...
     def reach_visits(self, steps: _Doubles, /) -> _Visits: ...
     def reach_needed(self, cells: _Numbers, steps: _Doubles, /) -> _Doubles: ...
-    # These take k and the lists of shared_nearest.hpp: their length, words and limits.
-    def share_homes(self, *lists: Any) -> _Doubles: ...
-    def share_reach(self, *lists_and_steps: Any) -> None: ...
-    def settle_shared(self, *lists: Any) -> _Lists: ...
 
+class StoredRows: ...
+
+class NearestLists:
+    def __init__(self, words: NDArray[Any], k: int, trusted: int, enough_votes: int) -> None: ...
+
+class Share:
+    """The rows at some places among a table's members. By role: 0 is out, 1 is met, 2 asks."""
+
+    def __init__(
+        self,
+        rows: StoredRows,
+        offsets: _Longs,
+        members: _Numbers,
+        host_offsets: _Longs | None,
+        host_members: _Numbers | None,
+        start: int,
+        stop: int,
+        roles: _Flags | None,
+        cancelled: _Flags,
+    ) -> None: ...
+    def nearest(self, lists: NearestLists, /) -> None: ...
+    def within(
+        self, radius: float, labels: _Numbers, table: int, across: bool, max_hits: int, /
+    ) -> tuple[_Longs, _Longs, _Doubles]: ...
+    def count(
+        self,
+        radius: float,
+        labels: _Numbers,
+        table: int,
+        weights: _Doubles,
+        enough: float,
+        totals: _Doubles,
+    ) -> None: ...
+    def merge(self, radius: float, parents: _Numbers) -> None: ...
+
+def split_rows(
+    rows: StoredRows, cell_rows: int, radius: float, seed: int, cancelled: _Flags, /
+) -> tuple[_Longs, _Numbers]:
+    """A table's offsets and members. The radius is negative for kNN."""
+
+def settle_lists(
+    stored: StoredRows, lists: NearestLists, beam: int, rows: _Numbers, /
+) -> tuple[_Doubles, _Longs, int]:
+    """Distances, ids, and how many rows the walks looked at."""
+
+def narrow_steps(differences: _Doubles, /) -> _Doubles: ...
 def route(
     queries: Codes, centroids: Codes, nodes: _Numbers, children: _Longs, cancelled: _Flags, /
 ) -> _Numbers:
@@ -136,6 +181,7 @@ def encode_bytes(
     step: float,
     unit_length: bool,
     lattice: bool,
+    narrow: bool,
     codes: NDArray[Any],
     errors: _Doubles,
     clipped: _Flags,

@@ -75,9 +75,12 @@ struct HeldCodes {
     Matrix matrix;
     Bias bias;
     Codes codes;
-    HeldCodes(Matrix matrix, Bias bias) : matrix(matrix), bias(bias), codes(codes_of(matrix, bias)) {}
+    HeldCodes(Matrix matrix, Bias bias, bool narrow) : matrix(matrix), bias(bias), codes(codes_of(matrix, bias)) {
+        codes.narrow = narrow && codes.bias;
+    }
 };
 
 void bind_row_loops(nb::module_& module);
+void bind_self_joins(nb::module_& module);
 
 }  // namespace kmlsh

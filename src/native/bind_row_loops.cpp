@@ -9,12 +9,12 @@ namespace kmlsh {
 namespace {
 
 template <class Code>
-void encode(Matrix matrix, Doubles centre, double step, bool unit_length, bool lattice, Array<Code> codes,
-            Array<double> errors, Array<uint8_t> clipped) {
+void encode(Matrix matrix, Doubles centre, double step, bool unit_length, bool lattice, bool narrow,
+            Array<Code> codes, Array<double> errors, Array<uint8_t> clipped) {
     const Vectors vectors = vectors_of(matrix);
     const size_t rows = matrix.shape(0);
     require(codes.ndim() == 2 && codes.shape(0) == rows && codes.shape(1) >= vectors.dim, "codes do not fit");
-    const Grid grid{sized(centre, vectors.dim), step, unit_length, lattice};
+    const Grid grid{sized(centre, vectors.dim), step, unit_length, lattice, narrow};
     double* error_of = sized(errors, rows);
     uint8_t* is_clipped = sized(clipped, rows);
     Unlocked unlocked;
@@ -74,10 +74,7 @@ Result<double> cell_sums(const HeldCodes& held, Indices labels, size_t n_cells) 
         Unlocked unlocked;
         for (size_t row = 0; row < codes.rows; ++row) {
             require(cell_of[row] < n_cells, "a label is out of range");
-            const void* code = codes.data + row * codes.stride;
-            double* sum = &sums[cell_of[row] * codes.width];
-            if (codes.bias) kernels().add_bytes(static_cast<const int8_t*>(code), codes.width, sum);
-            else for (size_t i = 0; i < codes.width; ++i) sum[i] += static_cast<const float*>(code)[i];
+            add_code(codes, row, &sums[cell_of[row] * codes.width]);
         }
     }
     return to_numpy(std::move(sums));

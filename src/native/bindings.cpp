@@ -8,7 +8,6 @@
 
 #include "arrays.hpp"
 #include "searcher.hpp"
-#include "shared_nearest.hpp"
 
 using namespace kmlsh;
 using namespace nb::literals;
@@ -94,8 +93,9 @@ struct HeldSearcher {
     HeldSearcher(HeldRows rows, Metric metric, Doubles centre, double step, bool lattice, double rounding,
                  std::vector<HeldTable> held_tables, const Probing& probing, Flags allowed, Offsets ids)
         : rows(rows), centre(centre), tables(std::move(held_tables)), allowed(allowed), ids(ids),
-          searcher(rows.view(), {sized(centre, rows.given.shape(1)), step, metric == Metric::cosine, lattice}, metric,
-                   rounding, views(bool(probing.for_nearest)), probing, sized(allowed, rows.codes.codes.rows),
+          searcher(rows.view(),
+                   {sized(centre, rows.given.shape(1)), step, metric == Metric::cosine, lattice, rows.codes.codes.narrow},
+                   metric, rounding, views(bool(probing.for_nearest)), probing, sized(allowed, rows.codes.codes.rows),
                    sized(ids, rows.codes.codes.rows)) {}
 
     std::vector<Table> views(bool needs_labels) const {
@@ -128,13 +128,6 @@ struct HeldBatch {
     const uint32_t* stored_queries() const {
         require(own_rows.is_valid(), "this needs own_rows");
         return own_rows.data();
-    }
-
-    SharedNearest shared(size_t k, size_t length, Array<uint64_t> words, Array<int32_t> limits, bool both_ways) {
-        require(0 < k && k <= length && words.ndim() == 2 && words.shape(0) == n_stored() &&
-                words.shape(1) > std::max(length, shortest_list), "the lists do not fit");
-        const SharedLists lists{words.data(), sized(limits, n_stored()), length, words.shape(1) - 1};
-        return {batch.comparison, k, stored_queries(), lists, both_ways};
     }
 };
 
@@ -172,18 +165,13 @@ struct Lists {
     }
 };
 
-template <class Fill>
-Lists ranked_by(Batch& batch, size_t k, Fill fill) {
+Lists nearest(Batch& batch, size_t k) {
     require(k > 0, "k must be positive");
     TopK top(batch.comparison, k, batch.searcher.ids, batch.searcher.probing.lossy);
-    fill(top);
+    batch.search(top);
     Lists lists;
     top.finish(lists.distances, lists.ids);
     return lists;
-}
-
-Lists nearest(Batch& batch, size_t k) {
-    return ranked_by(batch, k, [&](TopK& top) { batch.search(top); });
 }
 
 ListWithin::Pairs within(Batch& batch, double radius, size_t min_votes, size_t max_hits) {
@@ -211,7 +199,7 @@ nb::tuple to_python(const Visits& visits) {
 
 void bind_searcher(nb::module_& module) {
     const auto optional = [](const char* name) { return nb::arg(name).none() = nb::none(); };
-    nb::class_<HeldCodes>(module, "Codes").def(nb::init<Matrix, Bias>(), "codes"_a, "bias"_a.none());
+    nb::class_<HeldCodes>(module, "Codes").def(nb::init<Matrix, Bias, bool>(), "codes"_a, "bias"_a.none(), "narrow"_a = false);
     nb::class_<HeldRows>(module, "CodedRows")
         .def(nb::init<HeldCodes, Flags, Matrix, Matrix, Indices>(), "codes"_a, "clipped"_a.none(), "given"_a,
              optional("added"), optional("places"));
@@ -236,6 +224,7 @@ void bind_searcher(nb::module_& module) {
                       Offsets>(),
              "rows"_a, "metric"_a, "centre"_a, "step"_a, "lattice"_a, "rounding"_a, "tables"_a, "probing"_a,
              "allowed"_a.none(), "ids"_a.none())
+        .def_ro("rows", &HeldSearcher::searcher)
         .def("nearest", [](const HeldSearcher& self, Matrix queries, size_t k) {
             const auto search = [=](Batch& batch) { return nearest(batch, k); };
             return unlocked([&] { return with_batch(self.searcher, vectors_of(queries), search); }).to_python(k);
@@ -248,8 +237,6 @@ void bind_searcher(nb::module_& module) {
 }
 
 void bind_batch(nb::module_& module) {
-    using Words = Array<uint64_t>;
-    using Limits = Array<int32_t>;
     nb::class_<HeldBatch>(module, "Batch")
         .def(nb::init<const HeldSearcher&, HeldRows, Doubles, Indices, bool, Doubles, Indices, Flags>(), "searcher"_a,
              "queries"_a, "errors"_a, "own_rows"_a.none(), "later_only"_a, "hidden"_a.none(), "homes"_a.none(),
@@ -291,11 +278,6 @@ void bind_batch(nb::module_& module) {
             return nb::make_tuple(to_numpy(std::move(trace.queries)), to_numpy(std::move(trace.places)),
                                   to_numpy(std::move(trace.signs), n_signs));
         })
-        .def("kth_at_home", [](HeldBatch& self, size_t k) {
-            require(k > 0, "k must be positive");
-            TopK top(self.batch.comparison, k, nullptr, self.batch.searcher.probing.lossy);
-            return to_numpy(unlocked([&] { return self.batch.scan_homes(top); }));
-        })
         .def("reach_visits", [](HeldBatch& self, Doubles steps) {
             const double* radii = sized(steps, self.count());
             return to_python(unlocked([&] { return self.batch.reach_visits(0, radii); }));
@@ -306,20 +288,6 @@ void bind_batch(nb::module_& module) {
             const size_t columns = cells.shape(1);
             const auto measure = [&] { return self.batch.reach_needed(0, cells.data(), columns, radii); };
             return to_numpy(unlocked(measure), columns);
-        })
-        .def("share_homes", [](HeldBatch& self, size_t k, size_t length, Words words, Limits limits) {
-            SharedNearest lists = self.shared(k, length, words, limits, false);
-            return to_numpy(unlocked([&] { return self.batch.scan_homes(lists); }));
-        })
-        .def("share_reach", [](HeldBatch& self, size_t k, size_t length, Words words, Limits limits, Doubles steps) {
-            SharedNearest lists = self.shared(k, length, words, limits, true);
-            const double* radii = sized(steps, self.count());
-            unlocked([&] { self.batch.scan_reach(lists, {radii, radii + self.count()}); });
-        })
-        .def("settle_shared", [](HeldBatch& self, size_t k, size_t length, Words words, Limits limits) {
-            SharedNearest lists = self.shared(k, length, words, limits, false);
-            const auto fill = [&](TopK& top) { lists.hand_to(top); };
-            return unlocked([&] { return ranked_by(self.batch, k, fill); }).to_python(k);
         });
 }
 
@@ -364,4 +332,5 @@ NB_MODULE(_native, module) {
     bind_batch(module);
     module.def("route", route);
     bind_row_loops(module);
+    bind_self_joins(module);
 }

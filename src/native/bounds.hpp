@@ -69,6 +69,13 @@ struct CodedRows {
         one.data += place * one.stride;
         return one;
     }
+
+    void prefetch(uint32_t row) const {
+        const Vectors one = vector(row);
+        const size_t bytes = std::min<size_t>(one.stride, 2048);
+        for (size_t byte = 0; byte < bytes; byte += 64) prefetch_line(one.data + byte);
+        prefetch_line(one.data + bytes - 1);
+    }
 };
 
 class Comparison {
@@ -100,16 +107,16 @@ public:
     }
 
     void prefetch(uint32_t query, uint32_t row) const {
-        if (slack[query] == 0) return;
-        const Vectors vector = stored.vector(row);
-        const size_t bytes = std::min<size_t>(vector.stride, 2048);
-        for (size_t byte = 0; byte < bytes; byte += 64) prefetch_line(vector.data + byte);
-        prefetch_line(vector.data + bytes - 1);
+        if (slack[query] != 0) stored.prefetch(row);
     }
 
     double distance(uint32_t query, uint32_t row, int32_t key) {
         // Lossless codes: the key is the exact sum of squares, and the step is a power of two.
         if (slack[query] == 0 && !clipped(query, row)) return std::sqrt(double(key)) * step_;
+        return true_distance(query, row);
+    }
+
+    double true_distance(uint32_t query, uint32_t row) {
         const Vectors vector = stored.vector(row);
         if (from_bytes_ && vector.scalar == Scalar::u8)
             return std::sqrt(double(
@@ -126,7 +133,7 @@ private:
     static const uint8_t* bytes_of(const Vectors& vector) { return reinterpret_cast<const uint8_t*>(vector.data); }
 
     void load(uint32_t query) {
-        kernels_.load(queries.given, loaded_ = query, values_.data());
+        kernels_.load(queries.vector(loaded_ = query), 0, values_.data());
         if (metric_ == Metric::cosine) squares_ = kernels_.squared_length(values_.data(), values_.size());
     }
 
@@ -144,6 +151,10 @@ class Balls {
 public:
     Balls(Comparison& comparison, std::vector<double> radii) : comparison_(comparison), radii_(std::move(radii)) {
         for (size_t query = 0; query < radii_.size(); ++query) {
+            if (query && radii_[query] == radii_[0] && comparison.slack[query] == comparison.slack[0]) {
+                outer.push_back(outer[0]), inner_.push_back(inner_[0]);
+                continue;
+            }
             const double steps = comparison.steps(radii_[query]), slack = comparison.slack[query];
             outer.push_back(radii_[query] < 0 ? closed_lane : comparison.scale.key_above(steps + slack));
             inner_.push_back(comparison.scale.key_below(steps - slack));

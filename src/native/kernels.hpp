@@ -18,6 +18,14 @@ constexpr size_t shortest_list = 8;  // that `insert` takes: one register of ent
 constexpr size_t widest_bytes = 16384;  // of byte codes; the keys of wider ones could overflow
 constexpr int32_t closed_lane = -1;  // a limit that no key meets
 
+// *Narrow* byte codes can be multiplied and summed in 16 bits, which is much quicker on AVX2. No
+// value is larger than the first number. In each chunk of coordinates, the even pairs and the odd
+// pairs each form a vector no longer than the last, which leaves room for rounding a row and then a
+// mean of rows: 181^2 < 2^15.
+constexpr int narrow_value = 90;
+constexpr size_t narrow_chunk = 128;
+constexpr double narrow_length = 173;
+
 // The empty statement stops GCC from deleting a function that does nothing but prefetch.
 static inline void prefetch_line(const void* address) {
     __builtin_prefetch(address);
@@ -37,6 +45,7 @@ struct Codes {
     size_t rows;
     size_t width;   // coordinates a row; for bytes, padded with zeros to a multiple of 4
     size_t stride;  // bytes a row
+    bool narrow = false;
 };
 
 static inline void prefetch_row(const Codes& codes, size_t row) {
@@ -56,6 +65,8 @@ struct Vectors {
     size_t dim;
     size_t stride;
     Scalar scalar;
+
+    Vectors first() const { return {data, 1, dim, stride, scalar}; }
 };
 
 struct alignas(64) Panel {
@@ -99,6 +110,7 @@ struct Grid {
     double step;
     bool unit_length;
     bool lattice;  // centre + code * step is exact in float64, so a zero error can be trusted
+    bool narrow = false;
 };
 
 struct Rounding {
@@ -133,15 +145,18 @@ struct Sifting {
 struct Kernels {
     const char* name;
     Tile tiles[3];  // by TileKind
+    Tile narrow_tile;  // gives the keys of the first, where both sides are narrow
     // Counts in each lane the listed rows of `keys` that are within `limits`. Drops from the list,
     // and returns its new length, the rows with no lane within `keep`; `masks` gets those lanes.
     size_t (*count_within)(const LaneInts* keys, uint32_t* list, size_t length, const LaneInts& limits,
                            const LaneInts& keep, LaneInts& counts, uint32_t* masks);
     // Leaves in least[k - 1] a key for each lane that k of the listed rows are within, and seldom many more.
     void (*bound_kth)(const LaneInts* keys, const uint32_t* list, size_t length, size_t k, LaneInts* least);
-    // Puts an entry into a sorted list, whose last one drops out. list[-1] must be 0.
-    // Returns false, and changes nothing, if the list has the entry already.
+    // Puts an entry into a sorted list, whose last one drops out. list[-1] must not be above it.
+    // Returns false, and changes nothing, if the list has the entry's row already.
     bool (*insert)(uint64_t* list, size_t length, uint64_t entry);
+    // Lowers each row's `least` key by its lanes, and notes as `nearest` which did, counting from `first`.
+    void (*nearest_lanes)(const LaneInts* keys, size_t count, int lanes, int first, int32_t* least, int32_t* nearest);
     void (*load)(const Vectors& vectors, size_t row, double* values);
     double (*squared_length)(const double* values, size_t dim);
     // `query_squares` is the query's squared length; only the cosine metric reads it.
@@ -172,5 +187,9 @@ extern const Kernels portable_kernels, avx2_kernels, avx512vnni_kernels;
 const Kernels& kernels();
 const Kernels* runnable_kernels(size_t rank);  // fastest first, then null
 void use_kernels(const Kernels& chosen);
+
+static inline const Tile& tile_for(TileKind kind, const Codes& queries, const Codes& rows) {
+    return queries.narrow && rows.narrow ? kernels().narrow_tile : kernels().tiles[int(kind)];
+}
 
 }  // namespace kmlsh

@@ -1,4 +1,5 @@
-// The byte tile for AVX2. It multiplies int16 pairs, because maddubs saturates on full-range bytes.
+// The byte tiles for AVX2. Full-range bytes are multiplied as int16 pairs, because maddubs would
+// saturate. Narrow codes cannot, and go half as fast again.
 #include <immintrin.h>
 
 constexpr int vector_bytes = 32;
@@ -132,6 +133,149 @@ inline bool byte_tile(const TileWork& work) {
     return (sweep.row_limits || !_mm256_testz_si256(__m256i(within), __m256i(within))) && mark_hits(work);
 }
 
+// The 32 bytes from `start`, with zeros past the row's end.
+inline __m256i load_part(const int8_t* code, size_t start, size_t width) {
+    if (start + 32 <= width) return read<__m256i>(code + start);
+    const Ints inside = lane_numbers() < int32_t(width - start) / 4;
+    return _mm256_maskload_epi32(reinterpret_cast<const int*>(code + start), __m256i(inside));
+}
+
+// Rows are made unsigned by adding `narrow_value`, and each chunk's sums start from minus what that adds.
+// Layout, for each chunk: those starts by lane, then [four coordinates][lane].
+void pack_narrow(const Codes& queries, const uint32_t* rows, Panel& panel) {
+    const size_t width = queries.width;
+    for (int first = 0; first < panel.lanes; first += 8) {
+        const int8_t* codes[8];
+        for (int lane = 0; lane < 8; ++lane)
+            codes[lane] = code_of<int8_t>(queries, rows[first + lane < panel.lanes ? first + lane : 0]);
+        int32_t* packed = static_cast<int32_t*>(panel.data) + first;
+        Ints squares = {};
+        for (size_t chunk = 0; chunk < width; chunk += narrow_chunk) {
+            int32_t* const starts = packed;
+            __m256i sums = _mm256_setzero_si256();
+            for (size_t start = chunk; start < chunk + narrow_chunk && start < width; start += 32) {
+                Ints words[8];
+#pragma GCC unroll 8
+                for (int lane = 0; lane < 8; ++lane) words[lane] = Ints(load_part(codes[lane], start, width));
+                transpose(words);
+#pragma GCC unroll 8
+                for (size_t word = 0; word < 8; ++word) {
+                    if (start + 4 * word >= width) break;
+                    const __m256i values = __m256i(words[word]), sizes = _mm256_abs_epi8(values);
+                    write(packed += panel_lanes, values);
+                    sums = _mm256_sub_epi16(sums, _mm256_maddubs_epi16(_mm256_set1_epi8(narrow_value), values));
+                    add_products(squares, Ints(_mm256_maddubs_epi16(sizes, sizes)), Ints(_mm256_set1_epi16(1)));
+                }
+            }
+            write(starts, sums);
+            packed += panel_lanes;
+        }
+        write(panel.base + first, squares);
+    }
+}
+
+// Assembly keeps this order, which is the quickest, and stops GCC from copying the sums. They may wrap on the way.
+template <int vectors>
+inline void add_dots(__m256i (&sums)[vectors], __m256i unsigned_bytes, const __m256i* signed_bytes) {
+    __m256i products[vectors];
+#pragma GCC unroll 2
+    for (int v = 0; v < vectors; ++v)
+        asm volatile("vpmaddubsw %2, %1, %0" : "=x"(products[v]) : "x"(unsigned_bytes), "x"(signed_bytes[v]));
+#pragma GCC unroll 2
+    for (int v = 0; v < vectors; ++v) asm volatile("vpaddw %1, %0, %0" : "+x"(sums[v]) : "x"(products[v]));
+}
+
+struct NarrowChunk {
+    alignas(32) uint8_t rows[tile_rows][narrow_chunk];
+    alignas(32) int32_t terms[tile_rows];  // what each row adds to its keys
+    const int32_t* packed;
+    size_t size;
+};
+
+// As block_keys, adding one chunk to the keys so far.
+template <int vectors>
+[[gnu::noinline]] Ints add_chunk(const TileWork& work, const NarrowChunk& chunk, bool first_chunk, int first_row, int first_lane) {
+    const int32_t* packed = chunk.packed + first_lane;
+    __m256i dots[4][vectors];
+#pragma GCC unroll 8
+    for (int i = 0; i < 4 * vectors; ++i) dots[i / vectors][i % vectors] = __m256i(vector_at(packed, 8 * (i % vectors)));
+    const uint8_t *values = chunk.rows[0] + first_row * narrow_chunk, *end = values + chunk.size;
+    do {
+        packed += panel_lanes;
+        const __m256i queries[2] = {__m256i(vector_at(packed, 0)), __m256i(vector_at(packed, 8 * (vectors - 1)))};
+#pragma GCC unroll 4
+        for (int row = 0; row < 4; ++row)
+            add_dots(dots[row], _mm256_set1_epi32(read<int32_t>(values + row * narrow_chunk)), queries);
+    } while ((values += 4) < end);
+    const Panel& panel = work.panel;
+    LaneInts* const by_row = work.keys + first_row;
+    Ints within = {};
+#pragma GCC unroll 2
+    for (int v = 0; v < vectors; ++v) {
+        const int lane = first_lane + 8 * v;
+        Ints least = Ints{} + INT32_MAX;
+#pragma GCC unroll 4
+        for (int row = 0; row < 4; ++row) {
+            int32_t* keys = by_row[row].lane;
+            Ints totals = vector_at(first_chunk ? panel.base : keys, lane) + chunk.terms[first_row + row];
+            add_products(totals, Ints(dots[row][v]), Ints(_mm256_set1_epi16(-2)));
+            write(keys + lane, totals);
+            least = lower(least, totals);
+        }
+        within |= least <= vector_at(panel.limit, lane);
+    }
+    return within;
+}
+
+template <class Vector>
+inline __m256i add_pairs(Vector a, Vector b) { return _mm256_hadd_epi32(__m256i(a), __m256i(b)); }
+
+inline bool narrow_tile(const TileWork& work) {
+    const auto& [panel, sweep, rows, keys, lanes] = work;
+    const Codes& codes = *sweep.codes;
+    const int8_t* code[tile_rows];
+    for (int row = 0; row < tile_rows; ++row) code[row] = code_of<int8_t>(codes, rows[row]);
+    NarrowChunk chunk;
+    Ints within = {};
+    for (size_t first = 0; first < codes.width; first += narrow_chunk) {
+        chunk.size = codes.width - first < narrow_chunk ? codes.width - first : narrow_chunk;
+        chunk.packed = static_cast<const int32_t*>(panel.data) + (first / 4 + first / narrow_chunk) * panel_lanes;
+        __m256i sums[tile_rows];
+#pragma GCC unroll 8
+        for (int row = 0; row < tile_rows; ++row) sums[row] = _mm256_setzero_si256();
+        int32_t added = 0;
+        const auto raise = [&](size_t start, size_t end) __attribute__((always_inline)) {
+#pragma GCC unroll 8
+            for (int row = 0; row < tile_rows; ++row) {
+                const __m256i raised = _mm256_add_epi8(load_part(code[row] + first, start, end), _mm256_set1_epi8(narrow_value));
+                write(chunk.rows[row] + start, raised);
+                sums[row] = _mm256_add_epi32(sums[row], _mm256_sad_epu8(raised, _mm256_setzero_si256()));
+            }
+            added += 32 * narrow_value;
+        };
+        const size_t size = chunk.size;
+        size_t start = 0;
+        for (; start + 32 <= size; start += 32) raise(start, start + 32);
+        if (start < size) raise(start, size);
+        const auto four = [&](int row) {
+            return add_pairs(_mm256_packus_epi32(sums[row], sums[row + 1]), _mm256_packus_epi32(sums[row + 2], sums[row + 3]));
+        };
+        const __m256i low = four(0), high = four(4);
+        const Ints totals = Ints(_mm256_permute2x128_si256(low, high, 0x20)) + Ints(_mm256_permute2x128_si256(low, high, 0x31));
+        Ints terms = (added - totals) * 256;  // leaves of each bias the row's squared length
+        if (!first)
+            terms += Ints{codes.bias[rows[0]], codes.bias[rows[1]], codes.bias[rows[2]], codes.bias[rows[3]],
+                          codes.bias[rows[4]], codes.bias[rows[5]], codes.bias[rows[6]], codes.bias[rows[7]]};
+        write(chunk.terms, terms);
+        within = Ints{};
+        for (int lane = 0; lane < panel.lanes; lane += 16)
+            for (int row = 0; row < tile_rows; row += 4)
+                within |= panel.lanes - lane > 8 ? add_chunk<2>(work, chunk, !first, row, lane)
+                                                 : add_chunk<1>(work, chunk, !first, row, lane);
+    }
+    return (sweep.row_limits || !_mm256_testz_si256(__m256i(within), __m256i(within))) && mark_hits(work);
+}
+
 [[gnu::always_inline]] inline void add_squares(const int8_t* query, const int8_t* (&code)[8], size_t start, size_t end,
                                                Ints (&squares)[8]) {
     const __m256i part = load_wide(query, start, end);
@@ -141,9 +285,6 @@ inline bool byte_tile(const TileWork& work) {
         add_products(squares[row], differences, differences);
     }
 }
-
-template <class Vector>
-inline __m256i add_pairs(Vector a, Vector b) { return _mm256_hadd_epi32(__m256i(a), __m256i(b)); }
 
 void byte_keys(const int8_t* query, const Codes& codes, const uint32_t* rows, size_t count, int32_t* keys) {
     const size_t width = codes.width;
@@ -199,6 +340,7 @@ inline void add_entries(const uint8_t* lookups, const uint8_t* blocks, size_t bl
 
 }  // namespace
 
-const Kernels avx2_kernels = kernels_with("avx2", {pack_bytes, sweep_with<byte_tile>}, byte_keys);
+const Kernels avx2_kernels =
+    kernels_with("avx2", {pack_bytes, sweep_with<byte_tile>}, {pack_narrow, sweep_with<narrow_tile>}, byte_keys);
 
 }  // namespace kmlsh

@@ -280,6 +280,7 @@ template <int count>
 
 }  // namespace
 
-const Kernels avx512vnni_kernels = kernels_with("avx512vnni", {pack_bytes, sweep_bytes}, byte_keys);
+const Kernels avx512vnni_kernels =
+    kernels_with("avx512vnni", {pack_bytes, sweep_bytes}, {pack_bytes, sweep_bytes}, byte_keys);
 
 }  // namespace kmlsh

@@ -81,6 +81,7 @@ inline void add_entries(const uint8_t* lookups, const uint8_t* blocks, size_t bl
 
 }  // namespace
 
-const Kernels portable_kernels = kernels_with("portable", {pack_bytes, sweep_with<byte_tile>}, byte_keys);
+const Kernels portable_kernels =
+    kernels_with("portable", {pack_bytes, sweep_with<byte_tile>}, {pack_bytes, sweep_with<byte_tile>}, byte_keys);
 
 }  // namespace kmlsh

@@ -65,6 +65,26 @@ void keys_by_lane(const LaneInts* keys, size_t count, int lanes, int32_t* by_lan
     }
 }
 
+void nearest_lanes(const LaneInts* keys, size_t count, int lanes, int first_number, int32_t* least, int32_t* nearest) {
+    for (size_t first = 0; first < count; first += vector_lanes) {
+        Ints low = read<Ints>(least + first), number = read<Ints>(nearest + first);
+        for (int lane = 0; lane < lanes; lane += vector_lanes) {
+            Ints words[vector_lanes];
+#pragma GCC unroll 16
+            for (size_t i = 0; i < vector_lanes; ++i)
+                words[i] = vector_at(keys[first + i < count ? first + i : first].lane, lane);
+            transpose(words);
+#pragma GCC unroll 16
+            for (int i = 0; i < vector_lanes; ++i) {
+                if (lane + i >= lanes) break;
+                number = words[i] < low ? Ints{} + (first_number + lane + i) : number;
+                low = lower(low, words[i]);
+            }
+        }
+        write(least + first, low), write(nearest + first, number);
+    }
+}
+
 int32_t limit_holding(const int32_t* keys, size_t count, size_t wanted) {
     // A sample's least and mean bracket the answer well enough to start from.
     int32_t failing = closed_lane, passing = INT32_MAX - 1, least = INT32_MAX;
@@ -105,9 +125,10 @@ bool insert(uint64_t* list, size_t length, uint64_t entry) {
         const Entries pushed = at(place - 1) > entering ? at(place - 1) : entering;
         return at(place) < pushed ? at(place) : pushed;
     };
-    auto seen = at(length - width) == entering;
-    for (size_t place = 0; place + width < length; place += width) seen |= at(place) == entering;
-    if (lanes_within(Ints(seen), Ints{} - 1)) return false;
+    const auto same_row = [=](size_t place) { return Ints(at(place)) == Ints(entering); };
+    Ints seen = same_row(length - width);
+    for (size_t place = 0; place + width < length; place += width) seen |= same_row(place);
+    if (lanes_within(seen, Ints{} - 1) & 0x5555) return false;  // the low halves
     const Entries first = after_insertion(0);  // before its neighbour, which may overlap it, changes
     for (size_t end = length; end > width; end -= width) write(list + end - width, after_insertion(end - width));
     write(list, first);

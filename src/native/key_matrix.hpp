@@ -33,6 +33,12 @@ inline const int8_t* bytes_of(const Codes& codes, size_t row) {
     return reinterpret_cast<const int8_t*>(codes.data + row * codes.stride);
 }
 
+inline void add_code(const Codes& codes, size_t row, double* sums) {
+    if (codes.bias) return kernels().add_bytes(bytes_of(codes, row), codes.width, sums);
+    const float* code = reinterpret_cast<const float*>(codes.data + row * codes.stride);
+    for (size_t i = 0; i < codes.width; ++i) sums[i] += code[i];
+}
+
 // Room for a packed panel: two bytes a coordinate for byte codes, four for floats.
 inline size_t panel_size(const Codes& codes) { return codes.bias ? codes.width / 2 + 4 : codes.width; }
 
@@ -54,7 +60,7 @@ private:
 class KeyMatrix {
 public:
     KeyMatrix(const Codes& queries, const Codes& rows)
-        : hits_(rows.rows), tile_(kernels().tiles[int(euclidean_scale(rows).kind)]), queries_(queries), rows_(rows),
+        : hits_(rows.rows), tile_(tile_for(euclidean_scale(rows).kind, queries, rows)), queries_(queries), rows_(rows),
           packed_(panel_size(rows)), all_rows_(rows.rows + tile_rows + lookahead_rows),
           scratch_(tile_rows * (rows.width + 16)) {
         require_alike(queries, rows);

@@ -20,11 +20,6 @@ struct Reducer {
     const uint8_t* unranked() const { return nullptr; }
     // and a query's limit, given that `wanted` rows lie within a key.
     int32_t limit_given(uint32_t, int32_t key) const { return key; }
-
-    // For one that serves the stored rows too: their own limits,
-    const int32_t* row_limits() const { return nullptr; }
-    // and notice that a row is about to be offered.
-    void expect(uint32_t) const {}
 };
 
 // Reducers keep short lists of rows in the order of their keys. An entry is one integer, so ties go by row.

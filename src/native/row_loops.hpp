@@ -173,11 +173,36 @@ inline bool to_steps(const Grid& grid, double* __restrict values, size_t dim, do
 
 inline double nearest_integer(double x) { return (x + 0x1.8p52) - 0x1.8p52; }
 
+// Shortens what is too long for a narrow code. Like clamping, that never lengthens a distance.
+inline bool shorten(double* __restrict values, size_t dim) {
+    bool shortened = false;
+    for (size_t first = 0; first < dim; first += narrow_chunk) {
+        const size_t size = dim - first < narrow_chunk ? dim - first : narrow_chunk;
+        double* __restrict chunk = values + first;
+        double lanes[sum_lanes] = {}, squares[2] = {};
+        size_t i = 0;
+        for (; i + sum_lanes <= size; i += sum_lanes) {
+#pragma GCC unroll 1
+            for (size_t lane = 0; lane < sum_lanes; ++lane) lanes[lane] += chunk[i + lane] * chunk[i + lane];
+        }
+        for (; i < size; ++i) squares[i >> 1 & 1] += chunk[i] * chunk[i];
+        for (size_t lane = 0; lane < sum_lanes; ++lane) squares[lane >> 1 & 1] += lanes[lane];
+        for (size_t half = 0; half < 2; ++half) {
+            if (squares[half] <= narrow_length * narrow_length) continue;
+            const double factor = narrow_length / __builtin_sqrt(squares[half]);
+            for (i = 0; i < size; ++i) chunk[i] *= (i >> 1 & 1) == half ? factor : 1;
+            shortened = true;
+        }
+    }
+    return shortened;
+}
+
 Rounding encode_bytes(const Grid& grid, double* __restrict values, size_t dim, int8_t* __restrict code) {
     int64_t off_lattice = !grid.lattice;
     if (grid.lattice)
         for (size_t i = 0; i < dim; ++i) off_lattice |= nearest_integer(values[i]) != values[i];
-    const bool clipped = to_steps(grid, values, dim, -128, 127);
+    bool clipped = to_steps(grid, values, dim, grid.narrow ? -narrow_value : -128, grid.narrow ? narrow_value : 127);
+    if (grid.narrow) clipped |= shorten(values, dim);
     for (size_t i = 0; i < dim; ++i) code[i] = int8_t(int32_t(nearest_integer(values[i])));
     if (!off_lattice) return {0, clipped};
     const auto residual = [=](size_t i) { return values[i] - nearest_integer(values[i]); };

@@ -62,7 +62,7 @@ template <class SomeReducer>
 class Scanner {
 public:
     Scanner(TileKind kind, const Codes& queries, const Codes& stored, const ScanRules& rules, SomeReducer& reducer)
-        : kernels_(kernels()), tile_(kernels_.tiles[int(kind)]), queries_(queries), stored_(stored),
+        : kernels_(kernels()), tile_(tile_for(kind, queries, stored)), queries_(queries), stored_(stored),
           rules_(rules), reducer_(reducer),
           rows_at_once_(std::clamp<size_t>(block_bytes / stored.stride, tile_rows, 2048)),
           rows_(rows_at_once_ + tile_rows + lookahead_rows), scratch_(tile_rows * (stored.width + 16)),
@@ -123,7 +123,7 @@ private:
 
     // A few visitors of a run of byte codes need no panel. Each is offered the rows that the tile would offer.
     bool scan_alone(const Cells& cells, size_t start, size_t end, size_t n_visitors) {
-        if (!stored_.bias || rules_.allowed || reducer_.row_limits() || (cells.members && !cells.codes)) return false;
+        if (!stored_.bias || rules_.allowed || (cells.members && !cells.codes)) return false;
         for (size_t i = 0; i < n_visitors; ++i)
             if (reducer_.limit(visitors_[i]) == INT32_MAX) return false;
         int32_t keys[alone_rows + block_rows];
@@ -200,8 +200,7 @@ private:
         const int32_t loosest = *std::max_element(panel.limit, panel.limit + panel.lanes);
         if (loosest == closed_lane) return;
         const uint32_t* rows = rows_.data();
-        const Sweep sweep{cells.codes ? cells.codes : &stored_, rows, n_rows, first_panel, scratch_.data(),
-                          reducer_.row_limits()};
+        const Sweep sweep{cells.codes ? cells.codes : &stored_, rows, n_rows, first_panel, scratch_.data(), nullptr};
         size_t position = 0;
         if (rules_.later_only)
             position = std::lower_bound(rows, rows + n_rows, first_wanted(queries, panel.lanes)) - rows;
@@ -236,7 +235,6 @@ private:
     }
 
     void offer_hits(Panel& panel, const uint32_t* queries) {
-        for (size_t i = 0; reducer_.row_limits() && i < hits_.count; ++i) reducer_.expect(hits_.rows[hits_.slots[i]]);
         const uint32_t used_lanes = UINT32_MAX >> (panel_lanes - panel.lanes);
         for (size_t i = 0; i < hits_.count; ++i) {
             const uint32_t slot = hits_.slots[i], row = hits_.rows[slot];
@@ -244,7 +242,7 @@ private:
                 const int lane = __builtin_ctz(lanes);
                 const int32_t key = hits_.keys[slot].lane[lane];
                 int32_t& limit = panel.limit[lane];
-                if ((key <= limit || reducer_.row_limits()) && !rules_.leaves_out(queries[lane], row, std::max(key, 0)))
+                if (key <= limit && !rules_.leaves_out(queries[lane], row, std::max(key, 0)))
                     limit = std::min(limit, reducer_.offer(queries[lane], row, std::max(key, 0)));
             }
         }

@@ -108,42 +108,48 @@ private:
     const double enough_;
 };
 
-// Union-find over stored rows, shared by threads without locks. A root is always linked under a
-// lower one, so each group ends under its lowest row, in whatever order the pairs come.
-class MergeWithin : public Within {
-public:
-    MergeWithin(Comparison& comparison, double radius, const uint32_t* own_rows, uint32_t* parents)
-        : Within(comparison, radius), own_rows_(own_rows), parents_(parents) {}
+// Groups of stored rows, shared by threads without locks. A root is always linked under a lower
+// one, so each group ends under its lowest row, in whatever order the pairs come.
+struct UnionFind {
+    uint32_t* const parents;
 
-    int32_t offer(uint32_t query, uint32_t row, int32_t key) {
-        const uint32_t own = own_rows_[query];
-        if (parent(own) != parent(row) && root(own) != root(row) && balls_.contains(query, row, key))
-            merge(own, row);
-        return limit(query);
-    }
-
-private:
-    uint32_t parent(uint32_t row) const { return __atomic_load_n(parents_ + row, __ATOMIC_RELAXED); }
-
-    uint32_t root(uint32_t row) {
-        for (uint32_t above; (above = parent(row)) != row; row = above) {
-            const uint32_t higher = parent(above);
-            if (higher != above) __atomic_store_n(parents_ + row, higher, __ATOMIC_RELAXED);
-        }
-        return row;
-    }
+    bool apart(uint32_t a, uint32_t b) { return parent(a) != parent(b) && root(a) != root(b); }
 
     void merge(uint32_t a, uint32_t b) {
         while ((a = root(a)) != (b = root(b))) {
             uint32_t high = std::max(a, b);
-            if (__atomic_compare_exchange_n(parents_ + high, &high, std::min(a, b), false, __ATOMIC_RELAXED,
+            if (__atomic_compare_exchange_n(parents + high, &high, std::min(a, b), false, __ATOMIC_RELAXED,
                                             __ATOMIC_RELAXED))
                 return;
         }
     }
 
+private:
+    uint32_t parent(uint32_t row) const { return __atomic_load_n(parents + row, __ATOMIC_RELAXED); }
+
+    uint32_t root(uint32_t row) {
+        for (uint32_t above; (above = parent(row)) != row; row = above) {
+            const uint32_t higher = parent(above);
+            if (higher != above) __atomic_store_n(parents + row, higher, __ATOMIC_RELAXED);
+        }
+        return row;
+    }
+};
+
+class MergeWithin : public Within {
+public:
+    MergeWithin(Comparison& comparison, double radius, const uint32_t* own_rows, uint32_t* parents)
+        : Within(comparison, radius), own_rows_(own_rows), groups_{parents} {}
+
+    int32_t offer(uint32_t query, uint32_t row, int32_t key) {
+        if (groups_.apart(own_rows_[query], row) && balls_.contains(query, row, key))
+            groups_.merge(own_rows_[query], row);
+        return limit(query);
+    }
+
+private:
     const uint32_t* const own_rows_;
-    uint32_t* const parents_;
+    UnionFind groups_;
 };
 
 }  // namespace kmlsh

@@ -10,6 +10,7 @@ from sklearn import cluster
 from sklearn.metrics import adjusted_rand_score
 
 from kmlsh.estimators import DBSCAN
+from support import plans
 
 
 def assert_as_scikit_learn(X, weights=None, **options):
@@ -53,14 +54,15 @@ def test_grids_with_pairs_on_the_boundary(table, eps, min_samples):
 
 
 def test_default_recall_stays_close_to_exact(clouds):
-    ours = DBSCAN(3.6).fit(clouds)
+    with plans.approximate():
+        ours, alone = DBSCAN(3.6).fit(clouds), DBSCAN(3.6, n_jobs=1).fit_predict(clouds)
     theirs = cluster.DBSCAN(3.6).fit(clouds)
     assert not ours.recall_.exact
     assert ours.recall_.high >= 0.99
     assert theirs.labels_.max() > 100
     assert adjusted_rand_score(ours.labels_, theirs.labels_) >= 0.98
     assert np.isin(ours.core_sample_indices_, theirs.core_sample_indices_).all()
-    assert_array_equal(DBSCAN(3.6, n_jobs=1).fit_predict(clouds), ours.labels_)
+    assert_array_equal(alone, ours.labels_)
 
 
 def test_eps_zero_groups_exact_copies():

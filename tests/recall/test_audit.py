@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import kmlsh
-from kmlsh._joins import mutual
-from kmlsh._recall import planner
+from kmlsh._recall import planner, self_joins
 from kmlsh._recall.sample import Sample
 from support import brute, plans
 from support.data import blobs, topics
@@ -43,9 +42,10 @@ def test_the_reported_recall_is_measured_on_queries_that_steered_nothing(call, m
 
         monkeypatch.setattr(Sample, name, watched)
 
-    for name in ("steer", "for_one_call", "for_every_call"):
+    for name in ("for_one_call", "for_every_call"):
         watch_steering(planner, name)
-    watch_steering(mutual, "certified_reach")
+    watch_steering(self_joins.judges, "by_sample")
+    watch_steering(self_joins, "_add_trees")
     for name in ("measured", "expected"):
         watch_counting(name)
     with plans.approximate():

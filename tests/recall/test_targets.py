@@ -43,7 +43,7 @@ def test_knn_targets_with_the_planners_own_choices(recall):
     distances, ids = index.knn_search(Q, 10)
     actual = brute.knn_recall(distances, truth)
     assert_honest(index.recall, actual, recall)
-    assert actual < recall + 0.08
+    assert actual < recall + (1 - recall) / 2 + 0.005
     brute.assert_nearest(distances, ids, truth, owed=False)
     assert index.measure_recall(Q).value == pytest.approx(actual)
 

@@ -6,14 +6,15 @@ Only this file knows the planner's internals.
 from contextlib import contextmanager
 from unittest.mock import patch
 
-from kmlsh._recall import planner
+from kmlsh._recall import planner, self_joins
 from kmlsh._recall.pilot import Pilot
-from kmlsh._tables import table
+from kmlsh._tables import cells, table
 
 
 @contextmanager
-def approximate(n_tables=1, *, pilot_tables=False, sketches=False):
-    """Recall targets below 1 get this many tables, from about 50 rows up. A self-join gets one.
+def approximate(n_tables=1, *, pilot_tables=False, sketches=False, way="trees"):
+    """Recall targets below 1 get this many tables, from about 50 rows up. A self-join goes its `way`:
+    by "trees" of small cells, or by one "probed" table.
 
     The pilot tables, whose advice is overruled, are skipped for speed unless they are asked for.
     With `sketches`, even short codes get those.
@@ -28,7 +29,17 @@ def approximate(n_tables=1, *, pilot_tables=False, sketches=False):
         tables = 1 if pilot.costs.workload.self_join else n_tables
         return shape._replace(n_tables=tables, n_cells=pilot.n_cells)
 
+    def cheapest(planner, trial, sample, walks):
+        return (
+            way
+            if way == "trees"
+            else chosen(planner.pilot, sample, planner._question, planner._recall)
+        )
+
     with (
+        patch.object(cells, "CELL_ROWS", 60),
+        patch.object(self_joins, "_PATIENCE", 99 if way == "trees" else 0),
+        patch.object(self_joins._Planner, "cheapest", cheapest),
         patch.object(planner, "SMALL_ROWS", 50),
         patch.object(
             table, "_SKETCHED_WIDTHS", range(1, 999) if sketches else table._SKETCHED_WIDTHS

@@ -12,6 +12,7 @@ Numbers: TypeAlias = NDArray[np.uint32]  # row, query and cell numbers
 Longs: TypeAlias = NDArray[np.int64]
 Doubles: TypeAlias = NDArray[np.float64]
 Flags: TypeAlias = NDArray[np.uint8]
+Mask: TypeAlias = NDArray[np.bool_]
 Value = TypeVar("Value")
 
 

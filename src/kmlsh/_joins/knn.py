@@ -4,14 +4,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kmlsh._base.arrays import Doubles, Longs, Matrix
-from kmlsh._base.checks import check_k, check_metric, check_recall, check_seed
+from kmlsh._base.checks import check_k
 from kmlsh._base.limits import check_result_size
 from kmlsh._base.workers import Workers
 from kmlsh._joins.distinct import Distinct
-from kmlsh._joins.planned import checked_sides, plan_join
+from kmlsh._joins.planned import Goal, checked_sides, nearest_rows
 from kmlsh._joins.results import Graph
 from kmlsh._recall.estimate import EXACT
-from kmlsh._tables.searcher import Question
 
 
 def knn_join(
@@ -29,7 +28,7 @@ def knn_join(
 
     The result has (len(X), k) `distances` and `ids`, and the measured `recall`.
     """
-    recall, metric, seed = check_recall(recall), check_metric(metric), check_seed(seed)
+    goal = Goal.checked(recall, metric, seed)
     with Workers(threads, progress) as workers:
         vectors, queries = checked_sides(X, Y)
         if queries is None:
@@ -38,25 +37,16 @@ def knn_join(
             k = check_k(k, len(vectors), "rows in Y")
         n_queries = len(vectors if queries is None else queries)
         check_result_size(n_queries * k, 16, "build an Index and call knn_search on parts of X")
-        return nearest_graph(vectors, queries, k, recall, metric, seed, workers)
+        return nearest_graph(vectors, queries, k, goal, workers)
 
 
 def nearest_graph(
-    vectors: Matrix,
-    queries: Matrix | None,
-    k: int,
-    recall: float,
-    metric: str,
-    seed: int,
-    workers: Workers,
+    vectors: Matrix, queries: Matrix | None, k: int, goal: Goal, workers: Workers
 ) -> Graph:
     distinct = Distinct.of(vectors)
     count = min(k, len(distinct.vectors) - (queries is None))
     if count:
-        join = plan_join(
-            distinct.vectors, queries, Question(k=count), recall, metric, seed, workers
-        )
-        distances, ids, measured = join.nearest(count, recall, workers)
+        distances, ids, measured = nearest_rows(distinct.vectors, queries, count, goal, workers)
     else:
         distances, ids, measured = np.empty((1, 0)), np.empty((1, 0), np.int64), EXACT
     if distinct.has_copies and queries is None:

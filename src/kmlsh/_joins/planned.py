@@ -1,23 +1,42 @@
-"""Tables planned for one join, and the rows that will query them."""
+"""Chooses how a join is done: cell by cell, or by a search for every row."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from kmlsh._base.arrays import Doubles, Longs, Matrix
-from kmlsh._base.checks import check_queries, check_vectors
+from kmlsh._base.arrays import Doubles, Longs, Mask, Matrix, Numbers
+from kmlsh._base.checks import check_metric, check_queries, check_recall, check_seed, check_vectors
 from kmlsh._base.workers import Workers
-from kmlsh._joins.mutual import mutual_graph
-from kmlsh._recall.estimate import Recall, warn_if_short
+from kmlsh._recall import planner
+from kmlsh._recall.estimate import EXACT, Recall, warn_if_short
 from kmlsh._recall.pilot import Workload
-from kmlsh._recall.planner import Samples, plan
+from kmlsh._recall.self_joins import self_graph, self_pairs
 from kmlsh._store.store import Store
-from kmlsh._tables.search import nearest
+from kmlsh._tables import search
+from kmlsh._tables.cells import CellPairs
+from kmlsh._tables.search import Triples
 from kmlsh._tables.searcher import Queries, Question, Searcher
+
+_LONGEST_LIST = 200  # each hit moves a whole list, so longer ones go to the searcher
+_STRIDES = (32, 6, 1)  # in each round of merging, one waiting row in so many asks
+
+
+class Goal(NamedTuple):
+    """What every join is told."""
+
+    recall: float
+    metric: str
+    seed: int
+
+    @classmethod
+    def checked(cls, recall: object, metric: object, seed: object) -> "Goal":
+        return cls(check_recall(recall), check_metric(metric), check_seed(seed))
 
 
 @dataclass(frozen=True)
-class PlannedJoin:
+class TableJoin:
     """The store is in cell order: stored row r is the caller's row `rows[r]`.
 
     In a self-join the queries are the stored rows in that order, and each leaves itself out.
@@ -27,27 +46,16 @@ class PlannedJoin:
     queries: Queries
     rows: Longs
     recall: Recall
-    samples: Samples | None
-
-    @property
-    def self_join(self) -> bool:
-        return self.queries.own_rows is not None
-
-    def nearest(self, k: int, recall: float, workers: Workers) -> tuple[Doubles, Longs, Recall]:
-        """(queries, k) distances and rows in the caller's numbering, and their measured recall."""
-        if not self.self_join:
-            return *nearest(self.searcher, self.queries, k, workers), self.recall
-        if self.samples is not None and (
-            graph := mutual_graph(self.searcher, self.queries, self.samples, k, recall, workers)
-        ):
-            return graph
-        return *nearest(self.searcher, self.queries[self.stored_rows()], k, workers), self.recall
 
     def stored_rows(self) -> Longs:
         """The inverse of `rows`."""
         stored = np.empty_like(self.rows)
         stored[self.rows] = np.arange(len(stored))
         return stored
+
+    def callers_pairs(self, hits: search.BatchHits) -> Triples:
+        """For a join with other rows."""
+        return Triples(hits.asked.take(hits.queries), self.rows.take(hits.rows), hits.distances)
 
 
 def checked_sides(X: object, Y: object) -> tuple[Matrix, Matrix | None]:
@@ -58,36 +66,112 @@ def checked_sides(X: object, Y: object) -> tuple[Matrix, Matrix | None]:
     return stored, check_queries("X", X, stored.shape[1])
 
 
-def plan_join(
-    vectors: Matrix,
-    queries: Matrix | None,
-    question: Question,
-    recall: float,
-    metric: str,
-    seed: int,
-    workers: Workers,
-    *,
-    each_pair_once: bool = False,
-) -> PlannedJoin:
-    """Plan the join of `queries` with `vectors`, or of `vectors` with themselves.
-
-    `each_pair_once` halves a radius self-join.
-    """
-    workload = Workload(
-        len(vectors if queries is None else queries),
-        is_join=True,
-        self_join=queries is None,
-        later_only=each_pair_once and queries is None,
-        mutual=question.k is not None and queries is None,
-    )
-    store = Store.of(vectors, metric, workers, question.radius)
-    planned = plan(store, question, recall, workload, queries, seed, workers)
-    warn_if_short(planned.recall, recall, stacklevel=4)
+def plan_table(
+    vectors: Matrix, queries: Matrix | None, question: Question, goal: Goal, workers: Workers
+) -> TableJoin:
+    """Plan the join of `queries` with `vectors`, or of `vectors` with themselves."""
+    n_queries = len(vectors if queries is None else queries)
+    workload = Workload(n_queries, is_join=True, later_only=queries is None and not question.k)
+    store = Store.of(vectors, goal.metric, workers, question.radius)
+    planned = planner.plan(store, question, goal.recall, workload, queries, goal.seed, workers)
+    warn_if_short(planned.recall, goal.recall, stacklevel=4)
     rows = planned.order.astype(np.int64)
     searcher = replace(planned.searcher, ids=rows)
     workers.stage = "Joining"
     if queries is not None:
-        return PlannedJoin(searcher, Queries(queries), rows, planned.recall, planned.samples)
-    homes = searcher.tables[0].listed.labels
-    asking = Queries.stored(searcher.store, later_only=workload.later_only, homes=homes)
-    return PlannedJoin(searcher, asking, rows, planned.recall, planned.samples)
+        return TableJoin(searcher, Queries(queries), rows, planned.recall)
+    asking = Queries.stored(searcher.store, homes=searcher.tables[0].listed.labels)
+    return TableJoin(searcher, asking, rows, planned.recall)
+
+
+def _worth_planning(vectors: Matrix, goal: Goal) -> bool:
+    return len(vectors) > planner.SMALL_ROWS and goal.recall <= planner.HIGHEST_RECALL
+
+
+def nearest_rows(
+    vectors: Matrix, queries: Matrix | None, k: int, goal: Goal, workers: Workers
+) -> tuple[Doubles, Longs, Recall]:
+    """(queries, k) distances and rows, and their measured recall."""
+    if queries is None and _worth_planning(vectors, goal) and k <= _LONGEST_LIST:
+        if 8 * k <= len(vectors) and (graph := self_graph(vectors, k, *goal, workers)):
+            warn_if_short(graph[2], goal.recall, stacklevel=4)
+            return graph
+        goal = goal._replace(recall=1.0)
+    join = plan_table(vectors, queries, Question(k=k), goal, workers)
+    asking = join.queries[join.stored_rows()] if queries is None else join.queries
+    return *search.nearest(join.searcher, asking, k, workers), join.recall
+
+
+@dataclass(frozen=True)
+class ExactPairs:
+    """All the pairs within a radius. Its methods are those of `CellPairs`."""
+
+    join: TableJoin
+    radius: float
+
+    @property
+    def store(self) -> Store:
+        return self.join.searcher.store
+
+    def pairs(
+        self, workers: Workers, asking: Mask | None = None, met: Mask | None = None
+    ) -> Iterator[Triples]:
+        rows, queries = self.join.rows, replace(self.join.queries, later_only=met is None)
+        askers = np.arange(len(rows)) if asking is None else np.flatnonzero(asking[rows])
+
+        def named(hits: search.BatchHits) -> Triples:
+            a, b = rows[askers[hits.asked]].take(hits.queries), rows.take(hits.rows)
+            if met is not None:
+                return Triples(a, b, hits.distances)
+            return Triples(np.minimum(a, b), np.maximum(a, b), hits.distances)
+
+        searcher = self._among(asking if met is None else met)
+        return search.pairs_within(searcher, queries[askers], self.radius, workers, then=named)
+
+    def count(self, weights: Doubles, enough: float, workers: Workers) -> Doubles:
+        join = self.join
+        how = self.radius, workers, weights[join.rows], enough
+        return search.count_within(join.searcher, join.queries, *how)[join.stored_rows()]
+
+    def merge(self, workers: Workers, among: Mask | None = None) -> Numbers:
+        """A few queries gather most of the largest group, which is where most pairs lie.
+
+        Its rows then need not ask: a link from one of them is found from the other end.
+        """
+        join, searcher, count = self.join, self._among(among), len(self.join.rows)
+        rows = np.arange(count) if among is None else np.flatnonzero(among[join.rows])
+        roots, asked, anchor = np.arange(count, dtype=np.uint32), np.zeros(count, bool), None
+        for stride in _STRIDES if len(rows) else ():
+            waiting = rows[~asked[rows]]
+            if anchor is not None:
+                waiting = waiting[roots[waiting] != roots[anchor]]
+            if stride == 1 and 2 * len(waiting) > len(rows):
+                # No group dominates, so it is cheaper that every row asks for the later ones.
+                queries = replace(join.queries[rows], later_only=True)
+            else:
+                queries = join.queries[waiting[::stride]]
+            roots = search.merge_within(searcher, queries, self.radius, workers, roots)
+            asked[waiting[::stride]] = True
+            if anchor is None:
+                anchor = np.bincount(roots[rows]).argmax()
+        return roots[join.stored_rows()]
+
+    def _among(self, rows: Mask | None) -> Searcher:
+        if rows is None:
+            return self.join.searcher
+        return replace(self.join.searcher, allowed=rows[self.join.rows].view(np.uint8))
+
+
+SelfPairs = CellPairs | ExactPairs
+
+
+def plan_pairs(
+    vectors: Matrix, radius: float, goal: Goal, workers: Workers
+) -> tuple[SelfPairs, Recall]:
+    """The join of the rows with themselves, ready to be listed, counted or merged."""
+    if _worth_planning(vectors, goal) and (planned := self_pairs(vectors, radius, *goal, workers)):
+        warn_if_short(planned[1], goal.recall, stacklevel=4)
+        workers.stage = "Joining"
+        return planned
+    join = plan_table(vectors, None, Question(radius), goal._replace(recall=1.0), workers)
+    return ExactPairs(join, radius), EXACT

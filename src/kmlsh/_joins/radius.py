@@ -1,20 +1,24 @@
 """All pairs within a radius: whole, as a stream, or merged into groups."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kmlsh._base.arrays import Longs, Matrix, owners
-from kmlsh._base.checks import check_metric, check_radius, check_recall, check_seed, check_vectors
+from kmlsh._base.checks import check_radius, check_vectors
 from kmlsh._base.workers import Workers
 from kmlsh._joins.distinct import Distinct
-from kmlsh._joins.planned import PlannedJoin, checked_sides, plan_join
+from kmlsh._joins.planned import Goal, checked_sides, plan_pairs, plan_table
 from kmlsh._joins.results import Groups, Pairs, PairStream
+from kmlsh._recall.estimate import Recall
+from kmlsh._store.store import Store
 from kmlsh._tables import search
-from kmlsh._tables.search import Triples, collect_within
-from kmlsh._tables.searcher import Question
+from kmlsh._tables.search import Triples
+from kmlsh._tables.searcher import Queries, Question, Searcher
+
+_INSTEAD = "take it in batches from kmlsh.iter_radius_join, or use kmlsh.radius_groups"
 
 
 def radius_join(
@@ -33,19 +37,20 @@ def radius_join(
     Without Y, each pair of rows of X comes once, with left < right. Pairs are sorted by left, then
     distance, then right. Both the share of all pairs and the mean share a row reach `recall`.
     """
-    radius = check_radius(radius)
+    radius, goal = check_radius(radius), Goal.checked(recall, metric, seed)
     with Workers(threads, progress) as workers:
-        join = _plan(*checked_sides(X, Y), radius, recall, metric, seed, workers)
-        offsets, right, distances = collect_within(
-            join.searcher,
-            join.queries,
-            radius,
-            workers,
-            name=partial(_callers_pairs, join),
-            bytes_each=24,
-            instead="take it in batches from kmlsh.iter_radius_join, or use kmlsh.radius_groups",
-        )
-    return _result(join, Triples(owners(offsets), right, distances))
+        join = plan_radius(*checked_sides(X, Y), radius, goal, workers)
+
+        def sampled_counts(picks: Longs) -> Matrix:
+            brute = Searcher.brute_force(join.store)
+            return search.count_within(brute, join.queries[picks], radius, workers) / (
+                1 + (Y is None)
+            )
+
+        n_rows = len(join.queries)
+        parts = search.within_limit(join.pairs(workers), n_rows, sampled_counts, 24, _INSTEAD)
+        offsets, right, distances = search.sorted_rows(parts, n_rows, workers)
+    return join.result(Triples(owners(offsets), right, distances))
 
 
 def iter_radius_join(
@@ -63,19 +68,14 @@ def iter_radius_join(
 
     The tables are built by this call, and the stream's `recall` is known at once.
     """
-    radius = check_radius(radius)
+    radius, goal = check_radius(radius), Goal.checked(recall, metric, seed)
     with Workers(threads, progress) as workers:
-        join = _plan(*checked_sides(X, Y), radius, recall, metric, seed, workers)
+        join = plan_radius(*checked_sides(X, Y), radius, goal, workers)
 
     def batches() -> Iterator[Pairs]:
         with Workers(threads, progress) as workers:
             workers.stage = "Joining"
-            name = partial(_callers_pairs, join)
-            for part in search.pairs_within(
-                join.searcher, join.queries, radius, workers, then=name
-            ):
-                if len(part.left):
-                    yield _result(join, part)
+            yield from (join.result(part) for part in join.pairs(workers) if len(part.left))
 
     return PairStream(batches(), join.recall)
 
@@ -94,13 +94,12 @@ def radius_groups(
 
     `recall` is that of the pairs. A missed pair splits a group only if no other chain links it.
     """
-    radius = check_radius(radius)
+    radius, goal = check_radius(radius), Goal.checked(recall, metric, seed)
     with Workers(threads, progress) as workers:
         distinct = Distinct.of(check_vectors("X", X))
-        join = _plan(distinct.vectors, None, radius, recall, metric, seed, workers)
-        roots = search.merge_within(join.searcher, join.queries, radius, workers)
-    labels = numbered_by_first_row(roots[join.stored_rows()][distinct.groups])
-    return Groups(labels, np.bincount(labels), join.recall)
+        join, measured = plan_pairs(distinct.vectors, radius, goal, workers)
+        labels = numbered_by_first_row(join.merge(workers)[distinct.groups])
+    return Groups(labels, np.bincount(labels), measured)
 
 
 def numbered_by_first_row(groups: Matrix) -> Longs:
@@ -109,26 +108,28 @@ def numbered_by_first_row(groups: Matrix) -> Longs:
     return np.argsort(np.argsort(first))[labels]
 
 
-def _plan(
-    vectors: Matrix,
-    queries: Matrix | None,
-    radius: float,
-    recall: object,
-    metric: object,
-    seed: object,
-    workers: Workers,
-) -> PlannedJoin:
-    options = check_recall(recall), check_metric(metric), check_seed(seed)
-    return plan_join(vectors, queries, Question(radius), *options, workers, each_pair_once=True)
+class RadiusJoin(NamedTuple):
+    pairs: Callable[[Workers], Iterator[Triples]]
+    recall: Recall
+    store: Store
+    queries: Queries
+
+    def result(self, triples: Triples) -> Pairs:
+        self_join = self.queries.own_rows is not None
+        return Pairs(*triples, self.recall, (len(self.queries), len(self.store)), self_join)
 
 
-def _callers_pairs(join: PlannedJoin, pairs: search.BatchHits) -> Triples:
-    right = join.rows.take(pairs.rows)
-    if not join.self_join:
-        return Triples(pairs.asked.take(pairs.queries), right, pairs.distances)
-    left = join.rows[pairs.asked].take(pairs.queries)
-    return Triples(np.minimum(left, right), np.maximum(left, right), pairs.distances)
+def plan_radius(
+    vectors: Matrix, queries: Matrix | None, radius: float, goal: Goal, workers: Workers
+) -> RadiusJoin:
+    if queries is None:
+        own, measured = plan_pairs(vectors, radius, goal, workers)
+        return RadiusJoin(own.pairs, measured, own.store, Queries.stored(own.store))
+    join = plan_table(vectors, queries, Question(radius), goal, workers)
 
+    def pairs(workers: Workers) -> Iterator[Triples]:
+        return search.pairs_within(
+            join.searcher, join.queries, radius, workers, then=join.callers_pairs
+        )
 
-def _result(join: PlannedJoin, triples: Triples) -> Pairs:
-    return Pairs(*triples, join.recall, (len(join.queries), len(join.rows)), join.self_join)
+    return RadiusJoin(pairs, join.recall, join.searcher.store, join.queries)

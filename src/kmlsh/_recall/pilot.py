@@ -82,6 +82,10 @@ class CostModel:
     def _pair(self) -> float:
         return self.codec.pair_cost
 
+    @property
+    def output(self) -> float:
+        return 300 + self.neighbours * self.codec.true_distance_cost
+
     def query(self, n_tables: int, work: QueryWork) -> float:
         load = self.workload
         routing = work.n_cells * (self._pair * (1 if load.self_join else 2) + 0.3)
@@ -93,9 +97,8 @@ class CostModel:
         rows_touched = min(self.n_rows / batch, work.rows)
         per_batch = rows_touched * (8 * self._pair + self._row_bytes / 25)
         repeats = (n_tables - 1) * (100 + 20 * self.neighbours)
-        output = 300 + self.neighbours * self.codec.true_distance_cost
         cold = 1 + _FURTHER_TABLE * (n_tables - 1)
-        return n_tables * (routing + scanning + per_batch) * cold + repeats + output
+        return n_tables * (routing + scanning + per_batch) * cold + repeats + self.output
 
     def checking_borders(self, n_cells: int) -> float:
         """What exact search with byte codes adds to a query: its home meets every centroid."""

@@ -2,8 +2,7 @@
 
 1. A few queries show whether exact search is about as cheap as anything else.
 2. Pilot tables choose the number of cells and tables.
-3. The tables are trained and filled. A steering sample fits the forecasts by which queries stop,
-   or sets the reach of a self-join.
+3. The tables are trained and filled. A steering sample fits the forecasts by which queries stop.
 4. An audit sample, which had no say in any of that, gives the recall that is reported.
 """
 
@@ -27,7 +26,6 @@ from kmlsh._recall.sample import (
     pool_size,
     queries_to_see_misses,
 )
-from kmlsh._recall.steering import audit_each_pair_once, steer
 from kmlsh._store.store import Store
 from kmlsh._tables.search import count_within, nearest
 from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
@@ -35,7 +33,7 @@ from kmlsh._tables.table import Table, fill_tables, suits_sketches
 from kmlsh._tables.training import train_table
 
 SMALL_ROWS = 4_000  # up to here, brute force costs less than planning
-_HIGHEST_FORECAST = 0.999  # no affordable sample shows that rarer misses are foreseen
+HIGHEST_RECALL = 0.999  # no affordable sample shows that rarer misses are foreseen
 _TYPICAL_QUERIES = 96
 _LEAST_HELD = 1_000  # rows; of so few, a sample can spare no query
 _WORTH_EXACTNESS = 1.3  # exact search is taken if it costs at most this much more
@@ -62,7 +60,6 @@ class Plan:
     searcher: Searcher
     order: Numbers
     recall: Recall
-    samples: Samples | None = None
 
 
 def plan(
@@ -79,11 +76,10 @@ def plan(
     few_queries = workload.is_join and workload.n_queries <= SMALL_ROWS
     if len(store) <= SMALL_ROWS or few_queries or (question.k or 0) * 8 > len(store):
         return _brute_force(store, workers)
-    sampler = _Sampler(store, question, recall, workload, queries, seed, workers)
+    sampler = Sampler(store, question, recall, workload, queries, seed, workers)
     pilot = sampler.pilot()
     exact = pilot.exact_shape()
-    highest = 1 - 1e-12 if workload.self_join else _HIGHEST_FORECAST
-    if recall > highest or exact.cost <= 2 * pilot.least_cost():
+    if recall > HIGHEST_RECALL or exact.cost <= 2 * pilot.least_cost():
         return _exact(pilot, exact)
     steering, kinds = sampler.steering()
     shape = pilot.best_shape(steering, question, recall)
@@ -94,14 +90,14 @@ def plan(
     for number in range(1, shape.n_tables + 1):
         workers.stage = f"Training table {number} of {shape.n_tables}"
         trees.append(train_table(store, shape.n_cells, shape.effort, sampler.rng, workers, among))
-    sketched = suits_sketches(store.codec) and not workload.self_join
+    sketched = suits_sketches(store.codec)
     store, tables, order = fill_tables(store, trees, workers, sketched=sketched)
-    searcher = Searcher(store, tables, Probing(by_density=shape.by_density))
+    searcher = Searcher(store, tables, Probing())
     samples = samples.renumbered(order)
     searcher, measured = sampler.settle(searcher, samples)
     if measured.exact:
         return Plan(replace(searcher, tables=tables[:1]), order, measured)
-    return Plan(searcher, order, measured, samples)
+    return Plan(searcher, order, measured)
 
 
 def plan_probing(
@@ -109,12 +105,12 @@ def plan_probing(
 ) -> tuple[Searcher, Recall]:
     """Fit an index's forecasts to tables that are filled already."""
     store = searcher.store
-    if len(store) <= SMALL_ROWS or recall > _HIGHEST_FORECAST or (question.k or 0) * 8 > len(store):
+    if len(store) <= SMALL_ROWS or recall > HIGHEST_RECALL or (question.k or 0) * 8 > len(store):
         return replace(searcher, probing=Probing(exact=True)), EXACT
     if suits_sketches(store.codec):
         tables = [table.sketched(store.codes, workers) for table in searcher.tables]
         searcher = replace(searcher, tables=tables)
-    sampler = _Sampler(store, question, recall, Workload(len(store)), None, seed, workers)
+    sampler = Sampler(store, question, recall, Workload(len(store)), None, seed, workers)
     return sampler.settle(searcher, sampler.completed(*sampler.steering())[0])
 
 
@@ -127,7 +123,7 @@ def rows_worth_a_query(searcher: Searcher) -> int:
     return int(min(max(SMALL_ROWS, scanned + searcher.n_cells), n_rows / 4))
 
 
-class _Sampler:
+class Sampler:
     """Draws the steering and the audit sample, from pools that share no query."""
 
     def __init__(
@@ -143,12 +139,20 @@ class _Sampler:
         self._question, self._recall, self._workload = question, recall, workload
         self._brute, self._workers = Searcher.brute_force(store), workers
         self.rng = np.random.default_rng(seed)
-        self._n_steering, self._n_audit = _sample_sizes(recall, workload)
-        both = self._n_steering + self._n_audit
-        population = Queries.stored(store) if queries is None else Queries(queries)
-        pool = self._some(population, _TYPICAL_QUERIES + pool_size(both, question))
-        cut = -(-len(pool) * self._n_steering // both)
+        self._n_steering, self._n_audit = sample_sizes(recall, workload, question)
+        self._population = Queries.stored(store) if queries is None else Queries(queries)
+        self.share_with_any = 1.0  # of the queries have a neighbour, as far as the pilot saw
+        self._pool_size = _TYPICAL_QUERIES + pool_size(self._n_steering + self._n_audit, question)
+        self.draw_again()
+
+    def draw_again(self) -> None:
+        pool = self._some(self._population, self._pool_size)
+        cut = -(-len(pool) * self._n_steering // (self._n_steering + self._n_audit))
         self._steering_pool, self._audit_pool = pool[:cut], pool[cut:]
+
+    def steering_queries(self) -> Queries:
+        """For kNN, whose queries are all alike."""
+        return self._steering_pool[: self._n_steering].detached()
 
     def pilot(self) -> Pilot:
         brute, question, workers = self._brute, self._question, self._workers
@@ -156,7 +160,8 @@ class _Sampler:
         if question.k is None:
             radii = np.full(len(typical), question.radius)
             counts = count_within(brute, typical, question.radius or 0, workers)
-            self._enlarge(float(np.mean(counts > 0)))
+            self.share_with_any = float(np.mean(counts > 0))
+            self._enlarge(self.share_with_any)
         elif self._workload.is_join:
             radii = nearest(brute, typical, question.k, workers)[0][:, -1]
         else:
@@ -176,6 +181,11 @@ class _Sampler:
         stored = self._some(Queries.stored(self._brute.store), self._n_steering // 2)
         return sample, [around, draw_fresh(self._brute, stored, *how, np.inf)[1]]
 
+    def checking(self) -> Sample:
+        """The audit's sample, for a join."""
+        how = self._question, self._n_audit, self.rng, self._workers
+        return draw_sample(self._brute, self._audit_pool, *how)
+
     def completed(
         self, steering: Sample, kinds: list[Surroundings]
     ) -> tuple[Samples, Longs | None]:
@@ -184,9 +194,9 @@ class _Sampler:
         Rows that stand in for new queries must not pull centroids to themselves, nor must their
         copies. Half of the rows can be spared, and queries whose copies cannot are dropped.
         """
-        how = self._question, self._n_audit, self.rng, self._workers
         if self._workload.is_join or self._audit_pool.own_rows is None:
-            return Samples(steering, draw_sample(self._brute, self._audit_pool, *how), kinds), None
+            return Samples(steering, self.checking(), kinds), None
+        how = self._question, self._n_audit, self.rng, self._workers
         checking, audited = draw_fresh(self._brute, self._audit_pool, *how)
         n_rows = len(self._brute.store)
         turns = np.full(n_rows, np.inf, np.float32)  # how soon in its sample each row is needed
@@ -207,12 +217,8 @@ class _Sampler:
     def settle(self, searcher: Searcher, samples: Samples) -> tuple[Searcher, Recall]:
         """Choose the probing and audit it. Where no forecast meets the target, search is exact."""
         question, recall, workers = self._question, self._recall, self._workers
-        steering, later_only = samples.steering, self._workload.later_only
-        workers.stage = "Steering"
-        probing: Probing | None
-        if self._workload.self_join:
-            probing = steer(searcher, steering, question, recall, workers, later_only=later_only)
-        elif self._workload.is_join:
+        steering, workers.stage = samples.steering, "Steering"
+        if self._workload.is_join:
             probing = for_one_call(searcher, question, recall, steering, self.rng, workers)
         else:
             probing = for_every_call(
@@ -221,10 +227,6 @@ class _Sampler:
         if probing is None:
             return replace(searcher, probing=Probing(exact=True)), EXACT
         searcher = replace(searcher, probing=probing)
-        if later_only:
-            return searcher, audit_each_pair_once(
-                searcher, samples.checking, question.radius or 0, workers
-            )
         return searcher, audit(searcher, samples.checking, question, workers)
 
     def _some(self, population: Queries, count: int) -> Queries:
@@ -244,11 +246,12 @@ class _Sampler:
         self._n_audit = int(more * self._n_audit)
 
 
-def _sample_sizes(recall: float, workload: Workload) -> tuple[int, int]:
+def sample_sizes(recall: float, workload: Workload, question: Question) -> tuple[int, int]:
     """A larger sample costs exact searches, but lets the plan keep a thinner margin."""
     steering, checking = 1_400, 650
     if workload.is_join:
-        steering = int(np.clip(workload.n_queries / 100, 400, 1_500))
+        # The queries of a radius say less, since their pairs are spread so unevenly.
+        steering = int(np.clip(workload.n_queries / 150, 400, 1_000) * (1 if question.k else 2))
         checking = int(np.clip(workload.n_queries / 150, 400, 1_000))
     to_see_misses = queries_to_see_misses(recall)
     return max(steering, to_see_misses), max(checking, to_see_misses // 2)

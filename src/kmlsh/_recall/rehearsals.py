@@ -12,6 +12,7 @@ from kmlsh._base.workers import Workers
 from kmlsh._recall.forecasting import OTHER_Z, PLANNED_Z, Rehearsal, fit_forecast
 from kmlsh._recall.sample import Sample, Surroundings, queries_to_see_misses
 from kmlsh._recall.steering import FEW_QUERIES, choose_lossy, sketch_margin
+from kmlsh._store.store import Store
 from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
 from kmlsh._tables.table import CellLists, Level, Table, Tree
 from kmlsh._tables.training import Effort, train_table
@@ -134,17 +135,17 @@ def _radii(plain: Surroundings, question: Question, searcher: Searcher) -> list[
     return sorted(r for r in {*radii, question.radius or 0} if 0 < codec.steps(r) < 1e15)
 
 
-def _points(searcher: Searcher, rows: Matrix) -> Doubles:
-    points: Doubles = searcher.store.vectors[rows].astype(np.float64)
-    if searcher.store.codec.metric == "cosine":
+def _points(store: Store, rows: Matrix) -> Doubles:
+    points: Doubles = store.vectors[rows].astype(np.float64)
+    if store.codec.metric == "cosine":
         points /= np.maximum(np.abs(points).max(axis=1, keepdims=True), 5e-324)
         points /= np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1)
     return points
 
 
-def _unit(searcher: Searcher, directions: Doubles) -> Doubles:
+def _unit(store: Store, directions: Doubles) -> Doubles:
     directions = directions / np.maximum(np.abs(directions).max(axis=1, keepdims=True), 5e-324)
-    if searcher.store.codec.metric == "chebyshev":
+    if store.codec.metric == "chebyshev":
         return np.asarray(directions)
     return np.asarray(directions / np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1))
 
@@ -161,7 +162,7 @@ def _unlike_kinds(
     store = searcher.store
 
     def some() -> Doubles:
-        return _points(searcher, rng.integers(len(store), size=size))
+        return _points(store, rng.integers(len(store), size=size))
 
     def kind(queries: Queries, other: Searcher | None = None) -> _Kind:
         exact = Searcher.brute_force(store, None if other is None else other.allowed)
@@ -175,7 +176,7 @@ def _unlike_kinds(
         (some() - some())[: len(own)],
         rng.standard_normal((len(own), store.codec.dim)),
     )
-    shifted = Queries(_points(searcher, own) + length * _unit(searcher, moves), own_rows=own)
+    shifted = Queries(_points(store, own) + length * _unit(store, moves), own_rows=own)
     kinds = [
         kind(Queries((some() + some()) / 2)),
         kind(Queries(sum(some() / 6 for _ in range(6)))),  # type: ignore[arg-type]
@@ -212,14 +213,16 @@ def _without_cells(searcher: Searcher, topics: Tree, gone: Matrix, workers: Work
     return replace(searcher, tables=tables)
 
 
-def _near_copies(searcher: Searcher, question: Question, rows: Matrix, others: Matrix) -> Rehearsal:
-    """Few rows have a neighbour within a small radius, so each is given one: a moved copy of it.
+def moved_towards(store: Store, radius: float, rows: Matrix, others: Matrix) -> Doubles:
+    """Copies of the rows, each moved by the radius towards another, which is worse than noise."""
+    codec, points = store.codec, _points(store, rows)
+    length = min(float(codec.steps(radius)) * codec.step, 1e150)
+    return points + length * _unit(store, _points(store, others) - points)
 
-    It moves towards another row, which takes it to other cells sooner than noise would.
-    """
-    codec, points = searcher.store.codec, _points(searcher, rows)
-    length = min(float(codec.steps(question.radius or 0)) * codec.step, 1e150)
-    moved = Queries(points + length * _unit(searcher, _points(searcher, others) - points))
+
+def _near_copies(searcher: Searcher, question: Question, rows: Matrix, others: Matrix) -> Rehearsal:
+    """Few rows have a neighbour within a small radius, so each is given one: a moved copy of it."""
+    moved = Queries(moved_towards(searcher.store, question.radius or 0, rows, others))
     ones = np.ones(len(rows))
     return Rehearsal(
         question, Sample(moved, ones, ones, ones * (question.radius or 0), rows[:, None])

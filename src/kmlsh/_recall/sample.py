@@ -29,6 +29,16 @@ class Sample:
     radii: Doubles  # the radius, or the distance to its k-th neighbour
     neighbours: Numbers
 
+    @classmethod
+    def of_nearest(
+        cls, queries: Queries, distances: Doubles, rows: Longs, rng: np.random.Generator
+    ) -> "Sample":
+        """From the (queries, k) answers of an exact search."""
+        counts = np.full(len(queries), rows.shape[1])
+        columns = spread(counts, rng.random(len(counts)))[:, : rows.shape[1]]
+        neighbours = np.take_along_axis(rows, columns, axis=1).astype(np.uint32)
+        return cls(queries, np.ones(len(counts)), counts * 1.0, distances[:, -1], neighbours)
+
     def __len__(self) -> int:
         return len(self.weights)
 
@@ -249,11 +259,7 @@ def _with_truth(
     workers: Workers,
 ) -> Sample:
     if question.k is not None:
-        distances, rows = nearest(exact, queries, question.k, workers)
-        counts = np.full(len(queries), question.k)
-        columns = spread(counts, rng.random(len(counts)))[:, : question.k]
-        neighbours = np.take_along_axis(rows, columns, axis=1).astype(np.uint32)
-        return Sample(queries, weights, counts * 1.0, distances[:, -1], neighbours)
+        return Sample.of_nearest(queries, *nearest(exact, queries, question.k, workers), rng)
     assert question.radius is not None
     counts, neighbours = sample_within(exact, queries, question.radius, rng, workers)
     radii, sizes = np.full(len(queries), question.radius), counts.astype(np.float64)

@@ -21,20 +21,22 @@ class Codes:
 
     values: Matrix
     bias: NDArray[np.int32] | None
+    narrow: bool = False  # as kernels.hpp defines it
     native: _native.Codes = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "native", _native.Codes(self.values, self.bias))
+        object.__setattr__(self, "native", _native.Codes(self.values, self.bias, self.narrow))
 
     @classmethod
-    def of(cls, values: Matrix) -> Self:
-        return cls(values, _native.code_bias(values) if values.dtype == np.int8 else None)
+    def of(cls, values: Matrix, narrow: bool = False) -> Self:
+        return cls(values, _native.code_bias(values) if values.dtype == np.int8 else None, narrow)
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, rows: slice | Matrix) -> "Codes":
-        return Codes(take(self.values, rows), None if self.bias is None else self.bias[rows])
+        bias = None if self.bias is None else self.bias[rows]
+        return Codes(take(self.values, rows), bias, self.narrow)
 
     def nearest_codes(self, points: Matrix) -> "Codes":
         """Codes of this kind for points that are given in steps."""
@@ -79,6 +81,7 @@ class Codec:
     step: float
     as_bytes: bool
     lattice: bool = False  # whole numbers are encoded without loss
+    narrow: bool = False  # coarser bytes, for joins, which AVX2 compares more quickly
 
     @property
     def dim(self) -> int:
@@ -113,8 +116,9 @@ class Codec:
         errors, clipped = np.empty(len(vectors)), np.empty(len(vectors), np.uint8)
         encode = _native.encode_bytes if self.as_bytes else _native.encode_floats
         cosine = self.metric == "cosine"
-        encode(vectors, self.centre, self.step, cosine, self.lattice, codes, errors, clipped)
-        return Encoded(vectors, Codes.of(codes), errors, clipped)
+        grid = self.centre, self.step, cosine, self.lattice, self.narrow
+        encode(vectors, *grid, codes, errors, clipped)
+        return Encoded(vectors, Codes.of(codes, self.narrow), errors, clipped)
 
     def distance(self, steps: float) -> float:
         """The inverse of `steps`."""
@@ -137,6 +141,16 @@ def byte_codec(metric: str, sample: Matrix) -> Codec:
     by_spread = np.argsort(np.abs(points - centre).max(axis=1), kind="stable")
     tame = _spanning(metric, points[by_spread[: len(points) - int(_WILD_SHARE * len(points))]])
     return tame if tame.step < whole.step / 2 else whole
+
+
+def narrow_codec(metric: str, sample: Matrix) -> Codec:
+    """The finest narrow grid that holds all but a few rows of the sample."""
+    points = _points(metric, sample[:: -(-len(sample) // 2_048)]).astype(np.float64)
+    centre = np.median(points[:: len(points) // 256 + 1], axis=0)
+    step = float(
+        np.quantile(_native.narrow_steps(points - centre), 1 - _WILD_SHARE, method="lower")
+    )
+    return Codec(metric, centre, _usable_step(step * 1.02), as_bytes=True, narrow=True)
 
 
 def _spanning(metric: str, points: Matrix) -> Codec:

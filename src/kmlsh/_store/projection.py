@@ -108,11 +108,13 @@ def _projected(codec: Codec, sample: Codes, axes: Matrix) -> ProjectedCodec:
     # Clipping keeps lower bounds, so the first axis gives up its tails for a finer grid.
     products = _products(sample, basis)
     step = max(float(products[:, 0].std()), 1.0) * _SPAN_DEVIATIONS / 254
-    short = Codec("euclidean", products.mean(axis=0), step, as_bytes=True)
+    centre = products.mean(axis=0)
+    if codec.narrow:
+        step = max(step, float(np.quantile(_native.narrow_steps(products - centre), 0.9)))
+    short = Codec("euclidean", centre, step, as_bytes=True, narrow=codec.narrow)
     step *= float(codec.step / stretch)
-    return ProjectedCodec(
-        codec.metric, codec.centre, step, True, full=codec, basis=basis, short=short
-    )
+    grid = codec.metric, codec.centre, step
+    return ProjectedCodec(*grid, True, narrow=codec.narrow, full=codec, basis=basis, short=short)
 
 
 def _products(codes: Codes, basis: Codes) -> Matrix:

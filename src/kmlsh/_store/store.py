@@ -1,6 +1,6 @@
 """The stored rows: vectors, codes, and what the error bound needs to know of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from kmlsh._store.codec import (
     Encoded,
     byte_codec,
     float_codec,
+    narrow_codec,
     rounding_of,
 )
 from kmlsh._store.projection import shortened
@@ -35,14 +36,24 @@ class Store:
 
     @classmethod
     def of(
-        cls, rows: Matrix | Vectors, metric: str, workers: Workers, only_radius: float | None = None
+        cls,
+        rows: Matrix | Vectors,
+        metric: str,
+        workers: Workers,
+        only_radius: float | None = None,
+        *,
+        narrow: bool = False,
     ) -> "Store":
-        """Encode the vectors, without copying them. Codes for one radius only may be shorter."""
+        """Encode the vectors, without copying them. Codes for one radius only may be shorter.
+
+        `narrow` codes are for a tree join, and are taken unless they blur most rows.
+        """
         workers.stage = "Encoding"
         vectors = rows if isinstance(rows, Vectors) else Vectors(rows)
-        codec = _choose_codec(vectors, metric, workers)
+        codec = _choose_codec(vectors, metric, workers, narrow)
         if only_radius is not None:
-            codec = shortened(codec, vectors, only_radius)
+            zoomed = _on_clump(codec, vectors, only_radius) if codec.narrow else None
+            codec = zoomed or shortened(codec, vectors, only_radius)
         return encode_store(vectors, codec, workers)
 
     def __len__(self) -> int:
@@ -87,7 +98,7 @@ def copy_codes(codes: Codes, rows: Matrix, workers: Workers) -> Codes:
         codes.values.take(rows[part], axis=0, out=values[part], mode="clip")
 
     workers.map(copy, blocks(*values.shape), brief=True)
-    return Codes(values, None if codes.bias is None else codes.bias[rows])
+    return Codes(values, None if codes.bias is None else codes.bias[rows], codes.narrow)
 
 
 def encode_store(vectors: Vectors, codec: Codec, workers: Workers) -> Store:
@@ -103,7 +114,8 @@ def encode_store(vectors: Vectors, codec: Codec, workers: Workers) -> Store:
         return rounding_of(encoded)
 
     rounding = max(workers.map(encode, blocks(*vectors.shape), brief=True))
-    return Store(codec, vectors, Codes(values, bias), clipped if clipped.any() else None, rounding)
+    codes = Codes(values, bias, codec.narrow)
+    return Store(codec, vectors, codes, clipped if clipped.any() else None, rounding)
 
 
 def count_copies(steps: Doubles) -> Longs:
@@ -112,22 +124,47 @@ def count_copies(steps: Doubles) -> Longs:
     return np.asarray((ends * np.arange(1, steps.shape[1])).max(axis=1, initial=0))
 
 
-def _choose_codec(vectors: Vectors, metric: str, workers: Workers) -> Codec:
+def _choose_codec(vectors: Vectors, metric: str, workers: Workers, narrow: bool) -> Codec:
     """Bytes if they are lossless, or fine beside the distances between neighbours."""
     rows, dim = vectors.shape
     size = min(rows, 32_768, max(512, _SAMPLED_VALUES // dim))
     sample = vectors[np.sort(np.random.default_rng(0).choice(rows, size, replace=False))]
+
+    def fine(codec: Codec, share: float, slack: float) -> bool:
+        coded = encode_store(Vectors(sample), codec, workers)
+        return 2 * coded.rounding <= slack * _neighbour_steps(coded, share)
+
     if metric != "chebyshev" and dim <= MAX_BYTE_DIM:
+        many_columns = dim > _FLOATS_UP_TO_DIM
+        # A tree join zooms in on clumps, so only the sparser rows need be told apart.
+        if narrow and many_columns and fine(codec := narrow_codec(metric, sample), 0.6, 0.3):
+            return codec
         codec = byte_codec(metric, sample)
-        if codec.lattice or (
-            dim > _FLOATS_UP_TO_DIM and _fine_enough(encode_store(Vectors(sample), codec, workers))
-        ):
+        if codec.lattice or (many_columns and fine(codec, 0.25, _COARSEST_SLACK)):
             return codec
     return float_codec(metric, sample)
 
 
-def _fine_enough(sample: Store) -> bool:
-    """A few near-copies cost a few exact distances, so the neighbours beyond them decide."""
+def _on_clump(codec: Codec, vectors: Vectors, radius: float) -> Codec | None:
+    """A grid for a radius too small for `codec`, centred on a clump whose rows that would confuse.
+
+    All other rows are clipped, which keeps the lower bounds that rule their pairs out.
+    """
+    blur = float(np.sqrt(codec.dim)) + 4
+    if codec.steps(radius) > blur:
+        return None
+    sample = vectors[np.random.default_rng(0).choice(len(vectors), min(len(vectors), 256), False)]
+    codes = codec.encode(sample).codes.values.astype(np.int32)
+    clumps = [np.square(codes - code).sum(axis=1) < blur**2 for code in codes[:32]]
+    if (clump := max(clumps, key=np.count_nonzero)).sum() < 8:
+        return None
+    finer = narrow_codec(codec.metric, sample[clump])
+    step = max(min(finer.step, codec.step), codec.step * float(codec.steps(radius)) / 60)
+    return replace(finer, step=step) if step < codec.step / 4 else None
+
+
+def _neighbour_steps(sample: Store, share: float) -> float:
+    """This share of the rows have neighbours so near. Near-copies cost little, and do not count."""
     centre, rows = sample.codes[:1].native, np.array([0, len(sample)])
     one_cell = _native.Table([(centre, np.arange(2))], rows)
     queries, count = sample.vectors[:: -(-len(sample) // 32)].copy(), min(len(sample), 70)
@@ -136,5 +173,4 @@ def _fine_enough(sample: Store) -> bool:
     last = np.minimum(np.maximum(count_copies(steps[:, :-4]), 1) + 4, count - 1)
     steps = steps[np.arange(len(steps)), last]
     steps = steps[steps > 0]  # duplicates tie under any code
-    typical = float(np.quantile(steps, 0.25)) if len(steps) else np.inf
-    return 2 * sample.rounding <= _COARSEST_SLACK * typical
+    return float(np.quantile(steps, share)) if len(steps) else np.inf

@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 _BATCH_QUERIES = 16_384
 _BATCH_ENTRIES = 1 << 23  # of visits, coordinates, hits or kNN lists
 _HITS_ALLOWED_FOR = 2_048  # of a query; a batch with too many hits is split
-_BATCH_HITS = 1 << 22
+BATCH_HITS = 1 << 22
 _BRIEF_PRODUCTS = 1 << 31  # brute force of this size ends too soon to need Ctrl-C
 _LANDMARK_STRIDE = 5  # of the cells; the nearest of so few is enough to order queries by
 _SORT_ENTRIES = 1 << 18
@@ -86,8 +86,11 @@ def merge_within(
     `start` is an earlier result, whose links are kept.
     """
     parents = np.arange(len(searcher.store), dtype=np.uint32) if start is None else start.copy()
-
     each_batch(lambda batch, _: batch.merge(radius, parents), searcher, queries, workers)
+    return roots_of(parents)
+
+
+def roots_of(parents: Numbers) -> Numbers:
     while not np.array_equal(above := parents[parents], parents):
         parents = above
     return parents
@@ -109,7 +112,7 @@ def pairs_within(
     def search(asked: Longs) -> tuple[Result] | None:
         batch = searcher.batch(queries[asked], workers.cancelled)
         try:
-            hits = batch.within(radius, min_votes, _BATCH_HITS if len(asked) > 1 else 1 << 62)
+            hits = batch.within(radius, min_votes, BATCH_HITS if len(asked) > 1 else 1 << 62)
         except _native.TooManyHits:
             return None
         return (then(BatchHits(asked, *hits)),)
@@ -168,31 +171,36 @@ def collect_within(
     `instead` tells the caller what to do if they take too much memory at `bytes_each`.
     """
 
-    def estimate_size() -> None:
-        picks = np.random.default_rng(0).permutation(len(queries))[:_ESTIMATE_QUERIES]
-        counts = np.concatenate(
-            list(
-                pairs_within(
-                    searcher, queries[picks], radius, workers, min_votes=min_votes, then=_tally
-                )
-            )
+    def sampled_counts(picks: Longs) -> Matrix:
+        parts = pairs_within(
+            searcher, queries[picks], radius, workers, min_votes=min_votes, then=_tally
         )
-        doubt = 2 * counts.std() / np.sqrt(len(counts))
-        if (counts.mean() - doubt) * len(queries) * bytes_each > result_limit():
-            check_result_size(counts.mean() * len(queries), bytes_each, instead)
+        return np.concatenate(list(parts))
 
-    def watched() -> Iterable[Triples]:
-        total, estimate_at = 0, min(_ESTIMATE_AFTER, result_limit() // bytes_each)
-        for part in pairs_within(
-            searcher, queries, radius, workers, min_votes=min_votes, then=name
-        ):
-            if total <= estimate_at < total + len(part.left):
-                estimate_size()
-            total += len(part.left)
-            check_result_size(total, bytes_each, instead)
-            yield part
+    parts = pairs_within(searcher, queries, radius, workers, min_votes=min_votes, then=name)
+    watched = within_limit(parts, len(queries), sampled_counts, bytes_each, instead)
+    return sorted_rows(watched, len(queries), workers)
 
-    return sorted_rows(watched(), len(queries), workers)
+
+def within_limit(
+    parts: Iterable[Triples],
+    n_queries: int,
+    sampled_counts: Callable[[Longs], Matrix],
+    bytes_each: int,
+    instead: str,
+) -> Iterator[Triples]:
+    """Passes the parts on, unless they, or the hits of some sampled queries, show too many."""
+    total, estimate_at = 0, min(_ESTIMATE_AFTER, result_limit() // bytes_each)
+    for part in parts:
+        if total <= estimate_at < total + len(part.left):
+            size = min(n_queries, _ESTIMATE_QUERIES)
+            counts = sampled_counts(np.random.default_rng(0).choice(n_queries, size, replace=False))
+            doubt = 2 * counts.std() / np.sqrt(len(counts))
+            if (counts.mean() - doubt) * n_queries * bytes_each > result_limit():
+                check_result_size(counts.mean() * n_queries, bytes_each, instead)
+        total += len(part.left)
+        check_result_size(total, bytes_each, instead)
+        yield part
 
 
 def _tally(pairs: BatchHits) -> Longs:

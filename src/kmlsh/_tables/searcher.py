@@ -76,12 +76,10 @@ class Queries:
     hidden: Doubles | None = None  # it leaves out the rows within this distance, unless negative
 
     @classmethod
-    def stored(
-        cls, store: Store, *, later_only: bool = False, homes: Numbers | None = None
-    ) -> "Queries":
+    def stored(cls, store: Store, *, homes: Numbers | None = None) -> "Queries":
         """Every stored row, each leaving itself out."""
         rows = np.arange(len(store), dtype=np.uint32)
-        return cls(store.vectors, rows, rows, later_only, homes)
+        return cls(store.vectors, rows, rows, homes=homes)
 
     def __len__(self) -> int:
         return len(self.source if self.rows is None else self.rows)

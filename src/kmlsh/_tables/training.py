@@ -1,6 +1,7 @@
 """Trains clusterings on samples of the codes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -72,7 +73,7 @@ def lloyd_step(
     sizes = np.bincount(labels, minlength=count)[:, None]
     sums = _native.cell_sums(sample.native, labels, count).reshape(count, -1)
     means = np.where(sizes > 0, sums / np.maximum(sizes, 1), level.centroids.values)
-    return Level(sample.nearest_codes(means), level.children)
+    return Level(replace(sample.nearest_codes(means), narrow=sample.narrow), level.children)
 
 
 def train_table(
@@ -129,7 +130,7 @@ def _seed_level(sample: Codes, nodes: Numbers, parents: Codes, count: int) -> Le
     seeds = sample.values[members[np.minimum(place, len(members) - 1)]]
     childless = sizes[parent] == 0
     seeds[childless] = parents.values[parent[childless]]
-    return Level(Codes.of(seeds), children)
+    return Level(Codes.of(seeds, sample.narrow), children)
 
 
 def _apportion(sizes: Longs, total: int) -> Longs:

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_random_
 from kmlsh._base.arrays import Matrix
 from kmlsh._base.checks import METRICS, check_integer, check_queries, check_recall, check_vectors
 from kmlsh._base.limits import MAX_THREADS
+from kmlsh._joins.planned import Goal
 
 RandomState = int | np.random.RandomState | None
 
@@ -28,9 +29,13 @@ class Settings(NamedTuple):
     threads: int
     progress: bool | None
 
+    @property
+    def goal(self) -> Goal:
+        return Goal(self.recall, self.metric, self.seed)
+
 
 class NeighbourEstimator(BaseEstimator):  # type: ignore[misc]
-    """The parameters that all four estimators have, and their checks of X."""
+    """The parameters that all the estimators have, and their checks of X."""
 
     recall: float
     metric: str

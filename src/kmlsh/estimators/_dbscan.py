@@ -1,25 +1,20 @@
-"""DBSCAN in three passes over one table: count, merge, attach. No pass holds the pairs."""
+"""DBSCAN in three passes over a join: count, merge, attach. No pass holds the pairs."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from sklearn.base import ClusterMixin
 
-from kmlsh._base.arrays import Doubles, Longs, Numbers
+from kmlsh._base.arrays import Doubles, Longs, Mask
 from kmlsh._base.checks import check_integer, check_radius, check_vectors
 from kmlsh._base.workers import Workers
 from kmlsh._joins.distinct import Distinct
-from kmlsh._joins.planned import PlannedJoin, plan_join
+from kmlsh._joins.planned import SelfPairs, plan_pairs
 from kmlsh._joins.radius import numbered_by_first_row
-from kmlsh._tables import search
-from kmlsh._tables.searcher import Question
 from kmlsh.estimators._conventions import NeighbourEstimator, RandomState
 
-Mask = NDArray[np.bool_]
 _NOISE = -1
-_STRIDES = (32, 6, 1)  # in each round of merging, one waiting row in so many asks
 
 
 class DBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
@@ -75,25 +70,25 @@ class DBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
         """Cluster the (rows, dim) vectors. `sample_weight` is (rows,), and may be negative."""
         eps = check_radius(self.eps, "eps")
         min_samples = check_integer("min_samples", self.min_samples, 1)
-        recall, metric, seed, threads, progress = settings = self._settings()
+        settings = self._settings()
         vectors = self._training_rows(X)
         row_weights = _checked_weights(sample_weight, len(vectors))
         distinct = Distinct.of(vectors)
-        with Workers(threads, progress) as workers:
-            join = plan_join(distinct.vectors, None, Question(eps), recall, metric, seed, workers)
-            weights = np.bincount(distinct.groups, row_weights)[join.rows].astype(np.float64)
+        with Workers(settings.threads, settings.progress) as workers:
+            join, measured = plan_pairs(distinct.vectors, eps, settings.goal, workers)
+            weights = np.bincount(distinct.groups, row_weights).astype(np.float64)
             workers.stage = "Counting neighbours"
-            core, attachable = _count(join, eps, weights, min_samples, workers)
+            core, attachable = _count(join, weights, min_samples, workers)
             workers.stage = "Merging core rows"
-            labels = _merge(join, eps, core, workers)
+            labels = np.full(len(core), _NOISE, np.int64)
+            labels[core] = numbered_by_first_row(join.merge(workers, core)[core])
             workers.stage = "Attaching border rows"
-            _attach(join, eps, core, attachable, labels, workers)
-        stored = join.stored_rows()[distinct.groups]
+            _attach(join, core, attachable, labels, workers)
         self._record_features(X, settings)
-        self.labels_ = labels[stored]
-        self.core_sample_indices_ = np.flatnonzero(core[stored])
+        self.labels_ = labels[distinct.groups]
+        self.core_sample_indices_ = np.flatnonzero(core[distinct.groups])
         self.components_ = vectors[self.core_sample_indices_]
-        self.recall_ = join.recall
+        self.recall_ = measured
         return self
 
     def fit_predict(
@@ -116,61 +111,19 @@ def _checked_weights(sample_weight: ArrayLike | None, n_rows: int) -> Doubles:
 
 
 def _count(
-    join: PlannedJoin, eps: float, weights: Doubles, min_samples: int, workers: Workers
+    join: SelfPairs, weights: Doubles, min_samples: int, workers: Workers
 ) -> tuple[Mask, Mask]:
-    """By stored row: whether it is core, and whether it may be a border row."""
+    """Whether each row is core, and whether it may be a border row."""
     lightest = weights.min()
     enough = min_samples if lightest >= 0 else np.inf  # a negative weight could undo an early stop
-    others = search.count_within(join.searcher, join.queries, eps, workers, weights, enough)
+    others = join.count(weights, enough, workers)
     core = others + weights >= min_samples
     return core, ~core & ((others > 0) | (lightest <= 0))
 
 
-def _merge(join: PlannedJoin, eps: float, core: Mask, workers: Workers) -> Longs:
-    """By stored row: the cluster of each core row, and noise for the rest."""
-    rows = np.flatnonzero(core)
-    roots = _roots(join, eps, core, workers)
-    in_callers_order = rows[np.argsort(join.rows[rows])]
-    labels = np.full(len(core), _NOISE, np.int64)
-    labels[in_callers_order] = numbered_by_first_row(roots[in_callers_order])
-    return labels
-
-
-def _roots(join: PlannedJoin, eps: float, core: Mask, workers: Workers) -> Numbers:
-    """By stored row: the lowest core row that a chain of core rows links it to.
-
-    A few queries gather most of the largest cluster, which is where most pairs lie. Its rows then
-    need not ask: a link from one of them to any other row is found from the other end.
-    """
-    searcher = replace(join.searcher, allowed=core.view(np.uint8))
-    rows, asked = np.flatnonzero(core), np.zeros(len(core), bool)
-    roots, anchor = np.arange(len(core), dtype=np.uint32), None
-    for stride in _STRIDES if len(rows) else ():
-        waiting = rows[~asked[rows]]
-        if anchor is not None:
-            waiting = waiting[roots[waiting] != roots[anchor]]
-        if stride == 1 and join.recall.exact and 2 * len(waiting) > len(rows):
-            # No cluster dominates, so it is cheaper that every row asks for the later ones.
-            queries = replace(join.queries[rows], later_only=True)
-        else:
-            queries = join.queries[waiting[::stride]]
-        roots = search.merge_within(searcher, queries, eps, workers, roots)
-        asked[waiting[::stride]] = True
-        if anchor is None:
-            anchor = np.bincount(roots[rows]).argmax()
-    return roots
-
-
-def _attach(
-    join: PlannedJoin, eps: float, core: Mask, attachable: Mask, labels: Longs, workers: Workers
-) -> None:
+def _attach(join: SelfPairs, core: Mask, attachable: Mask, labels: Longs, workers: Workers) -> None:
     """A border row takes the lowest label within reach, as scikit-learn's order of visits does."""
-    rows = np.flatnonzero(attachable)
-
-    def label(hits: search.BatchHits) -> None:
-        reached, starts = np.unique(hits.queries, return_index=True)
-        labels[rows[hits.asked[reached]]] = np.minimum.reduceat(labels[hits.rows], starts)
-
-    searcher = replace(join.searcher, allowed=core.view(np.uint8))
-    for _ in search.pairs_within(searcher, join.queries[rows], eps, workers, then=label):
-        pass
+    for border, reached, _ in join.pairs(workers, attachable, core):
+        np.minimum.at(
+            labels.view(np.uint64), border, labels[reached].view(np.uint64)
+        )  # -1 is highest

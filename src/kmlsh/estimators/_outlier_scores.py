@@ -3,7 +3,7 @@
 Copies of a row have the same score, so everything here is by distinct row.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from kmlsh._base.arrays import Doubles, Longs, slices
 from kmlsh._base.workers import Workers
 from kmlsh._joins.distinct import Distinct
-from kmlsh._joins.planned import PlannedJoin, plan_join
+from kmlsh._joins.planned import nearest_rows
 from kmlsh._recall.estimate import EXACT, Recall, count_found, estimate
+from kmlsh._store.store import Store
 from kmlsh._tables.search import nearest
-from kmlsh._tables.searcher import Question, Searcher
+from kmlsh._tables.searcher import Queries, Searcher
 from kmlsh.estimators._conventions import Settings
 
 _LEAST_REACH = 1e-10  # scikit-learn's guard against more than k copies of a row
@@ -75,20 +76,24 @@ class Scores(NamedTuple):
 
 
 def score_rows(distinct: Distinct, k: int, settings: Settings) -> Scores:
-    recall, metric, seed, threads, progress = settings
+    recall, metric, _, threads, progress = settings
     count = min(k, len(distinct.vectors) - 1)
     if not count:
         return _scores(distinct, np.empty((1, 0)), np.empty((1, 0), np.int64), k, _TOP_ROWS)
     with Workers(threads, progress) as workers:
-        join = plan_join(distinct.vectors, None, Question(k=count), recall, metric, seed, workers)
-        distances, groups, audited = join.nearest(count, recall, workers)
+        distances, groups, audited = nearest_rows(
+            distinct.vectors, None, count, settings.goal, workers
+        )
+        if audited.exact:
+            return _scores(distinct, distances, groups, k, _TOP_ROWS)
+        store = Store.of(distinct.vectors, metric, workers)
         workers.stage = "Checking the highest scores"
         size, measured = _TOP_ROWS, []
         scores = _scores(distinct, distances, groups, k, size)
-        repaired = np.full(len(distances), join.recall.exact)
+        repaired = np.zeros(len(distances), bool)
         # A repair moves other rows' scores, which can bring new rows to the top.
         while (due := scores.top.holds(scores.factors, scores.model.k_distances) & ~repaired).any():
-            measured.append(_repair(join, np.flatnonzero(due), distances, groups, workers))
+            measured.append(_repair(store, np.flatnonzero(due), distances, groups, workers))
             repaired |= due
             if measured[-1].high < recall and 2 * size <= _LARGEST_TOP * len(distances):
                 size *= 2
@@ -110,12 +115,11 @@ def _scores(distinct: Distinct, distances: Doubles, groups: Longs, k: int, top: 
 
 
 def _repair(
-    join: PlannedJoin, rows: Longs, distances: Doubles, groups: Longs, workers: Workers
+    store: Store, rows: Longs, distances: Doubles, groups: Longs, workers: Workers
 ) -> Recall:
     """Put these rows' true neighbours in the lists, and return the recall that they had."""
     k = distances.shape[1]
-    queries = replace(join.queries[join.stored_rows()[rows]], homes=None)
-    brute = Searcher.brute_force(join.searcher.store, ids=join.rows)
+    brute, queries = Searcher.brute_force(store), Queries.stored(store)[rows]
     true_distances, groups[rows] = nearest(brute, queries, k, workers)
     shares = count_found(true_distances[:, -1], np.arange(len(rows))[:, None], distances[rows]) / k
     distances[rows] = true_distances

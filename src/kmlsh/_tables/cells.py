@@ -1,0 +1,234 @@
+"""Self-joins, cell by cell: each cell with itself, and with its guests. See cell_join.hpp."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import count, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from kmlsh import _native
+from kmlsh._base.arrays import Doubles, Flags, Longs, Mask, Matrix, Numbers, aligned_empty, slices
+from kmlsh._base.workers import Workers
+from kmlsh._store.store import Store
+from kmlsh._tables.search import BATCH_HITS, Triples, roots_of
+from kmlsh._tables.searcher import Searcher
+from kmlsh._tables.table import CellLists
+
+CELL_ROWS = 400
+_STEADY_TABLES = 24  # after these, cells grow, since the pairs that are left are hard ones
+_MOST_AT_ONCE = 16  # tables that are made ahead, one a thread
+_SHARE_ROWS, _SHARES_A_THREAD = 32_768, 6
+_VACANT = np.iinfo(np.uint64).max
+_MET, _ASKS = 1, 2  # roles
+
+
+def stored_rows(store: Store) -> _native.StoredRows:
+    return Searcher.brute_force(store).native.rows
+
+
+def split_tables(
+    store: Store, least_rows: int, radius: float | None, seed: int, workers: Workers
+) -> Iterator[CellLists]:
+    """Ever more tables, each a tree (see splitting.hpp). Each depends only on the seed and its number."""
+    rows, at_once = stored_rows(store), min(workers.threads, _MOST_AT_ONCE)
+
+    def split(number: int) -> CellLists:
+        growth = (1 + 1 / _STEADY_TABLES) ** min(max(number - _STEADY_TABLES, 0), 400)
+        size = int(min(max(CELL_ROWS, least_rows) * growth, len(store) + 1))
+        lot = int(np.random.SeedSequence([seed, number]).generate_state(1, np.uint64)[0])
+        reach = -1.0 if radius is None else radius
+        return CellLists(*_native.split_rows(rows, size, reach, lot, workers.cancelled))
+
+    for first in count(0, at_once):
+        yield from workers.map(split, range(first, first + at_once))
+
+
+def pairs_a_row(table: CellLists) -> float:
+    sizes = np.diff(table.offsets).astype(np.float64)
+    return float((sizes * sizes).sum() / sizes.sum() / 2)
+
+
+def lists_hold(lists: CellLists, cells: Matrix, rows: Matrix) -> Mask:
+    """Whether each of a few rows is listed under its cell."""
+    assert lists.members is not None
+    places = np.flatnonzero(np.isin(lists.members, rows, kind="table"))
+    listed = (np.searchsorted(lists.offsets, places, "right") - 1 << 32) + lists.members[places]
+    return np.isin((cells.astype(np.int64) << 32) + rows, listed)
+
+
+class _Share(NamedTuple):
+    """The rows at some places of `table` meet their own cells, or those of the `hosts`."""
+
+    table: CellLists
+    hosts: CellLists | None
+    start: int
+    stop: int
+
+    def native(
+        self, rows: _native.StoredRows, roles: Flags | None, workers: Workers
+    ) -> _native.Share:
+        table, hosts = self.table, self.hosts
+        assert table.members is not None
+        met = (None, None) if hosts is None else (hosts.offsets, hosts.members)
+        places = self.start, self.stop
+        return _native.Share(
+            rows, table.offsets, table.members, *met, *places, roles, workers.cancelled
+        )
+
+
+def _shares(table: CellLists, hosts: CellLists | None, workers: Workers) -> list[_Share]:
+    """Runs of whole cells. Each has less work than the last, so that the threads end together."""
+    sizes = np.diff(table.offsets).astype(np.float64)
+    work = np.cumsum(sizes * (np.diff((hosts or table).offsets) + CELL_ROWS))
+    n_shares = max(int(sizes.sum()) // _SHARE_ROWS, _SHARES_A_THREAD * workers.threads)
+    ends = np.searchsorted(work, work[-1] * (1 - np.linspace(0, 1, n_shares + 1)[1:-1] ** 2)) + 1
+    cuts = np.unique([0, *table.offsets[ends], table.offsets[-1]]).tolist()
+    return [_Share(table, hosts, *places) for places in pairwise(cuts)]
+
+
+def list_length(k: int) -> int:
+    """Rounding reorders near ties, so more rows are kept than are wanted. Lists fill cache lines."""
+    return max(k + k // 4 + 2, 8) // 4 * 4 + 3
+
+
+class NearestLists:
+    """The nearest rows so far of every row; see nearest_lists.hpp."""
+
+    def __init__(self, store: Store, k: int, trusted_key: int) -> None:
+        self._rows, self._k, self._trusted = stored_rows(store), k, trusted_key
+        self._chebyshev = store.codec.metric == "chebyshev"
+        self._words = aligned_empty((len(store), 1 + list_length(k)), np.uint64)
+        self._words[:] = np.array([0] + [_VACANT] * list_length(k), np.uint64)
+
+    def join(self, table: CellLists, enough_votes: int, workers: Workers) -> None:
+        """Rows with `enough_votes` are finished: they are still found, but do not search."""
+        assert table.members is not None
+        self._lists = _native.NearestLists(self._words, self._k, self._trusted, enough_votes)
+        self._order = table.members
+        self._run(_shares(table, None, workers), workers)
+
+    def join_guests(self, hosts: CellLists, waves: Iterable[CellLists], workers: Workers) -> None:
+        self._words[:, 0] = 0  # the votes give way to locks
+        for guests in waves:
+            self._run(_shares(guests, hosts, workers), workers)
+
+    def _run(self, shares: list[_Share], workers: Workers) -> None:
+        workers.map(
+            lambda share: share.native(self._rows, None, workers).nearest(self._lists), shares
+        )
+
+    def balls(self) -> Doubles:
+        """Each row's k-th distance so far, in steps; the largest of them for a row without one."""
+        keys = (self._words[:, self._k] >> np.uint64(32)).astype(np.uint32).view(np.float32)
+        balls = (keys if self._chebyshev else np.sqrt(keys)).astype(np.float64)
+        return np.nan_to_num(balls, nan=float(np.fmax.reduce(balls, initial=0)))
+
+    def rehearse(self, rows: Numbers, beam: int) -> tuple[Doubles, float]:
+        """The distances that `graph` would give these rows, and how many others each looks at."""
+        distances, _, looked_at = _native.settle_lists(self._rows, self._lists, beam, rows)
+        return distances, looked_at / len(rows)
+
+    def graph(self, beam: int, workers: Workers) -> tuple[Doubles, Longs]:
+        """A row that has met fewer than k others ends in infinite distances."""
+        shape = len(self._words), self._k
+        distances, ids = np.empty(shape), np.empty(shape, np.int64)
+
+        def settle(part: slice) -> None:
+            rows = self._order[part]  # cell by cell, so that their neighbours are in the cache
+            distances[rows], ids[rows], _ = _native.settle_lists(
+                self._rows, self._lists, beam, rows
+            )
+
+        workers.map(settle, slices(shape[0], max(1, 50_000 // self._k)), brief=True)
+        return distances, ids
+
+
+@dataclass(frozen=True)
+class CellPairs:
+    """The pairs within a radius that share a cell in some table, or meet as guest and host."""
+
+    store: Store
+    radius: float
+    tables: Sequence[CellLists]
+    labels: Numbers  # (rows, tables)
+    guests: Sequence[CellLists]  # in the cells of the only table
+
+    @classmethod
+    def of(
+        cls,
+        store: Store,
+        radius: float,
+        tables: Sequence[CellLists],
+        guests: Sequence[CellLists] = (),
+    ) -> "CellPairs":
+        labels = np.empty((len(store), len(tables)), np.uint32)
+        for part in slices(len(store), 16_384):
+            labels[part] = np.transpose([table.labels[part] for table in tables])
+        return cls(store, radius, [CellLists(t.offsets, t.members) for t in tables], labels, guests)
+
+    def _turns(self, workers: Workers) -> list[tuple[int, list[_Share]]]:
+        """Shares that may run at once, after how many tables."""
+        turns = [(i, _shares(table, None, workers)) for i, table in enumerate(self.tables)]
+        return turns + [(0, _shares(wave, self.tables[0], workers)) for wave in self.guests]
+
+    def pairs(
+        self, workers: Workers, asking: Mask | None = None, met: Mask | None = None
+    ) -> Iterator[Triples]:
+        """Each pair once, in bounded batches: of all rows, of those `asking`, or of one with a `met`.
+
+        Then the asking row is on the left, and otherwise the lower one.
+        """
+        rows, roles = stored_rows(self.store), _roles(asking, met)
+
+        def search(task: tuple[int, _Share]) -> Triples | None:
+            earlier, share = task
+            most = BATCH_HITS if share.stop - share.start > 1 else 1 << 62
+            try:
+                a, b, distances = share.native(rows, roles, workers).within(
+                    self.radius, self.labels, earlier, met is not None, most
+                )
+            except _native.TooManyHits:
+                return None
+            if met is None:
+                return Triples(np.minimum(a, b), np.maximum(a, b), distances)
+            return Triples(np.where(met[a], b, a), np.where(met[a], a, b), distances)
+
+        def run(tasks: list[tuple[int, _Share]]) -> Iterator[Triples]:
+            for (earlier, share), found in zip(tasks, workers.stream(search, tasks), strict=True):
+                if found is None:
+                    cuts = np.unique(np.linspace(share.start, share.stop, 9).astype(int)).tolist()
+                    yield from run(
+                        [(earlier, share._replace(start=a, stop=b)) for a, b in pairwise(cuts)]
+                    )
+                else:
+                    yield found
+
+        return run([(earlier, share) for earlier, turn in self._turns(workers) for share in turn])
+
+    def count(self, weights: Doubles, enough: float, workers: Workers) -> Doubles:
+        """The weight of each row's neighbours; it may stop short once that is `enough`."""
+        totals = np.zeros(len(self.store))
+        how = weights, enough, totals
+        self._each(lambda share, i: share.count(self.radius, self.labels, i, *how), None, workers)
+        return totals
+
+    def merge(self, workers: Workers, among: Mask | None = None) -> Numbers:
+        """For each row, one that stands for all which chains of pairs `among` these link it to."""
+        parents = np.arange(len(self.store), dtype=np.uint32)
+        self._each(lambda share, _: share.merge(self.radius, parents), _roles(among, None), workers)
+        return roots_of(parents)
+
+    def _each(
+        self, work: Callable[[_native.Share, int], None], roles: Flags | None, workers: Workers
+    ) -> None:
+        rows = stored_rows(self.store)
+        for earlier, shares in self._turns(workers):
+            tasks = [(share.native(rows, roles, workers), earlier) for share in shares]
+            workers.map(lambda task: work(*task), tasks)
+
+
+def _roles(asking: Mask | None, met: Mask | None) -> Flags | None:
+    if asking is None:
+        return None
+    return np.where(asking, _ASKS, 0 if met is None else met * _MET).astype(np.uint8)

@@ -1,0 +1,154 @@
+// Entry points of the self-joins: making a table, and joining some of its cells.
+#include "arrays.hpp"
+#include "nearest_lists.hpp"
+#include "pairs_within.hpp"
+#include "splitting.hpp"
+
+namespace kmlsh {
+namespace {
+
+using namespace nb::literals;
+
+// The rows at the places from `start` up to `stop` of a table's members. If that cuts a cell, they
+// meet all of its later rows. With hosts they are guests, and meet those of their cell instead.
+// `roles`, by stored row: 0 stays out, and of any pair one row must have `asks`.
+struct Share {
+    enum Role { met = 1, asks = 2 };
+    static constexpr size_t guests_at_once = 2048;
+
+    const Searcher& all;
+    Offsets offsets;
+    Indices members;
+    Offsets host_offsets;
+    Indices hosts;
+    size_t start, stop;
+    Flags roles, cancelled;
+
+    size_t n_rows() const { return all.stored.codes.rows; }
+
+    template <class Pairing>
+    void run(Pairing& pairing) const {
+        require(start <= stop && stop <= members.size() && !all.stored.places && offsets.size() &&
+                offsets.data()[0] == 0 && size_t(offsets.data()[offsets.size() - 1]) == members.size() &&
+                hosts.is_valid() == host_offsets.is_valid(), "the share does not fit");
+        const uint8_t* role = sized(roles, n_rows());
+        const int64_t *bounds = offsets.data(), *host_bounds = sized(host_offsets, offsets.size());
+        CellJoiner joiner(all, sized(cancelled, 1));
+        Unlocked unlocked;
+        std::vector<uint32_t> ids;
+        const auto take = [&](const Indices& rows, size_t from, size_t to, int wanted) {
+            if (from > to || to > rows.size()) damaged();
+            for (const uint32_t* row = rows.data() + from; row < rows.data() + to; ++row) {
+                if (*row >= n_rows()) damaged();
+                if ((role ? role[*row] : int(asks)) & wanted) ids.push_back(*row);
+            }
+            return ids.size();
+        };
+        size_t cell = std::upper_bound(bounds, bounds + offsets.size(), int64_t(start)) - bounds - 1;
+        for (size_t first = start; first < stop;) {
+            const size_t end = bounds[cell + 1];
+            const size_t last = std::min({end, stop, host_bounds ? first + guests_at_once : end});
+            for (const int guest_role : {asks, met}) {
+                ids.clear();
+                const size_t n_asking = guest_role == asks || host_bounds ? take(members, first, last, guest_role) : 0;
+                if (!n_asking) continue;
+                if (host_bounds) take(hosts, host_bounds[cell], host_bounds[cell + 1], asks | (met * (guest_role == asks)));
+                else take(members, last, end, asks), take(members, bounds[cell], role ? end : bounds[cell], met);
+                joiner.join(ids.data(), ids.size(), n_asking, host_bounds, pairing);
+            }
+            cell += (first = last) == end;
+        }
+    }
+
+    EarlierTables earlier(const Indices& labels, size_t table) const {
+        require(labels.ndim() == 2 && labels.shape(0) == n_rows() && table <= labels.shape(1), "the labels do not fit");
+        return {labels.data(), labels.shape(1), table};
+    }
+};
+
+struct HeldLists {
+    Array<uint64_t> words;
+    size_t k;
+    int32_t trusted;
+    uint64_t enough_votes;
+
+    NearestLists view(const Searcher& all) const {
+        require(words.ndim() == 2 && words.shape(0) == all.stored.codes.rows && 0 < k &&
+                std::max(k, shortest_list) < words.shape(1), "the lists do not fit");
+        return {words.data(), words.shape(1) - 1, k, trusted, enough_votes};
+    }
+};
+
+nb::tuple split_rows(const Searcher& all, size_t cell_rows, double radius, uint64_t seed, Flags cancelled) {
+    require(cell_rows > 1 && !all.stored.places, "the rows cannot be split so");
+    std::optional<Splitter> splitter;
+    {
+        const uint8_t* flag = sized(cancelled, 1);
+        Unlocked unlocked;
+        splitter.emplace(all, cell_rows, radius, seed, flag);
+    }
+    return nb::make_tuple(to_numpy(std::move(splitter->offsets)), to_numpy(std::move(splitter->members)));
+}
+
+nb::tuple settle(const Searcher& all, const HeldLists& held, size_t beam, Indices rows) {
+    const NearestLists lists = held.view(all);
+    const size_t k = lists.k, count = rows.size();
+    ListSettler settler(all, lists, beam);
+    std::vector<double> distances(count * k);
+    std::vector<int64_t> ids(count * k);
+    {
+        Unlocked unlocked;
+        for (size_t i = 0; i < count; ++i) {
+            if (rows.data()[i] >= all.stored.codes.rows) damaged();
+            lists.prefetch(rows.data()[std::min(i + 1, count - 1)]);
+            settler.settle(rows.data()[i], &distances[i * k], &ids[i * k]);
+        }
+    }
+    return nb::make_tuple(to_numpy(std::move(distances), k), to_numpy(std::move(ids), k), settler.n_looked_at);
+}
+
+Result<double> narrow_steps(Doubles differences) {
+    require(differences.ndim() == 2, "differences must be a matrix");
+    std::vector<double> steps(differences.shape(0));
+    for (size_t row = 0; row < steps.size(); ++row)
+        steps[row] = narrow_step(differences.data() + row * differences.shape(1), differences.shape(1));
+    return to_numpy(std::move(steps));
+}
+
+}  // namespace
+
+void bind_self_joins(nb::module_& module) {
+    nb::class_<Searcher>(module, "StoredRows");
+    nb::class_<HeldLists>(module, "NearestLists")
+        .def(nb::init<Array<uint64_t>, size_t, int32_t, uint64_t>(), "words"_a.noconvert(), "k"_a, "trusted"_a, "enough_votes"_a);
+    module.def("split_rows", split_rows);
+    module.def("settle_lists", settle);
+    module.def("narrow_steps", narrow_steps);
+    nb::class_<Share>(module, "Share")
+        .def(nb::init<const Searcher&, Offsets, Indices, Offsets, Indices, size_t, size_t, Flags, Flags>(), "rows"_a,
+             "offsets"_a, "members"_a, "host_offsets"_a.none(), "host_members"_a.none(),
+             "start"_a, "stop"_a, "roles"_a.none(), "cancelled"_a, nb::keep_alive<1, 2>())
+        .def("nearest", [](const Share& self, const HeldLists& lists) {
+            PairNearest pairing(self.all, lists.view(self.all));
+            self.run(pairing);
+        })
+        .def("within", [](const Share& self, double radius, Indices labels, size_t table, bool across, size_t max_hits) {
+            ListPairs pairs(radius, self.earlier(labels, table), across ? sized(self.roles, self.n_rows()) : nullptr,
+                            max_hits);
+            self.run(pairs);
+            return nb::make_tuple(to_numpy(std::move(pairs.left)), to_numpy(std::move(pairs.right)),
+                                  to_numpy(std::move(pairs.distances)));
+        })
+        .def("count", [](const Share& self, double radius, Indices labels, size_t table, Doubles weights, double enough,
+                         Array<double> totals) {
+            CountPairs counter(radius, self.earlier(labels, table), sized(weights, self.n_rows()), enough,
+                               sized(totals, self.n_rows()));
+            self.run(counter);
+        }, "radius"_a, "labels"_a, "table"_a, "weights"_a, "enough"_a, "totals"_a.noconvert())
+        .def("merge", [](const Share& self, double radius, Array<uint32_t> parents) {
+            MergePairs merger(radius, sized(parents, self.n_rows()));
+            self.run(merger);
+        }, "radius"_a, "parents"_a.noconvert());
+}
+
+}  // namespace kmlsh

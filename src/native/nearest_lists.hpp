@@ -1,0 +1,236 @@
+// The nearest rows so far of every stored row, in a kNN graph that is made table by table.
+//
+// A list goes by estimated distance, and is a little longer than k since that can reorder near
+// ties. So it may lose one: this is for audited recall targets.
+#pragma once
+
+#include <thread>
+
+#include "cell_join.hpp"
+
+namespace kmlsh {
+
+// An entry is a row, ranked by the bits of a float: its squared distance in steps of the stored codes.
+// A list starts vacant. Before it stand its *votes*: the times that one of its first k was found
+// again since those last changed. A row with many is probably finished. While guests are about, that
+// word is a lock instead, and the list ends as the lowest entries offered, in whatever order they came.
+struct NearestLists {
+    uint64_t* words;
+    size_t length, k;
+    int32_t trusted;  // see Ranking
+    uint64_t enough_votes;
+
+    uint64_t* entries(uint32_t row) const { return words + row * (length + 1) + 1; }
+    bool finished(uint32_t row) const { return entries(row)[-1] >= enough_votes; }
+
+    void prefetch(uint32_t row) const {
+        for (size_t word = 0; word <= std::min<size_t>(length, 31); word += 8) prefetch_line(entries(row) + word - 1);
+    }
+
+    static float squared_in(uint64_t entry) {
+        const int32_t bits = key_in(entry);
+        float value;
+        std::memcpy(&value, &bits, sizeof value);
+        return value;
+    }
+
+    // Never less than a count of votes, as `insert` requires.
+    static uint64_t entry_of(float squared, uint32_t row) {
+        int32_t bits;
+        std::memcpy(&bits, &squared, sizeof bits);
+        return ranked(std::max(bits, 1), row);
+    }
+};
+
+// Converts between keys and the squared distances by which lists go.
+// Byte keys under `trusted` are too coarse to rank by, and such pairs get their true distance.
+class Ranking {
+public:
+    Ranking(const Searcher& all, int32_t trusted, Comparison& comparison, double step)
+        : comparison_(comparison), chebyshev_(all.metric == Metric::chebyshev),
+          bytes_(comparison.scale.kind == TileKind::bytes), trusted_(trusted), zoom_(step / all.grid.step),
+          scale_(std::max(float(zoom_ * zoom_), 1e-30f)), per_scale_(1 / scale_),
+          excess_(all.rounding > 0 ? all.stored.given.dim / 6.f : 0), past_trusted_(trusted + noise(trusted)) {}
+
+    // Rounding two rows adds `excess_` to their key on average, and seldom moves it further than this.
+    float noise(float key) const { return excess_ > 0 ? excess_ / 2 + 3 * std::sqrt(key) + 2 : 0; }
+
+    // The largest key that could go before this entry.
+    int32_t limit(uint64_t last) const {
+        if (last == vacant) return INT32_MAX;
+        if (!bytes_) return key_in(last);
+        float key = NearestLists::squared_in(last) * per_scale_ + excess_;
+        key = key < trusted_ ? key + noise(key) : std::max(key, past_trusted_);
+        return key < 2e9f ? int32_t(key) + 1 : INT32_MAX;
+    }
+
+    bool trusts(uint32_t a, uint32_t b, int32_t key) const { return key >= trusted_ && !comparison_.clipped(a, b); }
+    float squared(int32_t key) const { return bytes_ ? (key - excess_) * scale_ : NearestLists::squared_in(ranked(key, 0)); }
+
+    // Never so low that a list could want the pair and yet have a limit under its key.
+    float true_squared(uint32_t a, uint32_t b, int32_t key) {
+        const double steps = comparison_.steps(comparison_.true_distance(a, b)) * zoom_;
+        const float value = float(std::min(chebyshev_ ? steps : steps * steps, 3e38));
+        return key <= limit(NearestLists::entry_of(value, 0)) ? value : squared(key);
+    }
+
+private:
+    Comparison& comparison_;
+    const bool chebyshev_, bytes_;
+    const int32_t trusted_;
+    const double zoom_;
+    const float scale_, per_scale_, excess_, past_trusted_;
+};
+
+class PairNearest {
+public:
+    PairNearest(const Searcher& all, const NearestLists& lists) : all_(all), lists_(lists) {}
+
+    void enter(const Cell& cell) {
+        ids_ = cell.ids, locking_ = cell.has_guests;
+        ranking_.emplace(all_, lists_.trusted, cell.comparison, cell.step);
+        limits_.resize(cell.size);
+        for (size_t row = 0; row < cell.size; ++row) {
+            lists_.prefetch(ids_[std::min(row + lookahead_rows, cell.size - 1)]);
+            limits_[row] = ranking_->limit(__atomic_load_n(lists_.entries(ids_[row]) + lists_.length - 1, __ATOMIC_RELAXED));
+        }
+    }
+
+    bool asks(uint32_t row) const { return !lists_.finished(ids_[row]); }
+    int32_t limit(uint32_t row) const { return limits_[row]; }
+    const int32_t* row_limits() const { return limits_.data(); }
+    void leave() {}
+
+    void offer(uint32_t asking, uint32_t met, int32_t key) {
+        const bool for_asking = key <= limits_[asking], for_met = key <= limits_[met];
+        if (!(for_asking | for_met)) return;
+        const float squared = ranking_->trusts(asking, met, key) ? ranking_->squared(key) : true_squared(asking, met, key);
+        give(for_asking ? asking : met, for_asking ? met : asking, squared);
+        if (for_asking & for_met) give(met, asking, squared);
+    }
+
+private:
+    float true_squared(uint32_t asking, uint32_t met, int32_t key) {
+        for (const auto& [row, other] : {std::pair(met, asking), std::pair(asking, met)}) {
+            const uint64_t* list = lists_.entries(ids_[row]);
+            for (size_t i = 0; !locking_ && i < lists_.length; ++i)
+                if (uint32_t(list[i]) == ids_[other]) return NearestLists::squared_in(list[i]);
+        }
+        return ranking_->true_squared(met, asking, key);
+    }
+
+    void give(uint32_t row, uint32_t other, float squared) {
+        uint64_t* list = lists_.entries(ids_[row]);
+        const uint64_t entry = NearestLists::entry_of(squared, ids_[other]);
+        if (locking_) {
+            while (__atomic_exchange_n(list - 1, 1, __ATOMIC_ACQUIRE)) std::this_thread::yield();
+            insert_(list, lists_.length, entry);
+            limits_[row] = ranking_->limit(list[lists_.length - 1]);
+            return __atomic_store_n(list - 1, 0, __ATOMIC_RELEASE);
+        }
+        const bool leads = entry <= list[lists_.k - 1];
+        if (!insert_(list, lists_.length, entry)) return void(list[-1] += leads);
+        list[-1] = leads ? 0 : list[-1];
+        limits_[row] = ranking_->limit(list[lists_.length - 1]);
+    }
+
+    const Searcher& all_;
+    const NearestLists lists_;
+    const decltype(Kernels::insert) insert_ = kernels().insert;
+    const uint32_t* ids_ = nullptr;
+    bool locking_ = false;
+    std::optional<Ranking> ranking_;
+    std::vector<int32_t> limits_;
+};
+
+// Gives rows their k nearest, by true distance. It only reads the lists, so any rows may go in any order.
+//
+// With a `beam`, a row that is not finished first *walks*: it keeps so many of the nearest rows that
+// it has seen, and looks at all that their lists hold. That finds about half of what tables have missed.
+class ListSettler {
+public:
+    ListSettler(const Searcher& all, const NearestLists& lists, size_t beam)
+        : stored_(all.stored), lists_(lists), beam_(all.stored.codes.bias ? beam : 0),
+          length_(std::max(lists.length, beam_)), comparison_(stored_, stored_, all.metric, all.grid.step, nullptr),
+          ranking_(all, lists.trusted, comparison_, all.grid.step), words_(length_ + 1), seen_(n_slots), walked_(n_slots),
+          candidates_(beam_ * lists.length + block_rows), keys_(candidates_.size()) {}
+
+    // A short list ends in infinities.
+    void settle(uint32_t row, double* distances, int64_t* ids) {
+        uint64_t* list = words_.data() + 1;
+        std::fill(std::copy_n(lists_.entries(row), lists_.length, list), list + length_, vacant);
+        if (beam_ && !lists_.finished(row)) walk(row, list);
+        const float kth = list[lists_.k - 1] == vacant ? 3e38f : NearestLists::squared_in(list[lists_.k - 1]);
+        const float farthest = kth + 1.3f * ranking_.noise(kth);
+        size_t count = 0;
+        while (count < length_ && list[count] != vacant && NearestLists::squared_in(list[count]) <= farthest) ++count;
+        nearest_.assign(std::max(count, lists_.k), {TopK::unbounded, -1, 0});
+        stored_.prefetch(row);
+        for (size_t i = 0; i < count + rows_ahead; ++i) {
+            if (i < count) stored_.prefetch(checked(list[i]));
+            if (i < rows_ahead) continue;
+            const uint32_t other = list[i - rows_ahead];
+            nearest_[i - rows_ahead] = {comparison_.true_distance(row, other), other, other};
+        }
+        std::sort(nearest_.begin(), nearest_.end());
+        for (size_t i = 0; i < lists_.k; ++i) distances[i] = nearest_[i].distance, ids[i] = nearest_[i].id;
+    }
+
+    size_t n_looked_at = 0;
+
+private:
+    static constexpr size_t n_slots = 2048;
+    static constexpr int most_rounds = 6;
+
+    uint32_t checked(uint64_t entry) const {
+        if (uint32_t(entry) >= stored_.codes.rows) damaged();
+        return uint32_t(entry);
+    }
+
+    // A slot remembers only its last row. Forgetting one costs a second look, which changes nothing.
+    static bool first_sight(std::vector<uint64_t>& slots, uint64_t turn, uint32_t row) {
+        return std::exchange(slots[row * 2654435761u >> 21], turn | row) != (turn | row);
+    }
+
+    void walk(uint32_t row, uint64_t* list) {
+        const uint64_t turn = ++turns_ << 32;
+        first_sight(seen_, turn, row);
+        for (size_t i = 0; i < lists_.length; ++i) first_sight(seen_, turn, uint32_t(list[i]));
+        for (int round = 0; round < most_rounds; ++round) {
+            steps_.clear();
+            for (size_t i = 0; i < beam_ && list[i] != vacant; ++i)
+                if (first_sight(walked_, turn, checked(list[i]))) steps_.push_back(list[i]), lists_.prefetch(steps_.back());
+            size_t count = 0;
+            for (const uint32_t step : steps_) {
+                const uint64_t* theirs = lists_.entries(step);
+                for (size_t i = 0; i < lists_.length && theirs[i] != vacant; ++i)
+                    count += first_sight(seen_, turn, candidates_[count] = checked(theirs[i]));
+            }
+            if (!count) return;
+            n_looked_at += count;
+            kernels().byte_keys(bytes_of(stored_.codes, row), stored_.codes, candidates_.data(), count, keys_.data());
+            int32_t limit = ranking_.limit(list[length_ - 1]);
+            for (size_t i = 0; i < count; ++i) {
+                const uint32_t other = candidates_[i];
+                if (keys_[i] > limit || other == row) continue;
+                const bool trusted = ranking_.trusts(row, other, keys_[i]);
+                const float squared = trusted ? ranking_.squared(keys_[i]) : ranking_.true_squared(row, other, keys_[i]);
+                kernels().insert(list, length_, NearestLists::entry_of(squared, other));
+                limit = ranking_.limit(list[length_ - 1]);
+            }
+        }
+    }
+
+    const CodedRows stored_;
+    const NearestLists lists_;
+    const size_t beam_, length_;
+    Comparison comparison_;
+    Ranking ranking_;
+    uint64_t turns_ = 0;
+    std::vector<uint64_t> words_, seen_, walked_;
+    std::vector<uint32_t> steps_, candidates_;
+    std::vector<int32_t> keys_;
+    std::vector<TopK::Neighbour> nearest_;
+};
+
+}  // namespace kmlsh

@@ -1,0 +1,134 @@
+// Pairings for the pairs within a radius: list them, count them, or merge them into groups.
+// Every decision is proven or settled by the true distance, so only the tables can miss a pair.
+#pragma once
+
+#include "cell_join.hpp"
+
+namespace kmlsh {
+
+// Row r's cell in table t is labels[r * n_tables + t]. A pair belongs to the first table that has it.
+struct EarlierTables {
+    const uint32_t* labels;
+    size_t n_tables, n_earlier;
+
+    bool have(uint32_t a, uint32_t b) const {
+        const uint32_t *of_a = labels + a * n_tables, *of_b = labels + b * n_tables;
+        uint32_t shared = 0;
+        for (size_t table = 0; table < n_earlier; ++table) shared |= of_a[table] == of_b[table];
+        return shared;
+    }
+};
+
+class PairWithin {
+public:
+    PairWithin(double radius, const EarlierTables& earlier) : radius_(radius), earlier_(earlier) {}
+
+    void enter(const Cell& cell) {
+        ids_ = cell.ids, comparison_ = &cell.comparison;
+        balls_.emplace(cell.comparison, std::vector(cell.size, radius_));
+    }
+
+    int32_t limit(uint32_t row) const { return balls_->outer[row]; }
+    const int32_t* row_limits() const { return nullptr; }
+    void leave() {}
+
+protected:
+    bool is_new(uint32_t asking, uint32_t met) const { return !earlier_.have(ids_[asking], ids_[met]); }
+
+    const double radius_;
+    const EarlierTables earlier_;
+    const uint32_t* ids_ = nullptr;
+    Comparison* comparison_ = nullptr;
+    std::optional<Balls> balls_;
+};
+
+class ListPairs : public PairWithin {
+public:
+    // With `side`, by stored row, only the pairs of rows from different sides are listed.
+    ListPairs(double radius, const EarlierTables& earlier, const uint8_t* side, size_t max_hits)
+        : PairWithin(radius, earlier), side_(side), max_hits_(max_hits) {}
+
+    bool asks(uint32_t) const { return true; }
+
+    void offer(uint32_t asking, uint32_t met, int32_t key) {
+        if ((side_ && side_[ids_[asking]] == side_[ids_[met]]) || !is_new(asking, met)) return;
+        waiting_.push_back({asking, met, key});
+        if (waiting_.size() == 1024) leave();
+    }
+
+    void leave() {
+        for (size_t i = 0; i < waiting_.size(); ++i) {
+            const Hit hit = waiting_[i], later = waiting_[std::min<size_t>(i + rows_ahead, waiting_.size() - 1)];
+            comparison_->prefetch(later.asking, later.met), comparison_->prefetch(later.met, later.asking);
+            const double distance = comparison_->distance(hit.met, hit.asking, hit.key);
+            if (!(distance <= radius_)) continue;
+            left.push_back(ids_[hit.asking]), right.push_back(ids_[hit.met]), distances.push_back(distance);
+        }
+        waiting_.clear();
+        if (left.size() > max_hits_) throw TooManyHits();
+    }
+
+    std::vector<int64_t> left, right;
+    std::vector<double> distances;
+
+private:
+    struct Hit {
+        uint32_t asking, met;
+        int32_t key;
+    };
+
+    const uint8_t* const side_;
+    const size_t max_hits_;
+    std::vector<Hit> waiting_;
+};
+
+// Adds to each stored row's total the weights of its neighbours, at least until that is `enough`.
+class CountPairs : public PairWithin {
+public:
+    CountPairs(double radius, const EarlierTables& earlier, const double* weights, double enough, double* totals)
+        : PairWithin(radius, earlier), weights_(weights), enough_(enough), totals_(totals) {}
+
+    bool asks(uint32_t row) const { return total(row) < enough_; }
+
+    void offer(uint32_t asking, uint32_t met, int32_t key) {
+        if (!(asks(asking) || asks(met)) || !is_new(asking, met) || !balls_->contains(met, asking, key)) return;
+        add(asking, met), add(met, asking);
+    }
+
+private:
+    // A guest may be counting in another thread too.
+    double total(uint32_t row) const {
+        double value;
+        __atomic_load(totals_ + ids_[row], &value, __ATOMIC_RELAXED);
+        return value;
+    }
+
+    void add(uint32_t row, uint32_t other) {
+        for (double old = total(row), sum; old < enough_;) {
+            sum = old + weights_[ids_[other]];
+            if (__atomic_compare_exchange(totals_ + ids_[row], &old, &sum, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) return;
+        }
+    }
+
+    const double* const weights_;
+    const double enough_;
+    double* const totals_;
+};
+
+// Rows in the group of the cell's first row need not ask, so a heap of near-copies takes linear time.
+class MergePairs : public PairWithin {
+public:
+    MergePairs(double radius, uint32_t* parents) : PairWithin(radius, {}), groups_{parents} {}
+
+    bool asks(uint32_t row) { return groups_.apart(ids_[row], ids_[0]); }
+
+    void offer(uint32_t asking, uint32_t met, int32_t key) {
+        if (groups_.apart(ids_[asking], ids_[met]) && balls_->contains(met, asking, key))
+            groups_.merge(ids_[asking], ids_[met]);
+    }
+
+private:
+    UnionFind groups_;
+};
+
+}  // namespace kmlsh

@@ -1,0 +1,197 @@
+// Makes one table of a tree join: k-means on a few samples, again within each cluster, until the
+// cells are small. No centroid is kept, since a self-join needs only each row's cell.
+#pragma once
+
+#include "local_codes.hpp"
+
+namespace kmlsh {
+
+class Splitter {
+public:
+    // With a `radius`, in true distance, cells grow where balls are full. It is negative for kNN.
+    Splitter(const Searcher& all, size_t cell_rows, double radius, uint64_t seed, const volatile uint8_t* cancelled)
+        : all_(all), cell_rows_(cell_rows), radius_(radius), lots_{seed}, cancelled_(cancelled), hits_(routed_at_once) {
+        const size_t count = all.stored.codes.rows;
+        members.reserve(count);
+        std::vector<uint32_t> rows(count + padding);
+        std::iota(rows.begin(), rows.begin() + count, 0);
+        split({all.stored.codes, all.grid.step, nullptr}, rows.data(), count, 0);
+    }
+
+    std::vector<int64_t> offsets = {0};
+    std::vector<uint32_t> members;
+
+private:
+    static constexpr size_t padding = tile_rows + lookahead_rows, routed_at_once = 64;
+    static constexpr size_t most_children = 64, samples_a_child = 16, lloyd_steps = 2;
+    static constexpr int deepest = 32;
+
+    // Row r of the codes is the stored row ids[r], or r.
+    struct View {
+        Codes codes;
+        double step;
+        const uint32_t* ids;
+    };
+
+    void split(const View& view, const uint32_t* rows, size_t count, int depth) {
+        stop_if(cancelled_);
+        if (2 * count <= 3 * cell_rows_) return add_cell(view, rows, count);
+        if (blurred(view.codes, rows, count) && split_zoomed(view, rows, count, depth)) return;
+        const size_t n_cells = (count + cell_rows_ / 2) / std::max(cell_rows_, rows_for_balls(view, rows, count));
+        if (n_cells < 2) return add_cell(view, rows, count);
+        if (depth >= deepest) {  // copies, as far as codes can tell: a radius wants them all, and kNN any
+            const size_t parts = radius_ < 0 ? n_cells : 1;
+            for (size_t part = 0; part < parts; ++part)
+                add_cell(view, rows + count * part / parts, count * (part + 1) / parts - count * part / parts);
+            return;
+        }
+        const size_t n_children = fan_out(n_cells);
+        std::vector<uint32_t> sorted(count + padding);
+        std::vector<size_t> ends(n_children + 1);
+        {
+            std::vector<uint8_t> child(count);
+            train(view.codes, rows, count, n_children);
+            route(view.codes, rows, count, child.data());
+            for (const uint8_t number : child) ++ends[number + 1];
+            std::partial_sum(ends.begin(), ends.end(), ends.begin());
+            for (size_t i = 0; i < count; ++i) sorted[ends[child[i]]++] = rows[i];
+        }
+        for (size_t number = 0, start = 0; number < n_children; start = ends[number++]) {
+            const size_t size = ends[number] - start;
+            if (size) split(view, &sorted[start], size, depth + (size == count ? deepest / 4 : 1));
+        }
+    }
+
+    bool split_zoomed(const View& view, const uint32_t* rows, size_t count, int depth) {
+        std::vector<uint32_t> ids(count), numbers(count + padding);
+        for (size_t i = 0; i < count; ++i) ids[i] = view.ids ? view.ids[rows[i]] : rows[i], numbers[i] = i;
+        LocalCodes local(all_);
+        if (!local.zoom(ids.data(), count, view.step)) return false;
+        split({local.codes, local.step, ids.data()}, numbers.data(), count, depth + 1);
+        return true;
+    }
+
+    void add_cell(const View& view, const uint32_t* rows, size_t count) {
+        for (size_t i = 0; i < count; ++i) members.push_back(view.ids ? view.ids[rows[i]] : rows[i]);
+        offsets.push_back(members.size());
+    }
+
+    // The same at each of the fewest levels that make so many cells.
+    static size_t fan_out(size_t n_cells) {
+        size_t levels = 1;
+        for (size_t reached = most_children; reached < n_cells; reached *= most_children) ++levels;
+        for (size_t children = 2;; ++children) {
+            size_t reached = 1;
+            for (size_t level = 0; level < levels; ++level) reached *= children;
+            if (reached >= n_cells) return children;
+        }
+    }
+
+    // Several times the neighbours that a row has among these, from a few thousand of their pairs.
+    size_t rows_for_balls(const View& view, const uint32_t* rows, size_t count) {
+        if (radius_ < 0) return 0;
+        const KeyScale scale(Comparison::kind_of(view.codes, all_.metric), view.codes.width);
+        const double length = all_.metric == Metric::cosine ? std::sqrt(2 * radius_) : radius_;
+        uint32_t asking[panel_lanes], others[routed_at_once + padding] = {};
+        for (uint32_t& row : asking) row = rows[lots_.below(count / 2) * 2];
+        for (size_t i = 0; i < routed_at_once; ++i) others[i] = rows[lots_.below(count / 2) * 2 + 1];
+        const Tile& tile = tile_for(scale.kind, view.codes, view.codes);
+        Panel& panel = packed(tile, view.codes, asking, panel_lanes, 0);
+        std::fill_n(panel.limit, panel_lanes, scale.key_above(length / view.step + (view.codes.bias ? 1 : 0)));
+        tile.sweep(panel, {&view.codes, others, routed_at_once, false, scratch_.data(), nullptr}, 0, routed_at_once, hits_);
+        // Rounding, or short codes, can make rows seem near. So a few hits are held against their vectors.
+        Comparison comparison(all_.stored, all_.stored, all_.metric, 1, nullptr);
+        const auto id = [&](uint32_t row) { return view.ids ? view.ids[row] : row; };
+        size_t n_hits = 0, n_true = 0;
+        const size_t n_checked = std::min<size_t>(hits_.count, 12);
+        for (size_t i = 0; i < hits_.count; ++i) n_hits += __builtin_popcount(hits_.lanes[i]);
+        if (n_hits < 3) return 0;
+        for (size_t i = 0; i < n_checked; ++i) {
+            const uint32_t row = asking[__builtin_ctz(hits_.lanes[i])], other = hits_.rows[hits_.slots[i]];
+            n_true += comparison.true_distance(id(row), id(other)) <= radius_;
+        }
+        return std::min(6 * count * (n_hits - 2) / (panel_lanes * routed_at_once) * n_true / n_checked, count);
+    }
+
+    Panel& packed(const Tile& tile, const Codes& codes, const uint32_t* rows, int lanes, size_t number) {
+        Panel& panel = panels_[number];
+        packed_[number].resize(panel_size(codes)), scratch_.resize(tile_rows * (codes.width + 16));
+        panel.data = packed_[number].data(), panel.lanes = lanes;
+        tile.pack(codes, rows, panel);
+        return panel;
+    }
+
+    void train(const Codes& codes, const uint32_t* rows, size_t count, size_t n_children) {
+        const size_t n_samples = samples_a_child * n_children;
+        std::vector<uint32_t> sample(n_samples + padding);
+        for (size_t i = 0; i < n_samples; ++i) sample[i] = rows[lots_.below(count)];
+        values_.resize(n_children * codes.stride / sizeof(float)), biases_.resize(n_children);
+        char* values = reinterpret_cast<char*>(values_.data());
+        centroids_ = {values, codes.bias ? biases_.data() : nullptr, n_children, codes.width, codes.stride, codes.narrow};
+        for (size_t child = 0; child < n_children; ++child) {
+            std::memcpy(values + child * codes.stride, codes.data + sample[child] * codes.stride, codes.stride);
+            if (codes.bias) biases_[child] = codes.bias[sample[child]];
+        }
+        std::vector<uint8_t> labels(n_samples);
+        for (size_t step = 0; step < lloyd_steps; ++step) {
+            route(codes, sample.data(), n_samples, labels.data());
+            sums_.assign(n_children * codes.width, 0);
+            size_t sizes[most_children] = {};
+            for (size_t i = 0; i < n_samples; ++i)
+                add_code(codes, sample[i], &sums_[labels[i] * codes.width]), ++sizes[labels[i]];
+            for (size_t child = 0; child < n_children; ++child)
+                if (sizes[child]) move_centroid(child, 1.0 / sizes[child], values + child * codes.stride);
+        }
+    }
+
+    void move_centroid(size_t child, double share, void* code) {
+        const size_t width = centroids_.width;
+        const double* sums = &sums_[child * width];
+        if (!centroids_.bias) {
+            for (size_t i = 0; i < width; ++i) static_cast<float*>(code)[i] = float(sums[i] * share);
+            return;
+        }
+        int8_t* bytes = static_cast<int8_t*>(code);
+        for (size_t i = 0; i < width; ++i) bytes[i] = int8_t(int32_t(sums[i] * share + 128.5) - 128);
+        biases_[child] = kernels().bias(bytes, width);
+    }
+
+    // The centroids take the lanes, so that the rows, which are many, need no packing.
+    void route(const Codes& codes, const uint32_t* rows, size_t count, uint8_t* children) {
+        const Tile& tile = tile_for(euclidean_scale(codes).kind, centroids_, codes);
+        const size_t n_panels = (centroids_.rows + panel_lanes - 1) / panel_lanes;
+        uint32_t numbers[most_children];
+        std::iota(numbers, numbers + most_children, 0);
+        for (size_t p = 0; p < n_panels; ++p) {
+            const int lanes = std::min<size_t>(panel_lanes, centroids_.rows - p * panel_lanes);
+            std::fill_n(packed(tile, centroids_, numbers + p * panel_lanes, lanes, p).limit, panel_lanes, INT32_MAX);
+        }
+        for (size_t first = 0; first < count; first += routed_at_once) {
+            stop_if(cancelled_);
+            const size_t taken = std::min(routed_at_once, count - first);
+            int32_t least[routed_at_once], nearest[routed_at_once] = {};
+            std::fill_n(least, routed_at_once, INT32_MAX);
+            for (size_t p = 0; p < n_panels; ++p) {
+                tile.sweep(panels_[p], {&codes, rows + first, taken, p == 0, scratch_.data(), nullptr}, 0, taken, hits_);
+                kernels().nearest_lanes(hits_.keys, taken, panels_[p].lanes, p * panel_lanes, least, nearest);
+            }
+            std::copy_n(nearest, taken, children + first);
+        }
+    }
+
+    const Searcher& all_;
+    const size_t cell_rows_;
+    const double radius_;
+    Lots lots_;
+    const volatile uint8_t* const cancelled_;
+    HitBuffer hits_;
+    Codes centroids_;
+    std::vector<float> values_;
+    std::vector<int32_t> biases_;
+    std::vector<double> sums_;
+    std::vector<int16_t> scratch_;
+    std::vector<LaneInts> packed_[most_children / panel_lanes];
+    Panel panels_[most_children / panel_lanes] = {};
+};
+
+}  // namespace kmlsh

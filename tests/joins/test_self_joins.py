@@ -1,0 +1,205 @@
+"""Self-joins by trees and by one probed table keep every promise of the other searches."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from sklearn.cluster import DBSCAN as ExactDBSCAN
+from sklearn.metrics import adjusted_rand_score
+from sklearn.neighbors import NearestNeighbors
+
+import kmlsh
+from kmlsh import _native
+from kmlsh._base.workers import Workers
+from kmlsh._joins.planned import Goal, plan_pairs
+from kmlsh._recall import judges
+from kmlsh._store.store import Store
+from kmlsh._tables.cells import split_tables
+from kmlsh._tables.search import nearest
+from kmlsh._tables.searcher import Queries, Searcher
+from kmlsh.estimators import DBSCAN
+from support import brute, plans
+
+
+@pytest.fixture(params=["trees", "probed"])
+def way(request):
+    with plans.approximate(way=request.param):
+        yield request.param
+
+
+@cache
+def rows(kind, count=3_000):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(count, 10)) @ rng.normal(size=(10, 40))
+    if kind == "clump":
+        X[::3] = X[1] + 1e-5 * X[::3]
+    if kind == "near-copies":
+        X = np.repeat(X[: count // 30], 30, axis=0) + 1e-3 * X
+    if kind == "wild":
+        X[::300, 0] += np.linspace(500, 5_000, count // 300)
+    return np.rint(X / 2) if kind == "whole" else X  # whole numbers make many distances tie
+
+
+@cache
+def truth(kind, metric="euclidean"):
+    return brute.without_self(brute.true_distances(rows(kind), rows(kind), metric))
+
+
+def shares_found(graph, distances):
+    kth = np.partition(distances, graph.ids.shape[1] - 1)[:, graph.ids.shape[1] - 1, None]
+    return np.mean(graph.distances <= kth * (1 + 1e-9), axis=1)
+
+
+def assert_true_and_sorted(graph, distances):
+    assert np.allclose(graph.distances, np.take_along_axis(distances, graph.ids, 1), 1e-9, 1e-14)
+    farther, later = np.diff(graph.distances), np.diff(graph.ids)
+    assert ((farther > 0) | ((farther == 0) & (later > 0))).all()
+
+
+@pytest.mark.parametrize(("kind", "k"), [("whole", 10), ("real", 1), ("real", 10), ("real", 60)])
+def test_the_target_holds_and_rows_are_true_and_sorted(way, kind, k):
+    graph = kmlsh.knn_join(rows(kind), k, recall=0.9)
+    recall = shares_found(graph, truth(kind)).mean()
+    assert 0.9 <= recall < 1
+    assert graph.recall.value == pytest.approx(recall, abs=0.04)
+    assert_true_and_sorted(graph, truth(kind))
+
+
+def test_every_metric(way, metric):
+    distances = truth("real", metric)
+    graph = kmlsh.knn_join(rows("real"), 5, metric=metric)
+    assert 0.95 <= shares_found(graph, distances).mean() < 1
+    assert_true_and_sorted(graph, distances)
+    radius = brute.radius_for(distances, 8)
+    pairs = kmlsh.radius_join(rows("real"), radius, metric=metric)
+    assert 0.95 <= pair_recall(pairs, distances, radius) < 1
+
+
+def pair_recall(pairs, distances, radius):
+    assert (pairs.left < pairs.right).all()
+    assert len(np.unique(pairs.left * len(distances) + pairs.right)) == len(pairs)
+    assert np.allclose(pairs.distances, distances[pairs.left, pairs.right], 1e-9, 1e-14)
+    assert (pairs.distances <= radius).all()
+    found = brute.as_matrix(pairs.left, pairs.right, pairs.distances, distances.shape)
+    return brute.range_recall(np.fmin(found, found.T), distances, radius)
+
+
+def test_a_long_list_goes_to_the_searcher():
+    with plans.approximate():
+        graph = kmlsh.knn_join(rows("real"), 250, recall=0.9)
+    assert 0.9 <= shares_found(graph, truth("real")).mean() < 1
+    assert_true_and_sorted(graph, truth("real"))
+
+
+@pytest.mark.parametrize("kind", ["whole", "clump"])
+def test_threads_and_kernels_change_nothing(way, kind):
+    X, before, answers = rows(kind), _native.kernel(), []
+    radius = brute.radius_for(truth(kind), 5)
+    try:
+        for threads, kernel in zip((1, 3, 16), _native.available_kernels() * 3, strict=False):
+            _native.use_kernel(kernel)
+            graph = kmlsh.knn_join(X, 10, recall=0.9, threads=threads)
+            pairs = kmlsh.radius_join(X, radius, recall=0.9, threads=threads)
+            answers.append((graph.ids.tolist(), graph.recall, pairs.right.tolist(), pairs.recall))
+    finally:
+        _native.use_kernel(before)
+    assert answers[0] == answers[1] == answers[2]
+
+
+@pytest.mark.parametrize("kind", ["clump", "near-copies", "wild"])
+def test_rows_that_the_codes_blur_or_clip_get_their_recall_too(way, kind):
+    graph = kmlsh.knn_join(rows(kind), 10)
+    shares = shares_found(graph, truth(kind))
+    assert not graph.recall.exact
+    assert min(shares.mean(), shares[::3].mean() + 0.03) > 0.945
+    assert_true_and_sorted(graph, truth(kind))
+
+
+def test_a_clump_is_cut_into_small_cells_and_joined_at_its_own_scale():
+    X, distances = rows("clump"), truth("clump")
+    with plans.approximate(), Workers(1) as workers:
+        store = Store.of(X, "euclidean", workers, narrow=True)
+        table = next(split_tables(store, 0, None, 0, workers))
+        radius = brute.radius_for(distances, 3)
+        pairs = kmlsh.radius_join(X, radius)
+    assert store.codec.narrow
+    assert np.diff(table.offsets).max() <= 90
+    assert np.mean(table.labels[::3] == table.labels[distances[::3].argmin(axis=1)]) > 0.3
+    assert 0.95 <= pair_recall(pairs, distances, radius) < 1
+
+
+def test_float_codes_that_cannot_tell_neighbours_apart_are_not_trusted():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3_000, 4)) * 1e-9 + np.repeat(rng.normal(size=(30, 4)), 100, axis=0)
+    with plans.approximate():
+        graph = kmlsh.knn_join(X, 10, recall=0.9)
+    kth = NearestNeighbors(n_neighbors=10, algorithm="kd_tree").fit(X).kneighbors()[0][:, -1:]
+    assert graph.recall.exact
+    assert (graph.distances <= kth * (1 + 1e-6)).all()
+
+
+@pytest.mark.parametrize(("n_pairs", "judge"), [(1_300, "by_votes"), (40, "by_planted_rows")])
+def test_a_radius_with_few_pairs_is_steered_without_a_sample(n_pairs, judge, monkeypatch):
+    rng, used, original = np.random.default_rng(0), [], getattr(judges, judge)
+    monkeypatch.setattr(judges, judge, lambda *a: used.append(original(*a)) or used[-1])
+    X = rng.normal(size=(20_000, 32))
+    X[:n_pairs] = X[-n_pairs:] + 0.2 * X[:n_pairs]
+    radius = float(np.linalg.norm(X[:n_pairs] - X[-n_pairs:], axis=1).max())
+    with plans.approximate():
+        pairs = kmlsh.radius_join(X, radius)
+    assert used[0] is not None
+    assert not pairs.recall.exact
+    assert (pairs.right - pairs.left == len(X) - n_pairs).all()
+    assert len(pairs) >= 0.95 * n_pairs
+
+
+def test_counts_groups_and_sides_agree_with_the_listed_pairs(way):
+    from scipy.sparse import coo_matrix
+    from scipy.sparse.csgraph import connected_components
+
+    X, rng = rows("real"), np.random.default_rng(1)
+    weights, some = rng.integers(1, 4, len(X)) * 1.0, rng.random(len(X)) < 0.4
+    with Workers(3) as workers:
+        radius = brute.radius_for(truth("real"), 4)
+        join, _ = plan_pairs(X, radius, Goal(0.9, "euclidean", 0), workers)
+        assert bool(join.guests) == (way == "probed")
+
+        def listed(*masks):
+            parts = list(join.pairs(workers, *masks))
+            return sorted((a, b) for part in parts for a, b in zip(*part[:2], strict=True))
+
+        every = listed()
+        assert listed(some) == [(a, b) for a, b in every if some[a] and some[b]]
+        across = [(a, b) if some[a] else (b, a) for a, b in every if some[a] != some[b]]
+        assert listed(some, ~some) == sorted(across)
+        links = coo_matrix((np.ones(len(every)), np.transpose(every)), (len(X), len(X)))
+        totals = (links + links.T) @ weights
+        assert np.array_equal(join.count(weights, np.inf, workers), totals)
+        assert np.array_equal(np.minimum(join.count(weights, 5, workers), 5), np.minimum(totals, 5))
+        groups = connected_components(links)[1]
+        assert adjusted_rand_score(join.merge(workers), groups) == 1
+
+
+def test_dbscan_agrees_with_scikit_learns(way):
+    X, eps = rows("real"), brute.radius_for(truth("real"), 3)
+    ours, theirs = DBSCAN(eps, min_samples=6).fit(X), ExactDBSCAN(eps, min_samples=6).fit(X)
+    assert not ours.recall_.exact
+    assert adjusted_rand_score(ours.labels_, theirs.labels_) > 0.97
+
+
+@pytest.mark.parametrize("dim", [9, 31, 100, 128, 130, 257, 784])
+@pytest.mark.parametrize("shape", ["normal", "signs", "spikes"])
+def test_narrow_codes_give_exact_keys_at_their_limits(kernel, dim, shape):
+    rng = np.random.default_rng(dim)
+    X = rng.normal(size=(300, dim))
+    X = {"normal": X, "signs": np.sign(X), "spikes": X * (rng.random(X.shape) < 0.1)}[shape]
+    X[:2], X[2] = 50 * X[:2] + 30, -50 * X[0] - 30  # clipped to the longest codes, and opposed
+    with Workers(1) as workers:
+        codec = kmlsh._store.codec.narrow_codec("euclidean", X[3:])
+        store = kmlsh._store.store.encode_store(kmlsh._store.vectors.Vectors(X), codec, workers)
+        found = nearest(Searcher.brute_force(store), Queries(X[:45]), 7, workers)
+    brute.assert_nearest(*found, brute.true_distances(X[:45], X), "euclidean")
+    codes = store.codes.values.astype(np.int64)
+    basis = kmlsh._store.codec.Codes.of(np.vstack([0 * codes[:1], codes[:20]]).astype("i1"), True)
+    products = _native.project(store.codes.native, basis.native).reshape(len(X), 20)
+    assert np.array_equal(products, 2 * codes @ codes[:20].T - (codes[:20] ** 2).sum(axis=1))
