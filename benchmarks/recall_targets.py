@@ -27,7 +27,8 @@ METHOD = f"""\
 Each run builds an index for one target and seed. Every second seed is given {PLANNING_QUERIES:,}
 held-out queries as `queries=`; the others plan on the stored rows.
 The true recall is that of the other held-out queries, against brute force without kmlsh,
-so it has a sampling error of its own. The radius gives a query {MEAN_NEIGHBOURS} neighbours on average; the lower of its two recalls counts.
+so it has a sampling error of its own. The radius gives a query {MEAN_NEIGHBOURS} neighbours
+on average; the lower of its two recalls counts.
 Overshoot and intervals leave aside exact plans."""
 JOIN_METHOD = """\
 The three self-joins of [the comparison](results.md) on those of the sets that it has, once for each

@@ -14,7 +14,7 @@ A speed-up is the peer's time over kmlsh's; below 1 is a loss. The peer's time i
 exactly the level, while kmlsh pays for all that it finds beyond it. Each recall is the contender's
 own, at the setting that was timed. For a radius it is the lower of pair recall and mean recall per
 row. Joins include all building. `≈` marks a join whose search time was scaled up from a sample of
-rows, or a build time taken from the sweep. `!` marks a time taken while other programs were running.
+rows, or a build time taken from the sweep. `!` marks a time taken while other programs ran.
 Memory is the whole process's peak, input included, up to the end of the build or of a whole join.
 [The method](../../benchmarks/README.md) has the rest."""
 

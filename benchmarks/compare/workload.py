@@ -32,7 +32,7 @@ class Task:
     def score(
         self, found: Found, search: Callable[[np.ndarray], Found] | None = None
     ) -> store.Record:
-        """Both recalls, and as `recall` the lower. `search` asks for the other ends of missed pairs."""
+        """Both recalls, and as `recall` the lower. `search` asks from missed pairs' other ends."""
         recall = measure_recall(found, self.expected, self.queries, self.base, self.metric)
         pairs, rows = with_other_ends(recall, found, self.expected, search) if search else recall
         return {"recall": min(pairs, rows), "pair_recall": pairs, "row_recall": rows}
@@ -54,7 +54,9 @@ class Workload:
         with np.load(self._truth_path) as truth:
             limits, counts = (truth[f"{job.tuned_as}.{part}"][:rows] for part in ("limit", "count"))
             own_ids = truth["sample"][:rows] if job.join else None
-            pairs = truth[f"{job.name}.pairs"] if job.join else np.empty((2, 0), np.int64)
+            pairs = (
+                truth[f"{job.name}.pairs"].astype(int) if job.join else np.empty((2, 0), np.int64)
+            )
         queries = self.queries[:rows] if own_ids is None else self.base[own_ids]
         size = len(self.base if job.join else self.queries)
         radius = float("nan") if job.k else float(limits[0])

@@ -177,6 +177,24 @@ void sort_rows(Offsets offsets, Array<int64_t> ids, Array<double> distances) {
     }
 }
 
+// Row r lists earlier rows, nearest first. For each row, the place of the first that lies within the
+// radius and is kept; or -1, if there is none, and so the row is kept itself.
+Result<int64_t> first_kept(Offsets offsets, Offsets earlier, Doubles distances, double radius) {
+    require(offsets.size() > 0, "there must be offsets");
+    std::vector<int64_t> places(offsets.size() - 1, -1);
+    const double* distance = sized(distances, earlier.size());
+    {
+        Unlocked unlocked;
+        for (size_t row = 0; row < places.size(); ++row) {
+            for (size_t at = offsets.data()[row]; at < size_t(offsets.data()[row + 1]) && places[row] < 0; ++at) {
+                require(at < earlier.size() && size_t(earlier.data()[at]) < row, "a row is not an earlier one");
+                if (distance[at] <= radius && places[earlier.data()[at]] < 0) places[row] = at;
+            }
+        }
+    }
+    return to_numpy(std::move(places));
+}
+
 }  // namespace
 
 void bind_row_loops(nb::module_& module) {
@@ -191,6 +209,7 @@ void bind_row_loops(nb::module_& module) {
     module.def("first_copies", first_copies);
     module.def("scatter_pairs", scatter_pairs);
     module.def("sort_rows", sort_rows);
+    module.def("first_kept", first_kept);
     module.def("project", project);
 }
 

@@ -12,6 +12,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from kmlsh._base.workers import Workers
 from kmlsh.estimators import (
     DBSCAN,
+    HDBSCAN,
     KNeighborsTransformer,
     LocalOutlierFactor,
     RadiusNeighborsTransformer,
@@ -22,6 +23,7 @@ from kmlsh.estimators import (
 @parametrize_with_checks(
     [
         DBSCAN(),
+        HDBSCAN(),
         LocalOutlierFactor(),
         LocalOutlierFactor(novelty=True),
         KNeighborsTransformer(),

@@ -1,3 +1,5 @@
+import errno
+import mmap
 import os
 import stat
 
@@ -11,7 +13,7 @@ def test_the_old_file_stays_until_the_block_ends(tmp_path):
     path.write_text("old")
     path.chmod(0o640)
     with replacing(path) as temporary:
-        temporary.write_text("new")
+        temporary.write(b"new")
         assert path.read_text() == "old"
     assert path.read_text() == "new"
     assert stat.S_IMODE(path.stat().st_mode) == 0o640
@@ -22,7 +24,7 @@ def test_the_old_file_stays_until_the_block_ends(tmp_path):
 def test_a_failure_changes_nothing(tmp_path, failure):
     def write():
         with replacing(path) as temporary:
-            temporary.write_text("half")
+            temporary.write(b"half")
             raise failure
 
     path = tmp_path / "out"
@@ -46,7 +48,7 @@ def test_a_link_is_followed(tmp_path):
     real.write_text("old")
     link.symlink_to(real)
     with replacing(link) as temporary:
-        temporary.write_text("new")
+        temporary.write(b"new")
     assert link.is_symlink()
     assert real.read_text() == "new"
 
@@ -54,8 +56,11 @@ def test_a_link_is_followed(tmp_path):
 def test_a_pipe_is_not_replaced(tmp_path):
     pipe = tmp_path / "pipe"
     os.mkfifo(pipe)
-    with replacing(pipe) as written:
-        assert written == pipe
+    reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
+    with replacing(pipe) as file:
+        file.write(b"new")
+    assert os.read(reader, 9) == b"new"
+    os.close(reader)
     assert pipe.is_fifo()
 
 
@@ -64,3 +69,54 @@ def test_errors_name_the_path_that_was_asked_for(tmp_path):
         pass
     with pytest.raises(IsADirectoryError), replacing(tmp_path):
         pass
+
+
+@pytest.mark.parametrize("spelling", ["/dev/fd/{}", "/proc/self/fd/{}", "link"])
+def test_an_open_log_is_appended_to(tmp_path, spelling):
+    log = tmp_path / "log"
+    log.write_text("earlier ")
+    with log.open("a") as opened:
+        (tmp_path / "link").symlink_to(f"/dev/fd/{opened.fileno()}")
+        with replacing(tmp_path / spelling.format(opened.fileno())) as file:
+            file.write(b"later")
+    assert log.read_text() == "earlier later"
+
+
+@pytest.mark.parametrize("new", [b"n", b"longer than the old"])
+def test_hard_links_see_the_new_content(tmp_path, new):
+    path, other = tmp_path / "out", tmp_path / "other"
+    path.write_text("old")
+    other.hardlink_to(path)
+    with replacing(path) as file:
+        file.write(new)
+        assert other.read_text() == "old"
+    assert other.read_bytes() == new
+    assert sorted(tmp_path.iterdir()) == [other, path]
+
+
+def test_a_bind_mounted_file_is_written_in_place_unless_it_is_mapped(tmp_path, monkeypatch):
+    def busy(*_):
+        raise OSError(errno.EBUSY, "as Linux answers for a mount point")
+
+    path = tmp_path / "out"
+    path.write_text("old content")
+    monkeypatch.setattr(os, "replace", busy)
+    with replacing(path) as file:
+        file.write(b"new")
+    assert path.read_text() == "new"
+    if os.path.exists("/proc/self/maps"):
+        with path.open("rb") as opened, mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ):
+            with pytest.raises(OSError, match="has it mapped"), replacing(path):
+                pass
+            assert path.read_text() == "new"
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root may give a file away")
+def test_the_owner_is_kept(tmp_path):
+    path = tmp_path / "out"
+    path.write_text("old")
+    os.chown(path, 1234, 4321)
+    with replacing(path):
+        pass
+    assert (path.stat().st_uid, path.stat().st_gid) == (1234, 4321)

@@ -13,8 +13,8 @@ from kmlsh._tables import cells, table
 
 @contextmanager
 def approximate(n_tables=1, *, pilot_tables=False, sketches=False, way="trees"):
-    """Recall targets below 1 get this many tables, from about 50 rows up. A self-join goes its `way`:
-    by "trees" of small cells, or by one "probed" table.
+    """Recall targets below 1 get this many tables, from about 50 rows up. A self-join goes its
+    `way`: by "trees" of small cells, or by one "probed" table.
 
     The pilot tables, whose advice is overruled, are skipped for speed unless they are asked for.
     With `sketches`, even short codes get those.

@@ -4,12 +4,13 @@ import math
 import numbers
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from kmlsh import _native
+from kmlsh._base import frames
 from kmlsh._base.arrays import Longs, Matrix, slices
 from kmlsh._base.limits import MAX_DIM, MAX_MAGNITUDE, MAX_ROWS, MAX_THREADS
 
@@ -77,7 +78,11 @@ def check_ids(name: str, ids: Any) -> Longs:
     if array.ndim != 1:
         raise ValueError(f"{name} must be one-dimensional; got shape {array.shape}")
     if array.size and array.dtype.kind not in "iu":
-        raise TypeError(f"{name} must be 64-bit integers; got {array[:1].tolist()[0]!r}, ...")
+        given = ids if isinstance(ids, list) else array.tolist()
+        others = [i for i in given if type(i) is bool or not isinstance(i, _INTEGERS)]
+        odd = others[0] if others else max(given, key=abs)
+        hint = "; ids_of turns names into ids" if isinstance(odd, str) else ""
+        raise TypeError(f"{name} must be 64-bit integers; got {odd!r}{hint}")
     if array.size and array.max() > np.iinfo(np.int64).max:
         raise ValueError(f"{name} must fit int64; got {array.max()}")
     return array.astype(np.int64)
@@ -97,8 +102,11 @@ def check_vectors(name: str, data: Any, *, first_row: int = 0) -> Matrix:
     return _clean(name, array, first_row)
 
 
-def check_queries(name: str, data: Any, dim: int) -> Matrix:
-    """As check_vectors, but it may be empty or one bare vector, and must have `dim` columns."""
+def check_queries(name: str, data: Any, dim: int, labels: Sequence[str] = ()) -> Matrix:
+    """As check_vectors, but it may be empty or one bare vector, and must have `dim` columns.
+
+    A frame's columns are put in the order of `labels`.
+    """
     if type(data) is np.ndarray and _native.is_clean(data, dim):
         return data if data.ndim == 2 else data[None]
     array = _numeric_array(name, data)
@@ -109,6 +117,8 @@ def check_queries(name: str, data: Any, dim: int) -> Matrix:
             f"{name} has the shape {array.shape}, but the data's dimension is {dim}: "
             f"it must be (rows, {dim})"
         )
+    if labels:
+        array = frames.in_order(name, array, frames.coordinate_labels(data), labels)
     return _clean(name, array, 0)
 
 
@@ -119,6 +129,7 @@ def _numeric_array(name: str, data: Any) -> Matrix:
     if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
         place = tuple(np.argwhere(np.ma.getmaskarray(data))[0].tolist())
         raise ValueError(f"{name} has a masked value at {place}")
+    data = frames.unwrapped(name, data)
     try:
         array = np.asarray(data)
     except ValueError as error:
@@ -187,3 +198,8 @@ def apply_kernel_setting() -> None:
     if name not in available:
         raise ValueError(f"KMLSH_KERNEL is {name!r}, but this machine runs: {', '.join(available)}")
     _native.use_kernel(name)
+
+
+def detached(rows: Matrix, given: Any) -> Matrix:
+    """Checked rows that outlast a change to what the caller gave. A read-only map is trusted."""
+    return rows if isinstance(given, np.memmap) and not given.flags.writeable else rows.copy()

@@ -12,7 +12,7 @@ MAX_THREADS = 1_024
 MAX_MAGNITUDE = 1e150  # sums of squares must fit float64
 
 _RESULT_LIMIT_VARIABLE = "KMLSH_MAX_RESULT_BYTES"
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 class ResultTooLargeError(MemoryError, ValueError):
@@ -26,10 +26,35 @@ def machine_memory() -> int:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         total = 16 << 30
-    for path in _CONTAINER_LIMITS:
+    limits = (*_group_numbers("memory.max"), *_group_numbers("memory.limit_in_bytes"))
+    return min([total, *(numbers[0] for numbers in limits)])
+
+
+@cache
+def container_cores() -> int:
+    """The least quota of processor time that holds for this process, in whole cores."""
+    quotas = _group_numbers("cpu.max")
+    both = zip(
+        _group_numbers("cpu.cfs_quota_us"), _group_numbers("cpu.cfs_period_us"), strict=False
+    )
+    quotas += [quota + period for quota, period in both]
+    return min([MAX_THREADS, *(-(-quota // period) for quota, period in quotas if quota > 0)])
+
+
+def _group_numbers(name: str) -> list[list[int]]:
+    """This file of each control group that holds the process, and of those above. None is "max"."""
+    folders, controller = {_GROUPS, _GROUPS / name.partition(".")[0]}, name.partition(".")[0]
+    with suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                folders.update(_GROUPS / controllers / level for level in (own, *own.parents))
+    found = []
+    for folder in sorted(folders):
         with suppress(OSError, ValueError):
-            total = min(total, int(Path(path).read_text()))
-    return total
+            found.append([int(word) for word in (folder / name).read_text().split()])
+    return [numbers for numbers in found if numbers]
 
 
 def result_limit() -> int:

@@ -2,19 +2,25 @@
 
 import os
 import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from kmlsh._base.checks import check_threads
+from kmlsh._base.limits import container_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _PATIENCE_SECONDS = 1.0
+_BLAS_LOCKS: dict[int, threading.Lock] = {}
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "LOKY_MAX_CPU_COUNT")
 
 
 def _someone_is_watching() -> bool:
@@ -71,9 +77,14 @@ class ProgressBar:
 
 
 def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The fewest that the scheduler, a container or the environment allows.
+
+    joblib, Dask, Ray and batch systems tell their workers through these variables.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    settings = (os.environ.get(name, "").partition(",")[0].strip() for name in _THREAD_LIMITS)
+    limits = (int(text) for text in settings if text.isdecimal() and int(text) > 0)
+    return min(cores or 1, container_cores(), *limits)
 
 
 class Workers:
@@ -130,3 +141,18 @@ def _finishes_soon(future: Future[Result]) -> bool:
     except TimeoutError:
         return False
     return True
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The setting is the whole process's, so callers take turns, and each puts it back."""
+    # A lock for each process, since a forked child may inherit one whose holder it lacks.
+    with _BLAS_LOCKS.setdefault(os.getpid(), threading.Lock()), _blas().limit(limits=1):
+        yield
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")

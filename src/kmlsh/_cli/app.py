@@ -10,12 +10,13 @@ from typing import Annotated, Any
 import typer
 
 import kmlsh
-from kmlsh._cli import describing, indexing, joining, messages
+from kmlsh._cli import describing, indexing, joining, messages, pruning
 from kmlsh._cli.flags import Command, with_flag_groups
 
 _COMMANDS: dict[str, Callable[..., None]] = {
     "info": describing.info,
     "join": joining.join,
+    "prune": pruning.prune,
     "dedup": joining.dedup,
     "cluster": joining.cluster,
     "outliers": joining.outliers,
@@ -48,6 +49,7 @@ def _root(
     \b
     Examples:
       kmlsh info vectors.csv
+      kmlsh prune vectors.csv --radius 10 -o clean.csv
       kmlsh join vectors.csv -k 3
       kmlsh build vectors.npy -o index.kmlsh
       kmlsh search index.kmlsh queries.npy -k 10 -o hits.parquet

@@ -51,10 +51,11 @@ def info(
         facts, lines = _index_facts(index), _index_lines(index)
     else:
         found = inputs.read(file, reading, Run(quiet=True))
-        vectors, facts = found.vectors, _file_facts(found)
+        scaling = inputs.scaling_for(file, found, reading, Run(quiet=True))
+        vectors, facts = inputs.scaled(found, scaling).vectors, _file_facts(found)
         lines = [
             f"{found.format}, {found.vectors.dtype}; {found.describe()}",
-            *inputs.uneven_scales(found),
+            *(["Columns are standardized."] if scaling else inputs.uneven_scales(found)),
         ]
     with about(file):
         distances = NeighbourDistances.measure(vectors, None, metric or "euclidean", seed, run)
@@ -97,6 +98,7 @@ def _index_facts(index: Index) -> dict[str, Any]:
 
 def _index_lines(index: Index) -> list[str]:
     names = "no names" if index.names([]) is None else "with names"
+    names += ", standardized" * (index._snapshot.scaling is not None)
     layout = f"{counted(index.n_tables, 'table')} of {counted(index.n_cells, 'cell')}"
     lines = [
         f"an index of {counted(len(index), 'vector')} of dimension {index.dim:,}, "
@@ -160,9 +162,11 @@ def report(
         index, asked = inputs.load(file, run, metric), None
         if queries is not None:
             asked = inputs.read_second(queries, reading, read_second, run)
-            asked = inputs.matched_to_index(queries, asked, file, index, run)
+            asked = inputs.matched_to_index(queries, asked, file, index, reading, run)
     else:
-        found, asked = inputs.read_both(file, queries, reading, read_second, run)
+        found, asked = inputs.with_second(
+            file, inputs.read(file, reading, run), queries, reading, read_second, run
+        )
         plan = replace(shape, tables=shape.tables or _REPORT_TABLES).options()
         if recall is not None:
             plan = {"recall": recall, "radius": radius, "k": k, "queries": asked and asked.vectors}

@@ -148,8 +148,13 @@ def as_flag(radius: float | None, k: int | None) -> str:
     return f"-k {k}" if radius is None else f"--radius {radius!r}".removesuffix(".0")
 
 
+def vectors_argument(help: str) -> Any:
+    return Argument(metavar="FILE", help=help)
+
+
 VectorsPath = Annotated[
-    str, Argument(metavar="FILE", help="A file of vectors; - is standard input.")
+    str,
+    vectors_argument("A file of vectors, or a folder or pattern of parts; - is standard input."),
 ]
 IndexPath = Annotated[str, Argument(metavar="INDEX", help="A file made by kmlsh build.")]
 EitherPath = Annotated[str, Argument(metavar="FILE", help="A file of vectors, or an index.")]

@@ -1,6 +1,9 @@
 """`kmlsh join` on a folder of parts, which a Dask cluster does."""
 
+import contextlib
+import logging
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -38,11 +41,17 @@ def join_parts(
     if not os.path.isdir(folder):
         raise Misuse(f"{folder} is a file; --scheduler and --workers are for a folder of parts")
     if (cluster.scheduler is None) == (cluster.workers is None):
-        raise Misuse(f"{folder} is a folder; give either --workers N or --scheduler ADDRESS")
+        raise Misuse(
+            f"{folder} is a folder for a cluster; give either --workers N or --scheduler ADDRESS"
+        )
     if cluster.scheduler is not None and cluster.memory_limit is not None:
         raise Misuse("--memory-limit goes with --workers; a running cluster has its own limits")
     if run.threads is not None:
         raise Misuse("--threads does not apply to a folder; the cluster's workers do the work")
+    if reading.standardize or reading.skip_incomplete:
+        raise Misuse(
+            "--standardize and --skip-incomplete are for joins in memory, without a cluster"
+        )
     as_text = output.path.lower().endswith((".csv", ".tsv", ".jsonl"))
     if output.path == "-" or as_text or output.output_format not in (None, "parquet"):
         raise Misuse(f"{folder} is joined into Parquet parts; name a new folder for them with -o")
@@ -51,7 +60,7 @@ def join_parts(
 
     from kmlsh.distributed._folders import join_folder
 
-    with about(folder):
+    with about(folder), _without_logs():
         joined = join_folder(
             folder,
             output.path,
@@ -62,3 +71,14 @@ def join_parts(
         )
     outcome = f"{counted(joined.n_pairs, 'pair')} among {counted(joined.n_rows, 'row')}"
     run.finish(f"{output.path}: {outcome}", joined.recall)
+
+
+@contextlib.contextmanager
+def _without_logs() -> Iterator[None]:
+    """Dask logs a traceback for each connection that breaks. The error says it in a line."""
+    before = logging.root.manager.disable
+    logging.disable(before if os.environ.get("KMLSH_TRACEBACK") else logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logging.disable(before)

@@ -17,7 +17,7 @@ from kmlsh._cli.flags import Metric, Run, ShapeFlags, flag
 from kmlsh._cli.inputs import Reading
 from kmlsh._cli.messages import Failure, Misuse, about, warn
 from kmlsh._cli.outputs import Batch, Named, Output, check_destination, writing
-from kmlsh._files.errors import counted, quote
+from kmlsh._files.errors import counted, listing, quote
 from kmlsh._recall.estimate import EXACT
 
 _HITS_AT_A_TIME = 1 << 22
@@ -60,21 +60,24 @@ def build(
     flags.refuse_both(radius, k)
     shape.refuse_with({"--recall": recall, "--radius": radius, "-k": k, "--queries": queries})
     check_destination(output, file, queries)
-    found, sample = inputs.read_both(file, queries, reading, read_second, run)
+    found = inputs.read(file, reading, run)
+    sample = inputs.read_matching(file, found, queries, reading, read_second, run)
+    scaling = inputs.scaling_for(file, found, reading, run)
     with about(file):
         index = Index.build(
-            found.vectors,
+            inputs.scaled(found, scaling).vectors,
             recall=recall,
             radius=radius,
             k=k,
-            queries=None if sample is None else sample.vectors,
+            queries=None if sample is None else inputs.scaled(sample, scaling).vectors,
             metric=metric.value,
+            ids=found.rows,
             names=found.names,
             seed=seed,
             **shape.options(),
             **run.options(),
         )
-        index._label_columns(found.columns)
+        index._describe_columns(found.columns, scaling)
         recall_found = index.recall
         if recall_found is None and len(index) > 1 and not run.quiet:
             recall_found = index.measure_recall(seed=seed, progress=run.progress)
@@ -87,8 +90,18 @@ def build(
 
 def search(
     index_file: flags.IndexPath,
-    queries: Annotated[str, Argument(metavar="QUERIES", help="A file of vectors to look for.")],
+    queries: Annotated[
+        str | None, Argument(metavar="[QUERIES]", help="A file of vectors to look for.")
+    ] = None,
     *,
+    names: Annotated[
+        list[str] | None,
+        flag(
+            "--name",
+            value="NAME",
+            help="Or: look for the stored row of this name. May be repeated.",
+        ),
+    ] = None,
     k: Annotated[int | None, flags.k_flag("Find each query's K nearest rows.")] = None,
     radius: Annotated[float | None, flags.radius_flag("Find the rows within R.")] = None,
     output: Output,
@@ -99,17 +112,26 @@ def search(
 
     Writes query, id and distance, nearest first. Without -k or --radius it does the search that
     the index was built for. Recall is measured by exact search on up to 1,000 of the queries.
+    With --name, query is the id of the named row, which is left out of its own results.
 
     \b
     Examples:
       kmlsh search index.kmlsh queries.npy -k 10
+      kmlsh search index.kmlsh --name digit-7 -k 3
       kmlsh search index.kmlsh queries.npy --radius 20 -o hits.parquet
     """
     flags.refuse_both(radius, k)
+    if (queries is None) == (not names):
+        raise Misuse("give either a file of queries or --name")
     output.check(index_file, queries)
     index = inputs.load(index_file, run)
-    asked = inputs.read(queries, reading, run)
-    asked = inputs.matched_to_index(queries, asked, index_file, index, run)
+    if queries is None:
+        with about(index_file):
+            own = np.array(_ids_named(index, names or []))
+        asked = VectorFile(index.vectors(own), index.names(own), rows=own)
+    else:
+        asked = inputs.read(queries, reading, run)
+        asked = inputs.matched_to_index(queries, asked, index_file, index, reading, run)
     if not len(index):
         raise Failure(f"{index_file}: the index is empty; add rows with kmlsh add")
     if radius is None and k is None:
@@ -123,7 +145,7 @@ def search(
         elif recall.value is None:  # at the radius that it was built for, no row had a neighbour
             recall = EXACT
         progress = False if output.is_terminal else run.progress
-        count = output.stream(_hits(index, asked, radius, k, progress), run)
+        count = output.stream(_hits(index, asked, radius, k, queries is None, progress), run)
     question = flags.as_flag(radius, k)
     run.finish(
         f"{counted(count, 'hit')} for {counted(len(asked.vectors), 'row')}", recall, question
@@ -132,12 +154,23 @@ def search(
 
 
 def _hits(
-    index: Index, asked: VectorFile, radius: float | None, k: int | None, progress: bool | None
+    index: Index,
+    asked: VectorFile,
+    radius: float | None,
+    k: int | None,
+    stored: bool,
+    progress: bool | None,
 ) -> Iterator[Batch]:
     def batch(queries: Longs, ids: Longs, distances: Doubles) -> Batch:
+        if stored:
+            others = ids != asked._numbers(queries)
+            if k is not None:  # its copies may have crowded the row itself out
+                lists = others.reshape(-1, min(k + 1, len(index)))
+                lists[lists.all(axis=1), -1] = False
+            queries, ids, distances = queries[others], ids[others], distances[others]
         distinct, places = np.unique(ids, return_inverse=True) if named else (ids[:0], ids)
         return {
-            "query": queries,
+            "query": asked._numbers(queries),
             "id": ids,
             "distance": distances,
             "query_name": Named(asked.names, queries),
@@ -147,8 +180,9 @@ def _hits(
     named = index.names([]) is not None
     if k is not None:
         for part in slices(len(asked.vectors), max(1, _HITS_AT_A_TIME // k)):
-            distances, ids = index.knn_search(asked.vectors[part], k, progress=progress)
-            yield batch(np.arange(ids.size) // k + part.start, ids.ravel(), distances.ravel())
+            count = min(k + 1, len(index)) if stored else k
+            distances, ids = index.knn_search(asked.vectors[part], count, progress=progress)
+            yield batch(np.arange(ids.size) // count + part.start, ids.ravel(), distances.ravel())
         return
     assert radius is not None
     first = 0
@@ -186,7 +220,7 @@ def add(
     """
     with _changing(index_file, output, [file], run) as index:
         found = inputs.read(file, reading, run)
-        found = inputs.matched_to_index(file, found, index_file, index, run)
+        found = inputs.matched_to_index(file, found, index_file, index, reading, run)
         with about(file):
             ids = index.add(found.vectors, names=found.names, progress=run.progress)
     span = f"id {ids[0]}" if len(ids) == 1 else f"ids {ids[0]} to {ids[-1]}"
@@ -225,9 +259,11 @@ def remove(
     doomed = {*(ids or ()), *(_listed_ids(ids_from) if ids_from else ())}
     listed_names = [name for _, name in inputs.read_lines(names_from)] if names_from else []
     with _changing(index_file, output, [ids_from, names_from], run) as index, about(index_file):
+        by_id = sorted(doomed)
         doomed.update(_ids_named(index, [*(names or ()), *listed_names]))
         if huge := [number for number in doomed if not -(2**63) <= number < 2**63]:
             raise ValueError(f"the id {huge[0]} is not in the index")
+        _say_which(index, by_id, run)
         index.remove(sorted(doomed))
     _finish_change(f"removed {counted(len(doomed), 'row')}", output or index_file, index, run)
 
@@ -241,15 +277,33 @@ def _listed_ids(path: str) -> Iterator[int]:
 
 
 def _ids_named(index: Index, wanted: list[str]) -> list[int]:
-    if not wanted:
-        return []
-    ids, chosen = index.ids, set(wanted)
-    names = index.names(ids)
-    if names is None:
-        raise ValueError("the index has no names; remove its rows by id")
-    if unknown := chosen.difference(names):
-        raise ValueError(f"no row is named {quote(min(unknown, key=wanted.index))}")
-    return [number for number, name in zip(ids.tolist(), names, strict=True) if name in chosen]
+    if wanted and index.names([]) is None:
+        raise ValueError("the index has no names; give its rows by id")
+    return [number for _, ids in index._snapshot.ids_named(wanted) for number in ids]
+
+
+def _say_which(index: Index, ids: list[int], run: Run) -> None:
+    """An id is a row's number, which is easily taken for a number in the table's own id column."""
+    all_names = index.names(index.ids) if ids else None
+    if all_names is None:
+        return
+    if unknown := np.setdiff1d(ids, index.ids).tolist():
+        if str(unknown[0]) in all_names:
+            raise ValueError(
+                f"the id {unknown[0]} is not in the index; for the row of that name, give --name "
+                f"{unknown[0]}"
+            )
+        return
+    named = list(zip(ids, index.names(ids) or [], strict=True))
+    run.note(f"by id: {listing([f'{number} is named {quote(name)}' for number, name in named])}")
+    spelt = set(all_names)
+    if mistaken := [
+        number for number, name in named if str(number) != name and str(number) in spelt
+    ]:
+        run.note(
+            f"ids are row numbers from 0; the row named {mistaken[0]} is another, which "
+            "--name removes"
+        )
 
 
 @contextlib.contextmanager

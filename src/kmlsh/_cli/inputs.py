@@ -8,16 +8,23 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from kmlsh import Index, VectorFile, read_vectors
+from kmlsh import Index, VectorFile
 from kmlsh._base.checks import check_vectors
+from kmlsh._base.frames import in_order
 from kmlsh._cli.flags import READING, Metric, Run, flag, parse_group
 from kmlsh._cli.messages import Failure, Misuse, cause_of
 from kmlsh._files import FORMATS, ReadError
+from kmlsh._files import reading as files
 from kmlsh._files.container import MAGIC
+from kmlsh._files.parts import is_several
+from kmlsh._files.result import Options
 from kmlsh._index.building import DEFAULT_K
+from kmlsh._store.scaling import Scaling
 
-_DOMINANT_SHARE = 0.99
-_SCALE_ROWS = 2_000
+_DOMINANT_SPREAD = 5  # times that of a usual column; with less, a large share may be chance
+_SCALE_VALUES = 1 << 21
+
+Also = tuple[tuple[str, str], ...]
 
 
 def _reading(name: str, value: str | None, help: str, **more: Any) -> Any:
@@ -40,7 +47,12 @@ class Reading:
         bool, _reading("--no-name-column", None, "Take no column as names.")
     ] = False
     key: Annotated[
-        str | None, _reading("--key", "NAME", "The array to take from an npz or HDF5 file.")
+        str | None,
+        _reading(
+            "--key",
+            "NAME",
+            "The array to take from a file of several; in JSON, the path of the rows.",
+        ),
     ] = None
     header: Annotated[
         bool | None, _reading("--header/--no-header", None, "Whether a table has column labels.")
@@ -55,10 +67,32 @@ class Reading:
     encoding: Annotated[
         str | None, _reading("--encoding", "NAME", "Of a text file, such as cp1251.")
     ] = None
+    dtype: Annotated[
+        str | None,
+        _reading("--dtype", "TYPE", "Of vectors held as bytes or base64, such as float32."),
+    ] = None
+    skip_incomplete: Annotated[
+        bool,
+        _reading(
+            "--skip-incomplete",
+            None,
+            "Leave out rows with missing values; the rest keep their numbers.",
+        ),
+    ] = False
+    standardize: Annotated[
+        bool,
+        _reading(
+            "--standardize", None, "Give every column mean 0 and deviation 1; for mixed units."
+        ),
+    ] = False
+
+    def checked(self, also: Also = ()) -> Options:
+        return Options(**{k: v for k, v in self.options().items() if k != "format"}, also=also)
 
     def options(self) -> dict[str, Any]:
         """The keywords for `read_vectors`, without those that are left to it."""
         given = {name: value for name, value in vars(self).items() if value is not None}
+        del given["standardize"]
         if given.pop("no_name_column"):
             if self.name_column is not None:
                 raise Misuse("give --name-column or --no-name-column, not both")
@@ -72,63 +106,109 @@ def on_disk(path: str) -> str:
     return "/dev/stdin" if path == "-" else path
 
 
-def read(path: str, reading: Reading, run: Run) -> VectorFile:
+def can_be_read_twice(path: str) -> bool:
+    return path != "-" and (os.path.isfile(path) or is_several(path) or not os.path.exists(path))
+
+
+def read(path: str, reading: Reading, run: Run, also: Also = ()) -> VectorFile:
+    """As it is in the file. `also` asks for further columns, each after its flag."""
     if is_index(path):
         raise Failure(f"{path} is an index, but a file of vectors is needed here")
-    found = read_vectors(on_disk(path), **reading.options())
+    found = files.read(on_disk(path), reading.format, reading.checked(also))
     try:
         vectors = check_vectors(path, found.vectors)
     except ValueError as error:
-        counting = " (rows and columns count from 0)" if " at row " in str(error) else ""
-        raise Failure(f"{error}{counting}") from None
+        advice = " (counting from 0); --skip-incomplete leaves out such rows" * (
+            "must be finite" in str(error)
+        )
+        raise Failure(f"{error}{advice}") from None
     run.note(f"{path}: {found.describe()}")
     return replace(found, vectors=vectors)
 
 
 def uneven_scales(found: VectorFile) -> list[str]:
-    """A line to say so, if one column of a table all but decides the distances."""
-    if not 2 < len(found.columns) == found.vectors.shape[1]:
-        return []
-    sample = found.vectors[:: -(-len(found.vectors) // _SCALE_ROWS)]
+    """A line to say so, if one column holds most of the variance."""
+    sample = found.vectors[:: -(-found.vectors.size // _SCALE_VALUES)]
     variances = sample.var(axis=0, dtype=np.float64)
-    if variances.max() <= _DOMINANT_SHARE * variances.sum():
+    top, others = variances.max(), np.delete(variances, variances.argmax())
+    if not others.any() or top <= max(
+        others.sum(), _DOMINANT_SPREAD**2 * np.median(others[others > 0])
+    ):
         return []
-    label = found.columns[variances.argmax()]
+    place = int(variances.argmax())
+    label = found.columns[place] if len(found.columns) == len(variances) else place + 1
     return [
-        f"column {label} has over {_DOMINANT_SHARE:.0%} of the variance, so it all but decides "
-        "the distances; rescale the columns, or choose others with --columns"
+        f"column {label} has {min(top / variances.sum(), 0.99):.0%} of the variance or more, so it "
+        "largely decides the distances; --standardize puts all columns on one scale"
     ]
 
 
-def read_stored(path: str, reading: Reading, run: Run) -> VectorFile:
-    """As `read`, for the rows that a command is about."""
-    found = read(path, reading, run)
+def scaling_for(path: str, found: VectorFile, reading: Reading, run: Run) -> Scaling | None:
+    if reading.standardize:
+        return Scaling.of(found.vectors)
     for line in uneven_scales(found):
         run.note(f"{path}: {line}")
-    return found
+    return None
 
 
-def read_both(
-    first: str, second: str | None, reading: Reading, own_flags: str | None, run: Run
+def scaled(found: VectorFile, scaling: Scaling | None) -> VectorFile:
+    return found if scaling is None else replace(found, vectors=scaling.applied(found.vectors))
+
+
+def read_stored(path: str, reading: Reading, run: Run, also: Also = ()) -> VectorFile:
+    """The rows that a command is about, standardized if that is asked for."""
+    found = read(path, reading, run, also)
+    return scaled(found, scaling_for(path, found, reading, run))
+
+
+def with_second(
+    first: str,
+    found: VectorFile,
+    second: str | None,
+    reading: Reading,
+    own_flags: str | None,
+    run: Run,
+    also: Also = (),
+    *,
+    scale_by_second: bool = False,
 ) -> tuple[VectorFile, VectorFile | None]:
+    """Both files' rows on one scale, and with their columns in one order."""
+    other = read_matching(first, found, second, reading, own_flags, run, also)
+    deciding = (second, other) if second and other and scale_by_second else (first, found)
+    scaling = scaling_for(*deciding, reading, run)
+    return scaled(found, scaling), other and scaled(other, scaling)
+
+
+def read_matching(
+    first: str,
+    found: VectorFile,
+    second: str | None,
+    reading: Reading,
+    own_flags: str | None,
+    run: Run,
+    also: Also = (),
+) -> VectorFile | None:
     if second is None:
         if own_flags is not None:
             raise Misuse("--read-second is given, but there is no second file")
-        return read_stored(first, reading, run), None
-    found = read_stored(first, reading, run)
-    other = read_second(second, reading, own_flags, run)
-    return found, _matched(second, other, first, found.vectors.shape[1], found.columns, run)
+        return None
+    other = read_second(second, reading, own_flags, run, also)
+    return _matched(second, other, first, found.vectors.shape[1], found.columns, run)
 
 
-def read_second(path: str, reading: Reading, own_flags: str | None, run: Run) -> VectorFile:
+def read_second(
+    path: str, reading: Reading, own_flags: str | None, run: Run, also: Also = ()
+) -> VectorFile:
     """A command's second file of vectors, which --read-second may give flags of its own."""
     if own_flags is not None:
         try:
             reading = parse_group(Reading, shlex.split(own_flags))
         except Exception as error:
             raise Misuse(f"in --read-second: {cause_of(error)}") from None
+        if reading.standardize:
+            raise Misuse("--standardize holds for both files, so it goes outside --read-second")
     try:
-        return read(path, reading, run)
+        return read(path, reading, run, also)
     except ReadError as error:
         if own_flags is not None or reading == Reading():
             raise
@@ -137,8 +217,11 @@ def read_second(path: str, reading: Reading, own_flags: str | None, run: Run) ->
 
 
 def matched_to_index(
-    path: str, found: VectorFile, index_path: str, index: Index, run: Run
+    path: str, found: VectorFile, index_path: str, index: Index, reading: Reading, run: Run
 ) -> VectorFile:
+    """An index that was built with --standardize scales new rows itself."""
+    if reading.standardize and index._snapshot.scaling is None:
+        raise Misuse(f"{index_path} was built without --standardize, so its queries cannot have it")
     return _matched(path, found, index_path, index.dim, index._snapshot.columns, run)
 
 
@@ -151,12 +234,21 @@ def _matched(
             f"{path} has vectors of dimension {found.vectors.shape[1]:,}, "
             f"but those in {other} have dimension {dim:,}"
         )
-    places = {label: place for place, label in enumerate(found.columns)}
-    if found.columns == columns or len(places) != dim or sorted(places) != sorted(columns):
+    if (vectors := in_order(path, found.vectors, found.columns, columns)) is found.vectors:
         return found
     run.note(f"{path}: columns put in the order that they have in {other}")
-    vectors = found.vectors.take([places[label] for label in columns], axis=1)
     return replace(found, vectors=vectors, columns=columns)
+
+
+def shown_names(found: VectorFile, column: Any = None) -> list[str] | None:
+    """The text of the column that --show names, or else the rows' names."""
+    return (
+        found.names if column is None else ["" if v is None else str(v) for v in column.to_pylist()]
+    )
+
+
+def shown(found: VectorFile, names: list[str] | None, row: int) -> str:
+    return (names[row] if names else "") or f"row {found._numbers(np.array(row))}"
 
 
 def is_index(path: str) -> bool:

@@ -1,6 +1,5 @@
 """The commands that compare all of a file's rows: join, dedup, cluster and outliers."""
 
-import os
 import warnings
 from collections.abc import Iterator
 from enum import StrEnum
@@ -17,7 +16,7 @@ from kmlsh._cli import flags, inputs
 from kmlsh._cli.flags import Metric, Run, flag
 from kmlsh._cli.folders import Cluster, join_parts
 from kmlsh._cli.inputs import Reading
-from kmlsh._cli.messages import Misuse, about
+from kmlsh._cli.messages import Misuse, about, cut
 from kmlsh._cli.outputs import Batch, Named, Output
 from kmlsh._cli.radii import NeighbourDistances
 from kmlsh._files.errors import counted
@@ -26,6 +25,7 @@ from kmlsh._tables.search import Triples, sorted_rows
 
 _SORTED_PAIRS = 2_000_000
 _OUTLIER_K = 20
+_SHOWN_CLUSTERS, _MANY_COLUMNS = 20, 64
 
 RecallFlag = Annotated[float, flags.recall_flag()]
 
@@ -38,7 +38,7 @@ class Score(StrEnum):
 def join(
     file: Annotated[
         str,
-        Argument(metavar="FILE", help="A file of vectors, or a folder of Parquet or npy parts."),
+        Argument(metavar="FILE", help="A file of vectors, or a folder or pattern of parts."),
     ],
     other: Annotated[
         str | None, Argument(metavar="[OTHER]", help="Seek the neighbours here, and not in FILE.")
@@ -69,19 +69,27 @@ def join(
     """
     flags.refuse_both(radius, k)
     options: dict[str, Any] = {"recall": recall, "metric": metric.value, "seed": seed}
-    if os.path.isdir(file) or cluster != Cluster():
+    if cluster != Cluster():
         if other is not None or read_second is not None:
             raise Misuse("a join on a cluster takes one folder, and no second file")
         join_parts(file, output, cluster, reading, run, radius=radius, k=k, **options)
         return
     output.check(file, other)
-    left, right = inputs.read_both(file, other, reading, read_second, run)
+    left, right = inputs.with_second(
+        file,
+        inputs.read(file, reading, run),
+        other,
+        reading,
+        read_second,
+        run,
+        scale_by_second=True,
+    )
     X, Y = left.vectors, None if right is None else right.vectors
 
     def batch(pairs: Triples) -> Batch:
         return {
-            "left": pairs.left,
-            "right": pairs.right,
+            "left": left._numbers(pairs.left),
+            "right": (right or left)._numbers(pairs.right),
             "distance": pairs.distances,
             "left_name": Named(left.names, pairs.left),
             "right_name": Named((right or left).names, pairs.right),
@@ -144,7 +152,8 @@ def dedup(
     """Find groups of duplicates and near-duplicates.
 
     Rows that a chain of pairs within the radius links are one group. Writes row, group (the number
-    of its first row), size, and keep, which is true for the first row of each group.
+    of its first row), size, and keep, which is true for the first row of each group. Chains can
+    link distant rows, so to clean a table use kmlsh prune.
 
     \b
     Examples:
@@ -166,8 +175,8 @@ def dedup(
     if not every_row:
         rows = rows[np.argsort(firsts[rows], kind="stable")]
     columns = {
-        "row": rows,
-        "group": firsts[rows],
+        "row": found._numbers(rows),
+        "group": found._numbers(firsts[rows]),
         "size": sizes[rows],
         "keep": firsts[rows] == rows,
     }
@@ -183,14 +192,34 @@ def cluster(
     file: flags.VectorsPath,
     *,
     radius: Annotated[
-        float | None, flags.radius_flag("Rows within R are neighbours.", "--eps")
+        float | None, flags.radius_flag("Use DBSCAN, with rows within R as neighbours.", "--eps")
+    ] = None,
+    min_size: Annotated[
+        int | None,
+        flag(
+            "--min-size",
+            value="N",
+            min=2,
+            help="Of a cluster, without --radius; by default it grows with the rows.",
+        ),
     ] = None,
     min_samples: Annotated[
         int,
         flag(
-            "--min-samples", value="N", min=1, help="Rows within R of a core row, itself included."
+            "--min-samples",
+            value="N",
+            min=1,
+            help="Rows that tell a row's density, itself included.",
         ),
     ] = 5,
+    show_column: Annotated[
+        str | None,
+        flag(
+            "--show",
+            value="COLUMN",
+            help="Text by which to show central rows, in place of their names.",
+        ),
+    ] = None,
     output: Output,
     recall: RecallFlag = 0.99,
     metric: flags.MetricFlag = Metric.euclidean,
@@ -198,37 +227,65 @@ def cluster(
     reading: Reading,
     run: Run,
 ) -> None:
-    """Cluster the rows by density, with DBSCAN.
+    """Cluster the rows by density: with HDBSCAN, or with DBSCAN if there is a radius.
 
-    Writes row, cluster (from 0; noise is -1) and core for every row.
+    Writes row and cluster (from 0; noise is -1), and then probability, or with a radius, core.
+    Without one it also shows the largest clusters, with their most central rows.
 
     \b
     Examples:
-      kmlsh cluster vectors.csv --radius 20
+      kmlsh cluster vectors.csv -o clusters.csv
       kmlsh cluster vectors.npy --radius 24 --min-samples 10 -o clusters.parquet
     """
+    if radius is not None and (min_size is not None or show_column is not None):
+        raise Misuse("--min-size and --show are for clusters without a --radius")
     output.check(file)
-    found = inputs.read_stored(file, reading, run)
+    found = inputs.read_stored(file, reading, run, (("show", show_column),) if show_column else ())
+    from kmlsh.estimators import DBSCAN, HDBSCAN
+
+    rows, settings = np.arange(len(found.vectors)), _estimator_options(recall, metric, seed, run)
     with about(file):
         if radius is None:
-            k = max(min_samples - 1, 1)
-            distances = NeighbourDistances.measure(
-                found.vectors, None, metric.value, seed, run, (1, k, 10, 100)
-            )
-            request = f"cluster needs --radius R; a row with {counted(k, 'neighbour')} within it"
-            distances.ask_for_radius(f"{request} is a core row", run)
-        from kmlsh.estimators import DBSCAN
-
-        settings = _estimator_options(recall, metric, seed, run)
-        fitted = DBSCAN(radius, min_samples=min_samples, **settings).fit(found.vectors)
+            size = min_size or int(np.clip(len(rows) ** 0.5 / 4, 5, 100))
+            fitted: Any = HDBSCAN(size, min_samples, **settings).fit(found.vectors)
+            strength = {"probability": fitted.probabilities_}
+            _note_clusters(found, fitted, size, metric, run)
+        else:
+            fitted = DBSCAN(radius, min_samples=min_samples, **settings).fit(found.vectors)
+            strength = {"core": np.isin(rows, fitted.core_sample_indices_)}
     labels = fitted.labels_
-    rows, core = np.arange(len(labels)), np.zeros(len(labels), bool)
-    core[fitted.core_sample_indices_] = True
     output.write(
-        {"row": rows, "cluster": labels, "core": core, "name": Named(found.names, rows)}, run
+        {
+            "row": found._numbers(rows),
+            "cluster": labels,
+            **strength,
+            "name": Named(found.names, rows),
+        },
+        run,
     )
     clusters, noise = int(labels.max()) + 1, int((labels < 0).sum())
     run.finish(f"{counted(clusters, 'cluster')}, {counted(noise, 'row')} of noise", fitted.recall_)
+
+
+def _note_clusters(found: VectorFile, fitted: Any, min_size: int, metric: Metric, run: Run) -> None:
+    from kmlsh.estimators._hdbscan import central_rows, members_of
+
+    texts, members = inputs.shown_names(found, *found._others), members_of(fitted.labels_)
+    largest = sorted(range(len(members)), key=lambda label: -len(members[label]))[:_SHOWN_CLUSTERS]
+    some = f"the {len(largest)} largest" if len(largest) < len(members) else "the"
+    for line in [
+        f"{some} clusters of at least {min_size} rows (--min-size), with their most central rows:"
+    ] * bool(largest):
+        run.note(line)
+    for label in () if run.quiet else largest:
+        rows = members[label]
+        central = rows[
+            central_rows(found.vectors[rows], fitted.probabilities_[rows], metric.value)[:3]
+        ]
+        shown = " | ".join(cut(inputs.shown(found, texts, row), 50) for row in central)
+        run.note(f"{label:>5} {counted(len(rows), 'row'):>12}  {shown}")
+    if found.vectors.shape[1] > _MANY_COLUMNS and (fitted.labels_ < 0).mean() > 0.5:
+        run.note("most rows are noise, as is usual in many dimensions; reducing them first helps")
 
 
 def outliers(
@@ -275,7 +332,9 @@ def outliers(
         fitted = LocalOutlierFactor(k, **settings).fit(found.vectors)
     scores = -fitted.negative_outlier_factor_ if score is Score.lof else fitted.k_distance_
     rows = np.argsort(-scores, kind="stable")[:top]
-    output.write({"row": rows, "score": scores[rows], "name": Named(found.names, rows)}, run)
+    output.write(
+        {"row": found._numbers(rows), "score": scores[rows], "name": Named(found.names, rows)}, run
+    )
     run.finish(f"{counted(len(scores), 'row')} scored", fitted.recall_, f"-k {k}")
 
 

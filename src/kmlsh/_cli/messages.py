@@ -20,6 +20,7 @@ _FLAGS = {
     "n_probes": "--probes",
     "depth": "--depth",
     "min_samples": "--min-samples",
+    "min_cluster_size": "--min-size",
     "sample": "--sample",
     "seed": "--seed",
     "threads": "--threads",
@@ -71,6 +72,11 @@ def about(path: str) -> Iterator[None]:
 def printable(text: str) -> str:
     """One line, in which nothing from a file or its name can steer the terminal."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def cut(text: str, length: int) -> str:
+    text = " ".join(text.split())
+    return text if len(text) <= length else text[: length - 3] + "..."
 
 
 def say(line: str) -> None:

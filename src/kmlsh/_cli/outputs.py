@@ -16,6 +16,7 @@ from kmlsh._cli.flags import Run, flag
 from kmlsh._cli.inputs import on_disk
 from kmlsh._cli.messages import Failure, Misuse
 from kmlsh._files.atomic import replacing
+from kmlsh._files.parts import is_several, would_join
 
 _ROWS_AT_A_TIME = 1 << 17
 _EXTENSIONS = {"": "csv", "txt": "csv", "ndjson": "jsonl", "pq": "parquet"}
@@ -103,7 +104,7 @@ class Output:
                 yield sys.stdout.buffer
                 sys.stdout.buffer.flush()
         else:
-            with writing(self.path), replacing(self.path) as scratch, open(scratch, "wb") as file:
+            with writing(self.path), replacing(self.path) as file:
                 yield file
 
 
@@ -180,6 +181,10 @@ def check_destination(path: str, *inputs: str | None) -> None:
         raise Misuse("this result cannot go to standard output; name a file with -o")
     exists = os.path.exists(path)
     for source in map(on_disk, filter(None, inputs)):
+        if is_several(source) and would_join(Path(path), source):
+            raise Misuse(
+                f"{path}: -o would be one of the input's parts in {source}; choose another place"
+            )
         if os.path.isfile(path) and os.path.exists(source) and os.path.samefile(path, source):
             raise Misuse(f"{path}: -o would overwrite the input {source}; choose another name")
     target = os.path.realpath(path)
@@ -188,7 +193,7 @@ def check_destination(path: str, *inputs: str | None) -> None:
         raise Failure(f"{path}: {os.strerror(errno.EISDIR)}")
     if not exists and not os.path.isdir(folder):
         raise Failure(f"{path}: the folder {os.path.dirname(path) or folder} does not exist")
-    if not os.access(path if exists else folder, os.W_OK):
+    if not path.startswith("/dev/") and not os.access(path if exists else folder, os.W_OK):
         raise Failure(f"{path}: {os.strerror(errno.EACCES)}")
 
 

@@ -1,20 +1,27 @@
-"""Files of whole arrays: npy, npz and HDF5."""
+"""Files of whole arrays: npy, npz, safetensors and HDF5."""
 
 import io
+import itertools
+import json
 import math
-import warnings
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kmlsh._files.errors import ReadError, library_faults, listing, option, quote
+from kmlsh._files.binary import from_bfloat16
+from kmlsh._files.errors import NoRows, ReadError, library_faults, listing, option, quote
 from kmlsh._files.result import Options, VectorFile
-from kmlsh._files.source import Source
+from kmlsh._files.source import BLOCK_BYTES, Source, check_size, release
+from kmlsh._files.spelling import ends_like_vectors, is_vector_label
+from kmlsh._files.stack import Stack
 
 _USUAL_KEYS = ("train", "vectors", "embeddings", "x")
+_TENSOR_TYPES = {"F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": "<u2", "BOOL": "?"} | {
+    f"{kind}{8 * size}": f"<{kind.lower()}{size}" for kind in "IU" for size in (1, 2, 4, 8)
+}
 _NAME_KEYS = ("names", "name", "ids", "id", "words", "keys")
 
 
@@ -32,8 +39,16 @@ def read_npy(source: Source, options: Options) -> VectorFile:
 
 
 def read_npz(source: Source, options: Options) -> VectorFile:
-    stream = source.mapped_path or io.BytesIO(source.data)
-    with library_faults("npz"), zipfile.ZipFile(stream) as archive:
+    def load(key: str) -> NDArray[Any]:
+        with archive.open(f"{key}.npy") as member:
+            shape, dtype, _ = _npy_header(member)
+            check_size(
+                shape, dtype.itemsize, archive.getinfo(member.name).file_size - member.tell()
+            )
+            member.seek(0)
+            return np.asarray(np.lib.format.read_array(member, allow_pickle=False))
+
+    with library_faults("npz"), source.stream() as stream, zipfile.ZipFile(stream) as archive:
         entries = {}
         for name in archive.namelist():
             if name.endswith(".npy"):
@@ -41,7 +56,38 @@ def read_npz(source: Source, options: Options) -> VectorFile:
                     entries[name.removesuffix(".npy")] = _npy_header(member)
         if {"format", "shape", "data"} <= entries.keys():
             raise ReadError("this is a sparse matrix: save a dense one, from its .toarray()")
-        return _choose(entries, lambda key: _npy_array(Source(archive.read(f"{key}.npy"))), options)
+        return _choose(entries, load, options)
+
+
+def read_safetensors(source: Source, options: Options) -> VectorFile:
+    """The length of a JSON header, that header, and then each tensor's bytes."""
+    start = 8 + int.from_bytes(source.data[:8], "little")
+    if start > min(len(source.data), 100_000_000):
+        raise ReadError(
+            "the header is longer than the file: it is truncated, or is not safetensors"
+        )
+
+    def load(key: str) -> NDArray[Any]:
+        (shape, dtype, _), (first, end) = entries[key], tensors[key]["data_offsets"]
+        check_size(shape, dtype.itemsize, min(end, len(source.data) - start) - abs(first))
+        if tensors[key]["dtype"] != "BF16":
+            return source.array(dtype, shape, start + first)
+        bits, rows = np.frombuffer(source.data, dtype, math.prod(shape), start + first), Stack()
+        for part in np.array_split(bits.reshape(shape), bits.nbytes // BLOCK_BYTES + 1):
+            rows.add(from_bfloat16(part))
+            release(source.data, len(source.data))
+        return rows.rows
+
+    with library_faults("safetensors"):
+        tensors = json.loads(source.data[8:start])
+        tensors.pop("__metadata__", None)
+        entries = {
+            key: _Entry(
+                tuple(map(abs, tensor["shape"])), np.dtype(_TENSOR_TYPES.get(tensor["dtype"], "V1"))
+            )
+            for key, tensor in tensors.items()
+        }
+        return _choose(entries, load, options)
 
 
 def read_hdf5(source: Source, options: Options) -> VectorFile:
@@ -50,24 +96,62 @@ def read_hdf5(source: Source, options: Options) -> VectorFile:
     except ImportError:
         raise ReadError("reading HDF5 needs h5py: pip install 'kmlsh[hdf5]'") from None
 
-    entries = {}
+    def datasets(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any, bool]]:
+        """Each with its path, and whether that is a soft link. None is in another file."""
+        for name in group:
+            link = group.get(name, getlink=True)
+            item = None if isinstance(link, h5py.ExternalLink) else group.get(name)
+            if item is not None and "pandas_type" in item.attrs:
+                raise ReadError(
+                    "this is a pandas store, which may hold pickles: save it as Parquet"
+                )
+            if isinstance(link, h5py.ExternalLink) and str(name).lower() in (
+                *_USUAL_KEYS,
+                options.key,
+            ):
+                raise ReadError(f"array {quote(str(name))} is kept in other files: read those")
+            if isinstance(item, h5py.Dataset) and item.shape is not None:
+                yield f"{prefix}{name}", item, isinstance(link, h5py.SoftLink)
+            elif isinstance(item, h5py.Group) and item.id not in seen and len(seen) < 8:
+                yield from datasets(item, f"{prefix}{name}/", seen | {item.id})
 
-    def note(name: str, item: Any) -> None:
-        if "pandas_type" in item.attrs:
-            raise ReadError("this is a pandas store, which may hold pickles: save it as Parquet")
-        if isinstance(item, h5py.Dataset) and item.shape is not None:
-            is_text = h5py.check_string_dtype(item.dtype) is not None
-            entries[name] = _Entry(item.shape, np.dtype("S") if is_text else item.dtype)
+    def entry(dataset: Any) -> _Entry:
+        if dataset.id.get_type().get_class() == h5py.h5t.STRING:
+            return _Entry(dataset.shape, np.dtype("S"))
+        return _Entry(dataset.shape, _hdf5_type(dataset))
 
-    stream = source.mapped_path or io.BytesIO(source.data)
-    with library_faults("HDF5"), h5py.File(stream, "r") as file:
-        file.visititems(note)
+    with (
+        library_faults("HDF5"),
+        source.stream() as stream,
+        h5py.File(source.mapped_path or stream, "r") as file,
+    ):
+        found = list(itertools.islice(datasets(file, "", {file["/"].id}), 100_000))
+        linked = {dataset.id for _, dataset, is_link in found if not is_link}
+        entries = {
+            name: entry(dataset)
+            for name, dataset, is_link in found
+            # A link is no second array, but its name may be the one that tells.
+            if not is_link
+            or dataset.id not in linked
+            or name.lower() in _USUAL_KEYS + _NAME_KEYS
+            or name in (str(options.key).removeprefix("/"), options.name_column)
+        }
         return _choose(entries, lambda key: _hdf5_array(source, key, file[key]), options)
 
 
+def _hdf5_type(dataset: Any) -> np.dtype[Any]:
+    """NumPy has no integer of 3 bytes, for one."""
+    from h5py import h5t
+
+    try:
+        known: np.dtype[Any] = dataset.dtype
+        return known
+    except (TypeError, ValueError):
+        return np.dtype(np.int64 if dataset.id.get_type().get_class() == h5t.INTEGER else "V1")
+
+
 def _npy_header(stream: IO[bytes]) -> _Entry:
-    # NumPy warns of headers in old spellings, which damage can produce too.
-    with library_faults("npy"), warnings.catch_warnings(action="ignore"):
+    with library_faults("npy"):
         if np.lib.format.read_magic(stream) == (1, 0):
             shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(stream)
         else:
@@ -87,10 +171,16 @@ def _npy_array(source: Source) -> NDArray[Any]:
 
 
 def _hdf5_array(source: Source, key: str, dataset: Any) -> NDArray[Any]:
+    from h5py import h5s, h5t
+
+    dtype, stored_type = _hdf5_type(dataset), dataset.id.get_type()
     if dataset.external or dataset.is_virtual:
         raise ReadError(f"array {quote(key)} is kept in other files: read those")
     if dataset.chunks is None:
-        stored = dataset.dtype.hasobject or dataset.id.get_storage_size() >= dataset.nbytes
+        stored = (
+            dtype.hasobject
+            or dataset.id.get_storage_size() >= dataset.size * stored_type.get_size()
+        )
     else:
         spans = zip(dataset.shape, dataset.chunks, strict=True)
         stored = dataset.id.get_num_chunks() >= math.prod(-(-size // step) for size, step in spans)
@@ -99,9 +189,14 @@ def _hdf5_array(source: Source, key: str, dataset: Any) -> NDArray[Any]:
             f"array {quote(key)} claims the shape {dataset.shape} but not all of it was written"
         )
     offset = dataset.id.get_offset()
-    if source.mapped_path and offset is not None and dataset.dtype.kind in "iuf":
-        return source.array(dataset.dtype, dataset.shape, offset)
-    return np.asarray(dataset[()])
+    if dtype.kind not in "iuf":
+        return np.asarray(dataset[()])
+    # With an odd precision or offset, the bytes are not the numbers.
+    if source.mapped_path and offset is not None and stored_type == h5t.py_create(dtype):
+        return source.array(dtype, dataset.shape, offset)
+    values = np.empty(dataset.shape, dtype)
+    dataset.id.read(h5s.ALL, h5s.ALL, values)
+    return values
 
 
 def _check_matrix(what: str, entry: _Entry) -> None:
@@ -118,7 +213,7 @@ def _check_matrix(what: str, entry: _Entry) -> None:
             + (advice if len(entry.shape) < 2 else f"({entry.shape[0]}, -1)")
         )
     if 0 in entry.shape:
-        raise ReadError(f"{what} holds no vectors: its shape is {entry.shape}")
+        raise NoRows(f"{what} holds no vectors: its shape is {entry.shape}")
 
 
 def _choose(
@@ -148,7 +243,23 @@ def _vectors_key(entries: dict[str, _Entry]) -> str:
         if len(entry.shape) == 2 and entry.dtype.kind in "biuf"
     ]
     usual = [key for key in matrices if key.lower() in _USUAL_KEYS]
-    for candidates in ([key for key in usual if key == "train"], usual, matrices, list(entries)):
+    for key, entry in entries.items():
+        if (
+            key not in matrices
+            and not usual
+            and not any(map(is_vector_label, matrices))
+            and len(entry.shape) > 1
+            and ends_like_vectors(key)
+        ):
+            return key  # and say what is wrong with it
+    labelled = [key for key in matrices if is_vector_label(key)]
+    for candidates in (
+        [key for key in usual if key == "train"],
+        usual,
+        labelled,
+        matrices,
+        list(entries),
+    ):
         if len(candidates) == 1:
             return candidates[0]
     if not matrices:

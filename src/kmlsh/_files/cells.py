@@ -1,6 +1,6 @@
 """Turns Arrow columns of numbers, lists or text into a matrix, or names the cell at fault."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from kmlsh._files.errors import BadCell, counted, option, quote
-from kmlsh._files.spelling import GROUP_SPACES, Cell, Kind, cell_type
-
-EXACT_INTEGERS = 2**53  # float64 holds every integer up to this
+from kmlsh._files.errors import SKIP_ADVICE, BadCell, counted, option, quote
+from kmlsh._files.source import MAPPED_FROM_BYTES
+from kmlsh._files.spelling import GROUP_SPACES, MISSING, Cell, Kind, cell_type
+from kmlsh._files.stack import EXACT_INTEGERS
 
 _BLOCK_VALUES = 1 << 17
 
@@ -23,6 +23,10 @@ class Column:
     kind: Kind
     values: Any  # a pyarrow.ChunkedArray
     is_index: bool = False
+    is_inner: bool = False  # a field of another column
+
+    def only(self, rows: NDArray[np.bool_]) -> "Column":
+        return self if rows.all() else replace(self, values=self.values.filter(pa.array(rows)))
 
     @property
     def name(self) -> str:
@@ -48,8 +52,8 @@ def is_text(values: Any) -> bool:
 
 
 def is_list(data_type: Any) -> bool:
-    checks = (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
-    return any(check(data_type) for check in checks)
+    layouts = "list large_list fixed_size_list list_view large_list_view"
+    return any(getattr(pa.types, f"is_{layout}")(data_type) for layout in layouts.split())
 
 
 def is_numeric(data_type: Any) -> bool:
@@ -83,14 +87,65 @@ def matrix(columns: list[Column], notation: Notation) -> NDArray[Any]:
     return result
 
 
+def incomplete_rows(columns: list[Column]) -> NDArray[np.bool_]:
+    """Those in which a value is missing, or is not finite."""
+    gaps = np.zeros(len(columns[0].values), bool)
+    for column in columns:
+        values = column.values
+        gaps |= _gaps(values)
+        if is_list(values.type):
+            lengths = pc.list_value_length(values).fill_null(0).to_numpy()
+            gaps |= lengths == 0
+            inside = np.flatnonzero(_gaps(pc.list_flatten(values)))
+            gaps[np.searchsorted(np.cumsum(lengths), inside, "right")] = True
+        elif _holds_vectors(column) and is_text(values):
+            gaps |= _matches(values, r"^\s*\[\s*\]\s*$|\b(nan|null|none|inf|infinity)\b")
+    return gaps
+
+
+def ranks_of(values: Any) -> NDArray[np.int64] | None:
+    """From 1 up by size, and 0 where a value is missing; None unless they are numbers or dates."""
+    gaps = _gaps(values)
+    present = values.filter(pa.array(~gaps))
+    if is_text(values) and not _all_match(present, r"^\d{4}-\d\d-\d\d"):
+        commas = pc.any(pc.match_substring_regex(present, r",\d{1,2}$|,\d{4}")).as_py()
+        try:
+            column, notation = (
+                Column(0, None, Kind.NUMBER, present),
+                Notation("," if commas else "."),
+            )
+            present = _parse(present, column, notation) if len(present) else present
+        except BadCell:
+            return None
+    elif not (is_text(values) or is_numeric(values.type) or pa.types.is_temporal(values.type)):
+        return None
+    ranks = np.zeros(len(values), np.int64)
+    ranks[~gaps] = np.unique(present.to_numpy(), return_inverse=True)[1] + 1
+    return ranks
+
+
+def _gaps(values: Any) -> NDArray[np.bool_]:
+    if is_text(values):
+        return _matches(values, rf"^\s*(?:{MISSING})?\s*$")
+    if pa.types.is_floating(values.type):
+        return np.asarray(~np.isfinite(values.to_numpy()))
+    return np.asarray(values.is_null().to_numpy())
+
+
+def _matches(cells: Any, pattern: str) -> NDArray[np.bool_]:
+    return np.asarray(
+        pc.match_substring_regex(cells, pattern, ignore_case=True).fill_null(True).to_numpy()
+    )
+
+
 def _holds_vectors(column: Column) -> bool:
     return column.kind in (Kind.VECTOR, Kind.RUN)
 
 
 def _first_non_finite(values: NDArray[Any]) -> tuple[int, int] | None:
-    if values.dtype.kind != "f" or (finite := np.isfinite(values)).all():
+    if values.dtype.kind != "f" or (np.isfinite(values.min()) and np.isfinite(values.max())):
         return None
-    return divmod(int(finite.argmin()), int(values.shape[1]))
+    return divmod(int(np.isfinite(values).argmin()), int(values.shape[1]))
 
 
 def _side_by_side(columns: list[Column], numbers: list[Any]) -> NDArray[Any]:
@@ -138,8 +193,8 @@ def _advice(column: Column) -> str:
 
 def _gap(column: Column, cause: str = "a value is missing") -> str:
     if _holds_vectors(column):
-        return cause
-    return f"{cause}; fill in or delete such rows, or leave the column out with {option('columns')}"
+        return f"{cause}; {SKIP_ADVICE}"
+    return f"{cause}; {SKIP_ADVICE}, and {option('columns')} can leave the column out"
 
 
 def _numbers(values: Any, column: Column, notation: Notation) -> Any:
@@ -237,15 +292,17 @@ def _vectors(column: Column) -> NDArray[Any]:
     lists = column.values
     if lists.null_count:
         row = pc.index(lists.is_null(), True).as_py()
-        raise BadCell(row, column.title, "the vector is missing")
+        raise BadCell(row, column.title, _gap(column, "the vector is missing"))
     if is_text(lists):
         lists = _split_vectors(column)
+    elif not is_list(lists.type):
+        raise BadCell(0, column.title, f"it holds {quote(str(lists.type))} values, not lists")
     lengths = pc.list_value_length(lists).to_numpy()
     dimension = int(np.sort(lengths)[len(lengths) // 2]) if len(lengths) > 2 else int(lengths[0])
     if (odd := np.flatnonzero((lengths != dimension) | (lengths == 0))).size:
         row = int(odd[0])
         if not lengths[row]:
-            raise BadCell(row, column.title, "the vector is empty")
+            raise BadCell(row, column.title, _gap(column, "the vector is empty"))
         raise BadCell(
             row,
             column.title,
@@ -258,10 +315,16 @@ def _vectors(column: Column) -> NDArray[Any]:
         row, place = divmod(fault.row, dimension)
         raise BadCell(row, f"{column.title}, value {place + 1}", fault.cause) from None
     chunks = [chunk.to_numpy() for chunk in numbers.chunks]
-    result: NDArray[Any] = np.concatenate(chunks).reshape(len(lengths), dimension)
+    # One large chunk is kept as it is, read-only, since a copy would double the memory.
+    flat = (
+        chunks[0]
+        if len(chunks) == 1 and chunks[0].nbytes >= MAPPED_FROM_BYTES
+        else np.concatenate(chunks)
+    )
+    result: NDArray[Any] = flat.reshape(len(lengths), dimension)
     if (at := _first_non_finite(result)) is not None:
         where = f"{column.title}, value {at[1] + 1}"
-        raise BadCell(at[0], where, f"{result[at]} is not a finite number")
+        raise BadCell(at[0], where, _gap(column, f"{result[at]} is not a finite number"))
     return result
 
 
@@ -269,7 +332,7 @@ def _split_vectors(column: Column) -> Any:
     """Lists of number strings from "[0.1, 0.2]", NumPy's "[0.1 0.2]" and their kin."""
     cells = pc.utf8_trim_whitespace(column.values)
     if (row := pc.index(cells, "").as_py()) >= 0:
-        raise BadCell(row, column.title, "the vector is missing")
+        raise BadCell(row, column.title, _gap(column, "the vector is missing"))
     if column.kind is Kind.VECTOR:
         closed = pc.is_in(pc.utf8_slice_codeunits(cells, -1), pa.array(list("])}")))
         if (row := pc.index(closed, False).as_py()) >= 0:

@@ -1,71 +1,153 @@
 """Parquet and Arrow files."""
 
-import contextlib
+import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from kmlsh._base.workers import usable_cores
+from kmlsh._files import source
+from kmlsh._files.assembling import Assembler
 from kmlsh._files.cells import Column, Notation
-from kmlsh._files.columns import assemble, typed_column
 from kmlsh._files.errors import BadCell, library_faults
 from kmlsh._files.result import Options, VectorFile
-from kmlsh._files.source import Bytes, arrow_buffer
+from kmlsh._files.source import Source
 from kmlsh._files.spelling import is_index_label
+from kmlsh._files.wrappings import typed_column, typed_columns
 
 
-def read_columnar(data: Bytes, format: str, options: Options) -> VectorFile:
+class ColumnarFile:
+    """A file's schema, and its rows as tables of a bounded size."""
+
+    def __init__(self, content: Source, format: str) -> None:
+        stream, self._parquet, self._whole = content.arrow_stream(), None, None
+        self.n_rows: int | None = None  # if that is known beforehand
+        if format == "parquet":
+            from pyarrow import parquet
+
+            self._parquet = parquet.ParquetFile(
+                stream, page_checksum_verification=True, buffer_size=1 << 20, pre_buffer=False
+            )
+            self.schema, self.n_rows = self._parquet.schema_arrow, self._parquet.metadata.num_rows
+        elif content.data[:4] == b"FEA1":
+            from pyarrow import feather
+
+            self._whole = feather.read_table(stream)
+            self.schema = self._whole.schema
+        else:
+            is_file = content.data[:6] == b"ARROW1"
+            self._ipc = (pa.ipc.open_file if is_file else pa.ipc.open_stream)(stream)
+            self.schema = self._ipc.schema
+
+    @property
+    def leaves_columns_unread(self) -> bool:
+        return self._parquet is not None
+
+    @property
+    def compression(self) -> str:
+        if self._parquet is None or not self._parquet.metadata.num_row_groups:
+            return "snappy"
+        name = self._parquet.metadata.row_group(0).column(0).compression
+        return "none" if name == "UNCOMPRESSED" else str(name)
+
+    def tables(self, columns: list[str] | None = None) -> Iterator[Any]:
+        """Only Parquet can leave columns unread, or be read twice."""
+        held: list[Any] = []
+        size = 0
+        for batch in self._batches(columns):
+            held.append(batch)
+            if (size := size + batch.get_total_buffer_size()) >= source.BLOCK_BYTES:
+                yield pa.Table.from_batches(held)
+                held, size = [], 0
+        if any(map(len, held)):
+            yield pa.Table.from_batches(held)
+
+    def _batches(self, columns: list[str] | None) -> Iterator[Any]:
+        if self._parquet is not None:
+            metadata = self._parquet.metadata
+            for number in range(metadata.num_row_groups):
+                group = metadata.row_group(number)
+                # Dictionaries make the stored size say little, so values are counted too.
+                values = sum(group.column(i).num_values for i in range(group.num_columns))
+                size = max(group.total_byte_size, 8 * values, 1)
+                rows = max(1, min(group.num_rows * source.BLOCK_BYTES // size, 1 << 20))
+                yield from self._parquet.iter_batches(rows, [number], columns, usable_cores() > 1)
+        elif self._whole is not None:
+            yield from self._whole.to_batches()
+        elif isinstance(self._ipc, pa.ipc.RecordBatchFileReader):
+            yield from map(self._ipc.get_batch, range(self._ipc.num_record_batches))
+        else:
+            yield from self._ipc
+
+    def index_range(self) -> tuple[str, range] | None:
+        """pandas stores an evenly spaced index in the metadata, with no column."""
+        for index in (self.schema.pandas_metadata or {}).get("index_columns", []):
+            if isinstance(index, dict) and index.get("kind") == "range":
+                span = range(index["start"], index["stop"], index["step"])
+                if index["name"] or (span.start, span.step) != (0, 1):
+                    return str(index["name"] or ""), span
+        return None
+
+
+def read_columnar(content: Source, format: str, options: Options) -> VectorFile:
     with library_faults(format.capitalize()):
-        table = _load(pa.BufferReader(arrow_buffer(data)), format, data[:6] == b"ARROW1")
-        # Arrow trusts a file's offsets and lengths until it is asked to check them.
-        table.validate(full=True)
-        columns = _columns(table)
-        try:
-            return assemble(columns, options, Notation())
-        except BadCell as fault:
-            raise fault.at(f"row {fault.row + 1}") from None
-
-
-def _load(stream: Any, format: str, is_arrow_file: bool) -> Any:
-    if format == "parquet":
-        from pyarrow import parquet
-
-        return parquet.ParquetFile(stream, page_checksum_verification=True).read()
-    return (pa.ipc.open_file if is_arrow_file else pa.ipc.open_stream)(stream).read_all()
-
-
-def _columns(table: Any) -> list[Column]:
-    indexes = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    columns = [
-        typed_column(
-            position, label, _plain(values), is_index=label in indexes or is_index_label(label)
-        )
-        for position, (label, values) in enumerate(
-            zip(table.column_names, table.columns, strict=True)
-        )
-    ]
-    # pandas stores an evenly spaced index as a range in the metadata, with no column.
-    for index in indexes:
-        if isinstance(index, dict) and index.get("kind") == "range":
-            span = range(index["start"], index["stop"], index["step"])
-            if len(span) == len(table) and (index["name"] or span != range(len(table))):
+        file = ColumnarFile(content, format)
+        index = file.index_range()
+        if index is not None and file.n_rows is None:
+            counting = ColumnarFile(content, format)
+            file.n_rows = sum(map(len, counting.tables()))
+        if index is not None and len(index[1]) != file.n_rows:  # it is of another table than this
+            index = None
+        assembler, first = Assembler(options, Notation()), 0
+        for table in _needed_tables(file, assembler):
+            columns = _columns(table, file.schema, options)
+            if index is not None:
+                span = index[1][first : first + len(table)]
                 values = pa.chunked_array([np.arange(span.start, span.stop, span.step)])
-                label = str(index["name"] or "")
-                columns.append(typed_column(len(columns), label, values, is_index=True))
-    return columns
+                columns.append(typed_column(len(columns), index[0], values, is_index=True))
+            try:
+                assembler.keep(assembler.block(columns))
+            except BadCell as fault:
+                raise fault.at(f"row {first + fault.row + 1}") from None
+            first += len(table)
+        return assembler.result()
 
 
-def _plain(values: Any) -> Any:
-    """The values without a wrapping: a tensor type, a dictionary, a view or bytes for text."""
-    if isinstance(values.type, pa.BaseExtensionType):
-        if values.type.extension_name == "arrow.uuid":
-            ids = [None if value is None else str(value) for value in values.to_pylist()]
-            return pa.chunked_array([ids], pa.string())
-        chunks = [chunk.storage for chunk in values.chunks]
-        values = pa.chunked_array(chunks, values.type.storage_type)
-    if pa.types.is_dictionary(values.type):
-        values = values.cast(values.type.value_type)
-    if values.type in (pa.string_view(), pa.binary(), pa.large_binary(), pa.binary_view()):
-        with contextlib.suppress(pa.ArrowException):
-            return values.cast(pa.large_string())
-    return values
+def _needed_tables(file: ColumnarFile, assembler: Assembler) -> Iterator[Any]:
+    """Once the first has shown which columns are used, Parquet's others are left unread."""
+    tables, names = file.tables(), file.schema.names
+    if (first := next(tables, None)) is None:
+        return
+    yield first
+    done = len(first)
+    del first
+    assert assembler.choice is not None
+    used = [column.name for column in assembler.choice.used()]
+    needed = [name for name in names if any(u == name or u.startswith(f"{name}.") for u in used)]
+    plain = len(set(names)) == len(names) and not any("." in name for name in needed)
+    if file.n_rows is None or file.n_rows <= done or not plain or not file.leaves_columns_unread:
+        yield from tables
+        return
+    for table in file.tables(needed):
+        if done < len(table):
+            yield table[done:]
+        done = max(done - len(table), 0)
+
+
+def _columns(table: Any, schema: Any, options: Options) -> list[Column]:
+    indexes = (schema.pandas_metadata or {}).get("index_columns", [])
+    columns: list[Column] = []
+    for label, values in zip(table.column_names, table.columns, strict=True):
+        # Arrow trusts a file's offsets and lengths until it is asked to check them.
+        values.validate(full=True)
+        outer, *inner = typed_columns(label, values, options.labels_asked())
+        if not columns:
+            outer = typed_column(0, label, outer.values)
+        columns += [
+            dataclasses.replace(outer, is_index=label in indexes or is_index_label(label)),
+            *inner,
+        ]
+    columns.sort(key=lambda column: column.is_inner)
+    return [dataclasses.replace(column, position=place) for place, column in enumerate(columns)]

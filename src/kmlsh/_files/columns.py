@@ -1,70 +1,87 @@
 """Chooses which columns of a table are coordinates and which one names the rows."""
 
+import dataclasses
 import fnmatch
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from kmlsh._files import spelling
-from kmlsh._files.cells import Column, Notation, is_list, is_numeric, is_text, matrix
-from kmlsh._files.errors import BadCell, ReadError, listing, option, quote
-from kmlsh._files.result import Options, VectorFile
-from kmlsh._files.spelling import Cell, Kind, cell_type
+from kmlsh._files.cells import Column, is_list, is_text
+from kmlsh._files.errors import BadCell, NoRows, ReadError, listing, option, quote
+from kmlsh._files.result import Options
+from kmlsh._files.spelling import VECTOR_KINDS, Kind
 
-_VECTOR_LABEL = re.compile(r"embed|vector|(\b|_)(vec|emb|features)(\b|_)", re.IGNORECASE)
 _COORDINATE_LABEL = re.compile(r"[a-z]|.*\d", re.IGNORECASE)
+_NUMBERED_LABEL = re.compile(r"(.*(?:embed(?:ding)?s?|vec(?:tor)?|emb))[\W_]?\d+\]?", re.IGNORECASE)
 _FEWEST_ROWS_TO_SUSPECT_IDS = 5
 
 
-def typed_column(position: int, label: str, values: Any, *, is_index: bool = False) -> Column:
-    """A column of a format that has types of its own. Text there may still spell vectors."""
-    if is_numeric(values.type):
-        kind = Kind.NUMBER
-    elif is_list(values.type):
-        kind = Kind.VECTOR if is_numeric(values.type.value_type) else Kind.OTHER
-    elif is_text(values):
-        sample = values.drop_null()[:100].to_pylist()
-        kind = spelling.kind_of(sample, is_first=position == 0)
-        if kind is Kind.NUMBER and all(cell_type(cell) is not Cell.REAL for cell in sample):
-            kind = Kind.TEXT
-    else:
-        kind = Kind.OTHER
-    return Column(position, label, kind, values, is_index)
+class Choice(NamedTuple):
+    coordinates: list[Column]
+    names: Column | None
+    others: list[Column]  # those that `Options.also` asks for
+    skipped: tuple[str, ...]
+
+    def used(self) -> list[Column]:
+        return [*self.coordinates, *self.others, *([self.names] if self.names else [])]
 
 
-def assemble(table: list[Column], options: Options, notation: Notation) -> VectorFile:
-    """The vectors and names in a table. Raises `BadCell` for the caller to locate."""
+def choose(table: list[Column], options: Options) -> Choice:
     if not table or not len(table[0].values):
-        raise ReadError("the table holds no rows")
+        raise NoRows("the table holds no rows")
     labels = [column.label for column in table]
     asked, names = options.name_column, None
     if asked is not None and asked is not False:
         names = table[position_of(labels, asked, "name_column")]
+    others = [table[position_of(labels, label, flag)] for flag, label in options.also]
+    # The largest of a coordinate may be kept, but a label that groups rows is none.
+    aside = [c for c, (flag, _) in zip(others, options.also, strict=True) if flag != "keep"]
     if options.columns is None:
-        chosen = _coordinates([column for column in table if column is not names])
+        chosen = _coordinates([c for c in table if c is not names and c not in aside])
         if asked is None:
             _refuse_unlabelled_ids(table, chosen)
     else:
-        chosen = [table[position] for position in _positions(labels, options.columns)]
+        chosen = [
+            _meant(table[place], table, options) for place in _positions(table, options.columns)
+        ]
+    if options.dtype is not None and not any(column.kind is Kind.PACKED for column in chosen):
+        raise ReadError(
+            f"{option('dtype')} is for packed bytes, which column {chosen[0].title} does not hold"
+        )
     used = {column.position for column in chosen}
-    rest = [column for column in table if column.position not in used]
+    holders = tuple(column.name for column in chosen if column.is_inner)
+    rest = [c for c in table if c.position not in used and not c.is_inner]
+    rest = [c for c in rest if not any(inner.startswith(f"{c.name}.") for inner in holders)]
     if asked is None:
-        names = _name_column(rest)
-    return VectorFile(
-        matrix(chosen, notation),
-        None if names is None else _names(names),
-        columns=tuple(column.name for column in chosen),
-        name_column=None if names is None else names.name,
-        skipped=tuple(
-            column.name
-            for column in rest
-            if column is not names and (column.label or column.kind is not Kind.EMPTY)
-        ),
-    )
+        names = _name_column([c for c in rest if c not in aside or _is_id(c)])
+    unused = [c for c in rest if c is not names and c not in others]
+    skipped = tuple(c.name for c in unused if c.label or c.kind is not Kind.EMPTY)
+
+    def bare(columns: list[Column]) -> list[Column]:  # or the first block would stay in memory
+        return [dataclasses.replace(column, values=None) for column in columns]
+
+    return Choice(bare(chosen), names and bare([names])[0], bare(others), skipped)
+
+
+def _meant(column: Column, table: list[Column], options: Options) -> Column:
+    """A struct that the user names stands for the only vector inside it."""
+    inside = [c for c in _inside(column, table) if c.kind in VECTOR_KINDS]
+    if len(inside) == 1:
+        return inside[0]
+    if len(inside) > 1:
+        raise _undecided(inside)
+    if options.dtype is not None and column.kind in (Kind.TEXT, Kind.OTHER):
+        return dataclasses.replace(column, kind=Kind.PACKED)
+    return column
+
+
+def _inside(column: Column, table: list[Column]) -> list[Column]:
+    return [c for c in table if c.is_inner and c.name.startswith(f"{column.name}.")]
 
 
 def position_of(labels: Sequence[str | None], wanted: str | int, name: str) -> int:
@@ -88,12 +105,18 @@ def position_of(labels: Sequence[str | None], wanted: str | int, name: str) -> i
     raise ReadError(f"{option(name)} names {wanted!r}, but the columns are {listing(known)}")
 
 
-def _positions(labels: Sequence[str | None], wanted: str | Sequence[str | int]) -> list[int]:
+def _positions(table: list[Column], wanted: str | Sequence[str | int]) -> list[int]:
+    labels = [column.label for column in table]
     if isinstance(wanted, str):
         wanted = [wanted] if wanted in labels else wanted.split(",")
     elif isinstance(wanted, int):
         wanted = [wanted]
-    positions = [position for item in wanted for position in _expand(labels, item)]
+    positions = [
+        position
+        for item in wanted
+        for position in _expand(labels, item)
+        if not table[position].is_inner or "." in str(item)
+    ]
     if not positions or len(set(positions)) < len(positions):
         raise ReadError(f"{option('columns')} must name at least one column, and none twice")
     return positions
@@ -116,29 +139,57 @@ def _expand(labels: Sequence[str | None], item: str | int) -> Sequence[int]:
 
 def _coordinates(table: list[Column]) -> list[Column]:
     """One column of whole vectors, or else every column of numbers that is no id or class."""
-    numbers = [c for c in table if c.kind is Kind.NUMBER and not _is_id(c) and not _is_class(c)]
-    vectors = [c for c in table if c.kind is Kind.VECTOR and not c.is_index]
-    runs = [c for c in table if c.kind is Kind.RUN and not _is_id(c)]
-    labelled = [c for c in vectors + runs if _VECTOR_LABEL.search(c.label or "")]
-    if len(labelled) == 1:
-        return labelled
+    outer = [column for column in table if not column.is_inner]
+    numbers = [c for c in outer if c.kind is Kind.NUMBER and not _is_id(c) and not _is_class(c)]
+    likely = [c for c in table if c.kind in VECTOR_KINDS and not c.is_index]
+    likely = [c for c in likely if c.values.null_count < len(c.values) or not _inside(c, table)]
+    runs = [c for c in outer if c.kind is Kind.RUN and not _is_id(c)]
+    vectors = [c for c in likely if c.kind is Kind.VECTOR and not c.is_inner]
+    labelled = [c for c in likely + runs if spelling.is_vector_label(c.label or "")]
+    filled = [c for c in labelled if c.values.null_count < len(c.values)]
+    for tier in [c for c in filled if c in vectors + runs], filled, labelled:
+        surest = [c for c in tier if spelling.ends_like_vectors(c.name)] if len(tier) > 1 else tier
+        if len(surest) == 1:
+            return surest
+        if tier:
+            raise _undecided(tier)
     vectors += [c for c in runs if not numbers or _first_length(c) > 3]
+    if not vectors or any(map(_has_integer_lists, vectors)):  # those may be tokens or tags
+        vectors += [column for column in likely if column not in vectors]
     if len(vectors) > 1 or (vectors and len(numbers) >= max(1, _first_length(vectors[0]))):
-        rivals = [column.title for column in vectors + numbers]
-        raise ReadError(
-            f"the vectors could be in more than one of the columns {listing(rivals)}; choose "
-            f"with {option('columns')}"
-        )
+        raise _undecided(vectors + numbers)
     if not vectors and not numbers:
         raise ReadError(
-            f"none of the columns {listing([column.title for column in table])} holds "
+            f"none of the columns {listing([column.title for column in outer])} holds "
             f"coordinates; choose some with {option('columns')}"
         )
-    return vectors or numbers
+    return vectors or _numbered(numbers) or numbers
+
+
+def _undecided(rivals: list[Column]) -> ReadError:
+    return ReadError(
+        f"the vectors could be in more than one of the columns "
+        f"{listing([column.title for column in rivals])}; choose with {option('columns')}"
+    )
+
+
+def _numbered(numbers: list[Column]) -> list[Column]:
+    """Columns such as emb_0, emb_1 and so on are one vector, and a price beside them is not."""
+    found = [(match[1], c) for c in numbers if (match := _NUMBERED_LABEL.fullmatch(c.label or ""))]
+    return [column for _, column in found] if len(found) > 3 and len(dict(found)) == 1 else []
+
+
+def _has_integer_lists(column: Column) -> bool:
+    return is_list(column.values.type) and not pa.types.is_floating(column.values.type.value_type)
 
 
 def _first_length(column: Column) -> int:
+    """0 where it cannot be told, so that any number is a rival."""
     first: Any = next(iter(column.values.drop_null()[:1].to_pylist()), [])
+    if column.kind not in (Kind.VECTOR, Kind.RUN):
+        return 0
+    if isinstance(first, dict):
+        return int(first["size"] or len(first["values"] or ()))
     return len(re.findall(r"[^\s,;\[\]]+", first) if isinstance(first, str) else first)
 
 
@@ -242,6 +293,6 @@ def _as_text(column: Column) -> Any:
         raise BadCell(0, column.title, f"{kind} values cannot serve as names") from None
 
 
-def _names(column: Column) -> list[str]:
+def names_in(column: Column) -> list[str]:
     names: list[str] = _as_text(column).fill_null("").to_pylist()
     return names

@@ -63,7 +63,7 @@ def write_container(
     preamble = _PREAMBLE.pack(
         MAGIC, FORMAT_VERSION, zlib.crc32(description), len(description), size
     )
-    with replacing(path) as temporary, open(temporary, "wb") as file:
+    with replacing(path) as file:
         file.write(preamble + _CHECKSUM.pack(zlib.crc32(preamble)) + description)
         for array, part in zip(arrays.values(), sizes, strict=True):
             for block in _blocks(array):

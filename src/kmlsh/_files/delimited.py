@@ -1,32 +1,37 @@
 """CSV and other delimited text.
 
-A clean table goes through PyArrow's reader once. Whatever that rejects is read again row by row,
-which knows line numbers and copes with comments, empty rows and uneven spacing.
+It is read in blocks of lines. A clean one goes through PyArrow's reader. Whatever that rejects is
+read again row by row, which knows line numbers and copes with comments, empty rows and uneven
+spacing.
 """
 
 import dataclasses
 import re
 from array import array
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from kmlsh._base.workers import usable_cores
 from kmlsh._files import spelling
-from kmlsh._files.cells import EXACT_INTEGERS, Column, Notation, is_text
-from kmlsh._files.columns import assemble, position_of
+from kmlsh._files.assembling import Assembler, Block
+from kmlsh._files.cells import Column, Notation, is_text
+from kmlsh._files.columns import position_of
 from kmlsh._files.errors import BadCell, ReadError, counted, option
 from kmlsh._files.first_rows import is_comment, unnamed_index_columns
-from kmlsh._files.layout import Layout, find_layout, skipped_note
 from kmlsh._files.result import Options, VectorFile
-from kmlsh._files.source import Bytes, arrow_buffer
+from kmlsh._files.source import Bytes, arrow_buffer, block_end, release
 from kmlsh._files.spelling import Cell, Kind, cell_type
-from kmlsh._files.text import Record, lines, records
+from kmlsh._files.stack import EXACT_INTEGERS
+from kmlsh._files.text import Record, count_lines, lines, records
+from kmlsh._files.text_layout import Layout, find_layout, skipped_note
+from kmlsh._files.wrappings import kind_of_text
 
-_BLOCK_BYTES = 4 << 20
+_THREAD_BYTES = 1 << 20
 _MOST_FIELDS_FOR_PYARROW = 10_000  # it stalls on rows of hundreds of thousands
 _BATCH_CELLS = 1 << 18
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt):?", re.IGNORECASE)
@@ -44,49 +49,97 @@ def _without_totals(result: VectorFile) -> VectorFile:
     if not np.allclose(vectors[:-1].sum(axis=0), vectors[-1], rtol=1e-3):
         return result
     notes = (*result.notes, "skipped the last row, a total")
-    return dataclasses.replace(result, vectors=vectors[:-1], names=names[:-1], notes=notes)
+    rows, others = (
+        None if result.rows is None else result.rows[:-1],
+        [o[:-1] for o in result._others],
+    )
+    cut: dict[str, Any] = {"vectors": vectors[:-1], "names": names[:-1], "rows": rows}
+    return dataclasses.replace(result, **cut, notes=notes, _others=tuple(others))
 
 
 def _read_rows(data: Bytes, options: Options) -> VectorFile:
     layout = find_layout(data, options)
-    notation = Notation(layout.decimal, options.decimal is not None)
-    first = layout.sample[0]
-    if (values := _read_clean_table(data, layout, options)) is not None:
-        try:
-            result = assemble(_columns(layout, values), options, notation)
-            if not may_be_rounded(result):
-                return dataclasses.replace(result, notes=tuple(layout.notes))
-        except BadCell:
-            pass
-        del values
+    assembler = Assembler(options, Notation(layout.decimal, options.decimal is not None))
     skipped: list[int] = []
-    rows = _data_rows(records(data, layout.delimiter, first.offset, first.line), layout, skipped)
-    values, line_of = text_columns(rows, len(layout.kinds))
-    try:
-        result = assemble(_columns(layout, values), options, notation)
-    except BadCell as fault:
-        raise fault.at(f"line {line_of[fault.row]}") from None
-    notes = (*layout.notes, *skipped_note(skipped, "with no data"))
+    syntax = Syntax(
+        len(layout.kinds),
+        lambda text: _read_clean_table(text, layout, options),
+        lambda offset, line: records(data, layout.delimiter, offset, line),
+        lambda rows: data_rows(rows, layout, skipped),
+        lambda values: _columns(layout, values),
+    )
+    result = read_blocks(data, layout.sample[0], syntax, assembler)
+    notes = (*layout.notes, *skipped_note(skipped, "with no data"), *result.notes)
     return dataclasses.replace(result, notes=notes)
 
 
-def may_be_rounded(result: VectorFile) -> bool:
-    """Whether any value is so large that it may be an integer that float64 has rounded."""
-    vectors = result.vectors
-    return vectors.dtype.kind == "f" and max(vectors.max(), -vectors.min()) >= EXACT_INTEGERS
+class Syntax(NamedTuple):
+    """How one kind of text becomes columns."""
+
+    width: int
+    clean: Callable[[bytes], list[Any] | None]
+    records: Callable[[int, int], Iterator[Record]]  # from an offset and its line
+    fitted: Callable[[Iterable[Record]], Iterable[Record]]
+    columns: Callable[[list[Any]], list[Column]]
+
+
+def read_blocks(data: Bytes, first: Record, syntax: Syntax, assembler: Assembler) -> VectorFile:
+    offset, line = first.offset, first.line
+
+    def rows_before(end: int) -> Iterator[Record]:
+        """The last may run on past the end, inside quotes. Moves on to the next."""
+        nonlocal offset, line
+        rows, offset = syntax.records(offset, line), len(data)
+        for row in rows:
+            if row.offset >= end:
+                offset, line = row.offset, row.line
+                return
+            yield row
+
+    while offset < len(data):
+        end = block_end(data, offset)
+        text = data[offset:end]
+        if block := _clean_block(text, syntax, assembler):
+            assembler.keep(block)
+            offset, line = end, line + count_lines(text)
+        else:
+            values, line_of = text_columns(syntax.fitted(rows_before(end)), syntax.width)
+            try:
+                if line_of:
+                    assembler.keep(assembler.block(syntax.columns(values)))
+            except BadCell as fault:
+                raise fault.at(f"line {line_of[fault.row]}") from None
+        release(data, end)
+    return assembler.result()
+
+
+def _clean_block(text: bytes, syntax: Syntax, assembler: Assembler) -> Block | None:
+    if (values := syntax.clean(text)) is None or not len(values[0]):
+        return None
+    try:
+        block = assembler.block(syntax.columns(values))
+    except BadCell:
+        return None
+    vectors = block.vectors
+    # So large a value may be an integer that float64 has rounded.
+    large = (
+        vectors.dtype.kind == "f"
+        and max(vectors.max(initial=0), -vectors.min(initial=0)) >= EXACT_INTEGERS
+    )
+    # An incomplete row may be an empty one or a comment, which are not counted as rows.
+    return None if large or not block.complete.all() else block
 
 
 def read_clean(
-    data: Bytes,
-    offset: int,
+    text: bytes,
     is_number: Sequence[bool],
     delimiter: str,
     *,
     decimal: str = ".",
     has_quotes: bool = False,
 ) -> list[Any] | None:
-    """The float64 and string columns from `offset` on, or None if PyArrow finds any flaw."""
-    _, _, first = next(lines(data, offset))
+    """The float64 and string columns of some lines, or None if PyArrow finds any flaw."""
+    _, _, first = next(lines(text))
     width = len(is_number)
     # Delimiters that end the first row must end them all.
     spare = 0
@@ -100,9 +153,11 @@ def read_clean(
     }
     try:
         table = csv.read_csv(
-            pa.BufferReader(arrow_buffer(data).slice(offset)),
+            pa.BufferReader(arrow_buffer(text)),
             read_options=csv.ReadOptions(
-                column_names=list(types), block_size=max(_BLOCK_BYTES, 8 * len(first))
+                column_names=list(types),
+                block_size=min(max(_THREAD_BYTES, 128 * len(first)), 1 << 30),
+                use_threads=usable_cores() > 1,
             ),
             parse_options=csv.ParseOptions(
                 delimiter=delimiter,
@@ -150,18 +205,16 @@ def _has(column: Any, pattern: str) -> bool:
     return bool(pc.any(pc.match_substring_regex(column, pattern)).as_py())
 
 
-def _read_clean_table(data: Bytes, layout: Layout, options: Options) -> list[Any] | None:
-    offset, delimiter = layout.sample[0].offset, layout.delimiter
-    has_quotes = data.find(b'"', offset) >= 0
+def _read_clean_table(text: bytes, layout: Layout, options: Options) -> list[Any] | None:
+    delimiter, has_quotes = layout.delimiter, b'"' in text
     # Tab and space formats often leave quotes unescaped, and PyArrow would drop them.
-    if has_quotes and (delimiter in "\t " or re.search(rb' "', data[offset : offset + 65536])):
+    if has_quotes and (delimiter in "\t " or b' "' in text[:65536]):
         return None
     is_number = [_is_plain_number(layout, position) for position in range(len(layout.kinds))]
-    if options.name_column is not None and options.name_column is not False:
-        is_number[position_of(_labels(layout), options.name_column, "name_column")] = False
-    return read_clean(
-        data, offset, is_number, delimiter, decimal=layout.decimal, has_quotes=has_quotes
-    )
+    for flag, label in ("name_column", options.name_column), *options.also:
+        if label is not None and label is not False:
+            is_number[position_of(_labels(layout), label, flag)] = False
+    return read_clean(text, is_number, delimiter, decimal=layout.decimal, has_quotes=has_quotes)
 
 
 def _is_plain_number(layout: Layout, position: int) -> bool:
@@ -188,12 +241,16 @@ def _columns(layout: Layout, values: list[Any]) -> list[Column]:
         if kind is Kind.EMPTY:
             filled = cells.filter(pc.not_equal(cells, ""))[:100].to_pylist()
             kind = spelling.kind_of(filled, is_first=position == 0)
+        if kind is Kind.TEXT:
+            kind = kind_of_text(cells[:100].to_pylist(), label)
+        elif kind is Kind.EMPTY and spelling.ends_like_vectors(label or ""):
+            kind = Kind.VECTOR
         is_index = position < unnamed or spelling.is_index_label(label or "")
         columns.append(Column(position, label, kind, cells, is_index))
     return columns
 
 
-def _data_rows(rows: Iterable[Record], layout: Layout, skipped: list[int]) -> Iterator[Record]:
+def data_rows(rows: Iterable[Record], layout: Layout, skipped: list[int]) -> Iterator[Record]:
     """The rows that hold data, each cut to the table's width. The rest go into `skipped`."""
     width = len(layout.kinds)
     value_columns = [

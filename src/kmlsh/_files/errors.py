@@ -23,6 +23,14 @@ class ReadError(ValueError):
         return _OPTION.sub(r"\2", self.args[0])
 
 
+class NoRows(ReadError):
+    """The file is whole, and has no row that can be used. Among parts, that is no fault."""
+
+    def __init__(self, message: str, n_incomplete: int = 0) -> None:
+        super().__init__(message)
+        self.n_incomplete = n_incomplete
+
+
 class BadCell(Exception):
     """A fault in one cell, raised by code that does not know which line a row came from."""
 
@@ -77,3 +85,6 @@ def library_faults(format: str) -> Iterator[None]:
         raise ReadError(f"the {format} data is too large for memory, or is damaged") from None
     except Exception as error:
         raise ReadError(f"the file is damaged, or is not {format}: {cause_of(error)}") from None
+
+
+SKIP_ADVICE = f"{option('skip_incomplete', True)} leaves out such rows"

@@ -1,68 +1,98 @@
-"""JSON Lines: an object or an array of numbers on each line.
+"""Turns JSON's rows into columns. An inner field is labelled with its path: "data.vector"."""
 
-PyArrow's JSON reader is not used, because it rounds long integers, turns names that look like
-dates into times, and cannot take a line that is an array.
-"""
-
+import dataclasses
 import json
-import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from kmlsh._files.cells import EXACT_INTEGERS, Column, Notation
-from kmlsh._files.columns import assemble, typed_column
-from kmlsh._files.errors import BadCell, ReadError, cause_of, quote
+from kmlsh._files import source, spelling
+from kmlsh._files.assembling import Assembler
+from kmlsh._files.cells import Column, Notation
+from kmlsh._files.errors import BadCell, ReadError
+from kmlsh._files.json_rows import JsonRows, find_rows, holds_vector
+from kmlsh._files.json_values import is_array, whole
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.source import Bytes
 from kmlsh._files.spelling import PLAIN_NUMBER, Kind
-from kmlsh._files.text import lines
+from kmlsh._files.stack import EXACT_INTEGERS
+from kmlsh._files.wrappings import typed_column
 
-_MOST_CELLS_FOR_EACH_BYTE = 4
+_MOST_CELLS_FOR_EACH_VALUE = 64
+_DEEPEST = 8
+
+Fields = dict[tuple[str, bool], dict[int, Any]]  # by label and whether it is inner; then by row
 
 
 def read_jsonl(data: Bytes, options: Options) -> VectorFile:
-    is_one_array = re.match(rb"\s*\[\s*[\[{]", data) is not None
-    unit = "item" if is_one_array else "line"
-    fields: dict[str, dict[int, Any]] = {}
+    rows, assembler, count = find_rows(data, options.key), Assembler(options, Notation()), 0
+    for fields, places in _blocks(rows, options.labels_asked()):
+        if choice := assembler.choice:
+            used = {column.label for column in choice.used()}
+            fields = {key: values for key, values in fields.items() if _encodable(key[0]) in used}
+        if len(fields) * len(places) > _MOST_CELLS_FOR_EACH_VALUE * sum(map(len, fields.values())):
+            raise ReadError(
+                f'the objects have {len(fields):,} different keys; write each as {{"name": ..., '
+                '"vector": [...]}'
+            )
+        ordered = sorted(fields.items(), key=lambda field: field[0][1]) or [(("", False), {})]
+        table = [
+            _column(position, label, is_inner, [values.get(row) for row in range(len(places))])
+            for position, ((label, is_inner), values) in enumerate(ordered)
+        ]
+        try:
+            assembler.keep(assembler.block(table))
+        except BadCell as fault:
+            raise fault.at(f"{rows.unit} {places[fault.row]}") from None
+        count += len(places)
+    found = dataclasses.replace(assembler.result(), key=rows.key)
+    return found if found.names or options.name_column is False else _named(found, rows, count)
+
+
+def _named(found: VectorFile, rows: JsonRows, count: int) -> VectorFile:
+    """Some services give the ids or texts in a list of their own."""
+    for label, beside in rows.name_lists.items():
+        names = whole(beside) if is_array(beside) else []
+        if len(names) == count and all(isinstance(name, str | int) for name in names):
+            kept = range(count) if found.rows is None else found.rows.tolist()
+            names = [_encodable(str(names[row])) for row in kept]
+            return dataclasses.replace(found, names=names, name_column=label)
+    return found
+
+
+def _blocks(rows: JsonRows, asked: tuple[str, ...]) -> Iterator[tuple[Fields, list[int]]]:
+    fields: Fields = {}
     places: list[int] = []
-    for place, item in enumerate(_loads(data[:], 1), 1) if is_one_array else _items(data):
-        if not isinstance(item, dict | list):
-            raise ReadError(f"{unit} {place} is {quote(json.dumps(item))}, not an object or array")
-        for label, value in (item if isinstance(item, dict) else {"vector": item}).items():
-            fields.setdefault(label, {})[len(places)] = _packed(value)
+    size = 0
+    for place, record in rows.records:
+        for label, is_inner, value in _flattened(record, "", asked, 0):
+            fields.setdefault((label, is_inner), {})[len(places)] = value
+            size += 100 + (
+                8 * len(value) if isinstance(value, np.ndarray | str | list | dict) else 0
+            )
         places.append(place)
-    if len(fields) * len(places) > _MOST_CELLS_FOR_EACH_BYTE * len(data):
-        raise ReadError(
-            f'the objects have {len(fields):,} different keys; write each as {{"name": ..., '
-            '"vector": [...]}'
-        )
-    table = [
-        _column(position, _encodable(label), [values.get(row) for row in range(len(places))])
-        for position, (label, values) in enumerate(fields.items())
-    ]
-    try:
-        return assemble(table, options, Notation())
-    except BadCell as fault:
-        raise fault.at(f"{unit} {places[fault.row]}") from None
+        if size > 2 * source.BLOCK_BYTES:
+            yield fields, places
+            fields, places, size = {}, [], 0
+    if places:
+        yield fields, places
 
 
-def _items(data: Bytes) -> Iterator[tuple[int, Any]]:
-    for line, _, content in lines(data):
-        if content.strip():
-            yield line, _loads(content, line)
-
-
-def _loads(content: bytes, line: int) -> Any:
-    try:
-        return json.loads(content.decode())
-    except json.JSONDecodeError as error:
-        place = f"line {line + error.lineno - 1}, character {error.colno}"
-        raise ReadError(f"{place}: not valid JSON ({error.msg})") from None
-    except (ValueError, RecursionError) as error:
-        raise ReadError(f"line {line}: not valid JSON ({cause_of(error)})") from None
+def _flattened(
+    record: dict[str, Any], prefix: str, asked: tuple[str, ...], depth: int
+) -> Iterator[tuple[str, bool, Any]]:
+    for name, value in record.items():
+        label = prefix + name
+        while isinstance(value, list) and len(value) == 1 and isinstance(value[0], list | dict):
+            value = value[0]
+        opens = isinstance(value, dict) and "indices" not in value and depth < _DEEPEST
+        if opens and (holds_vector(value) or any(a.startswith(f"{label}.") for a in asked)):
+            yield label, bool(prefix), None
+            yield from _flattened(value, f"{label}.", asked, depth + 1)
+        else:
+            yield label, bool(prefix), _packed(value)
 
 
 def _packed(value: Any) -> Any:
@@ -72,6 +102,8 @@ def _packed(value: Any) -> Any:
     """
     if not isinstance(value, list) or not value:
         return value
+    if all(isinstance(item, list) and len(item) == 1 for item in value):
+        value = [item[0] for item in value]
     if all(isinstance(item, str) and PLAIN_NUMBER.fullmatch(item) for item in value):
         return f"[{', '.join(value)}]"
     if set(map(type, value)) <= {int, float}:
@@ -83,7 +115,12 @@ def _packed(value: Any) -> Any:
     return value
 
 
-def _column(position: int, label: str, values: list[Any]) -> Column:
+def _column(position: int, label: str, is_inner: bool, values: list[Any]) -> Column:
+    column = _typed(position, _encodable(label), values)
+    return dataclasses.replace(column, is_inner=is_inner)
+
+
+def _typed(position: int, label: str, values: list[Any]) -> Column:
     """Values of one type keep it. Mixed ones become text, where the odd one out can be named."""
     types = set(map(type, values)) - {type(None)}
     if types in ({np.ndarray}, {float}, {bool}):
@@ -92,12 +129,23 @@ def _column(position: int, label: str, values: list[Any]) -> Column:
     if np.ndarray in types:
         return Column(position, label, Kind.VECTOR, text)
     numbers = sum(isinstance(value, int | float) for value in values)
-    if numbers and 2 * numbers >= len(values) - values.count(None):
+    if numbers and 2 * numbers >= sum(value is not None for value in values):
         return Column(position, label, Kind.NUMBER, text)
+    if any(_hides_vector(value, label) for value in values[:100]):
+        return Column(position, label, Kind.UNREAD, text)
     column = typed_column(position, label, text)
-    if column.kind is Kind.TEXT and str not in types:
+    if column.kind in (Kind.TEXT, Kind.UNREAD) and str not in types:
         return Column(position, label, Kind.OTHER, text)
     return column
+
+
+def _hides_vector(value: Any, label: str) -> bool:
+    if isinstance(value, dict) and all(type(inner) in (int, float) for inner in value.values()):
+        return len(value) >= (1 if spelling.is_vector_label(label) else 4)
+    nested = isinstance(value, dict) or (
+        isinstance(value, list) and value and isinstance(value[0], list | dict)
+    )
+    return bool(nested) and holds_vector(value)
 
 
 def _as_text(value: Any) -> str | None:

@@ -1,33 +1,40 @@
 """`read_vectors`: tells a file's format and hands it to that format's reader."""
 
+import contextlib
 import dataclasses
+import itertools
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from kmlsh._base.arrays import slices
 from kmlsh._files import binary
-from kmlsh._files.errors import ReadError, option
+from kmlsh._files.errors import SKIP_ADVICE, NoRows, ReadError, option
+from kmlsh._files.parts import is_several, list_parts, read_parts
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.source import Source
 
-_TABLE_OPTIONS = ("columns", "name_column")
+_TABLE_OPTIONS = ("columns", "name_column", "dtype", "also")
 _OPTIONS_OF = {
     "npy": (),
     "npz": ("key", "name_column"),
     "hdf5": ("key", "name_column"),
+    "safetensors": ("key", "name_column"),
     **dict.fromkeys([*binary.VECS_TYPES, *binary.BIN_TYPES], ()),
+    "ibin": ("key",),
     "parquet": _TABLE_OPTIONS,
     "arrow": _TABLE_OPTIONS,
     "csv": (*_TABLE_OPTIONS, "header", "skip_lines", "delimiter", "decimal", "encoding"),
-    "jsonl": (*_TABLE_OPTIONS, "encoding"),
+    "jsonl": (*_TABLE_OPTIONS, "key", "encoding"),
     "glove": ("encoding",),
     "word2vec": ("encoding",),
     "word2vec-binary": ("encoding",),
 }
 FORMATS = tuple(_OPTIONS_OF)
+_PACKED_TYPES = ("float32", "float16", "bfloat16", "float64", "int8", "uint8", "int16", "int32")
 
 _ALIASES = {
     "tsv": "csv",
@@ -46,6 +53,7 @@ _MAGIC = {
     b"\x89HDF\r\n\x1a\n": "hdf5",
     b"PAR1\x15": "parquet",
     b"ARROW1\0": "arrow",
+    b"FEA1": "arrow",
     b"\xff\xff\xff\xff": "arrow",
 }
 _REFUSED = {
@@ -69,6 +77,8 @@ def read_vectors(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    dtype: str | None = None,
+    skip_incomplete: bool = False,
 ) -> VectorFile:
     """Read a file of vectors, giving `.vectors` of shape (n, d) and `.names` (n strings or None).
 
@@ -76,34 +86,56 @@ def read_vectors(
     says what was chosen. Large binary files are memory-mapped. Nothing is ever unpickled.
 
     Args:
-        path: The file, which may be gzipped.
-        format: One of npy, npz, hdf5, fvecs, ivecs, bvecs, fbin, u8bin, i8bin, ibin, parquet,
-            arrow, csv (with any delimiter), jsonl, glove, word2vec and word2vec-binary.
+        path: The file, which may be gzipped; or a folder or pattern of parts.
+        format: One of npy, npz, hdf5, safetensors, fvecs, ivecs, bvecs, fbin, u8bin, i8bin, ibin,
+            parquet, arrow, csv (with any delimiter), jsonl, glove, word2vec and word2vec-binary.
         columns: The table columns that hold coordinates: labels, ranges such as "x:z", patterns
-            such as "dim_*", or positions from 0. Without a header the labels are "1", "2", ...
+            such as "dim_*", paths such as "data.vector", or positions from 0. Without a header
+            the labels are "1", "2", ...
         name_column: The column (or the array of an npz or HDF5 file) that holds the names, or
             False for no names.
-        key: The array to take from an npz or HDF5 file.
+        key: The array to take from an npz, HDF5 or safetensors file; in JSON, the path of the rows.
         header: Whether a text table has a row of column labels.
         skip_lines: How many lines at the top of a text table to pass over.
         delimiter: The character between the fields of a text table; " " is any run of blanks.
         decimal: The decimal mark of a text table, "." or ",".
         encoding: The encoding of a text file, such as "cp1251".
+        dtype: The number type of vectors that a table holds as bytes or base64, such as "float32".
+        skip_incomplete: Leave out rows with a missing or infinite value; `.rows` numbers the rest.
 
     Raises:
         ValueError: The file is damaged or ambiguous. The message names the cause, the line and
             column, and the option that settles it.
         OSError: The file cannot be opened.
     """
-    options = Options(columns, name_column, key, header, skip_lines, delimiter, decimal, encoding)
+    text = header, skip_lines, delimiter, decimal, encoding
+    return read(path, format, Options(columns, name_column, key, *text, dtype, skip_incomplete))
+
+
+def read(path: str | os.PathLike[str], format: str | None, options: Options) -> VectorFile:
+    def read_one(part: str | os.PathLike[str], name_column: str | None = None) -> VectorFile:
+        asked = options
+        if options.name_column is None and name_column is not None and not name_column.isdigit():
+            asked = dataclasses.replace(options, name_column=name_column)
+        with about_file(part):
+            found = _read_as(*open_as(Path(part), format), asked)
+            return _checked(found, options.skip_incomplete)
+
+    return read_parts(list_parts(path), read_one) if is_several(path) else read_one(path)
+
+
+@contextlib.contextmanager
+def about_file(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
-        return _read(Path(path), format, options)
+        yield
     except ReadError as error:
         name = os.fspath(path)
-        raise ReadError(f"{name if name.isprintable() else repr(name)}: {error.args[0]}") from None
+        error.args = (f"{name if name.isprintable() else repr(name)}: {error.args[0]}",)
+        raise
 
 
-def _read(path: Path, format: str | None, options: Options) -> VectorFile:
+def open_as(path: Path, format: str | None) -> tuple[str | None, Source]:
+    """A file's content, and its format if that shows without reading it as text."""
     name = path.name.lower()
     extension = Path(name.removesuffix(".gz")).suffix[1:]
     named = _format_named(extension if format is None else format)
@@ -115,12 +147,10 @@ def _read(path: Path, format: str | None, options: Options) -> VectorFile:
     if name.endswith(".gz") or not bare:
         source = source.unzipped()
     if not len(source.data):
-        raise ReadError("the file is empty")
+        raise NoRows("the file is empty")
     if format is None and not bare:
         named = _format_of_content(source, extension) or named
-    result = _read_as(named, source, options)
-    _check_vectors(result)
-    return result
+    return named, source
 
 
 def _format_named(name: str) -> str | None:
@@ -136,6 +166,8 @@ def _format_of_content(source: Source, extension: str) -> str | None:
     for magic, format in _MAGIC.items():
         if head.startswith(magic):
             return format
+    if head[4:] == bytes(4) and source.data[8:10] == b'{"':
+        return "safetensors"
     if head.startswith((793712314).to_bytes(4, "little")):
         raise ReadError("this is a fastText model: read the .vec file that comes with it")
     if binary.is_word2vec(source.data):
@@ -154,17 +186,18 @@ def _read_as(format: str | None, source: Source, options: Options) -> VectorFile
     if format in binary.VECS_TYPES:
         result = binary.read_vecs(source, format)
     elif format in binary.BIN_TYPES:
-        result = binary.read_bin(source, format)
+        result = binary.read_bin(source, format, options)
     elif format == "word2vec-binary":
         result = binary.read_word2vec(source.data, options)
     elif format in ("parquet", "arrow"):
         from kmlsh._files.columnar import read_columnar
 
-        result = read_columnar(source.data, format, options)
+        result = read_columnar(source, format, options)
     else:
         from kmlsh._files import arrays
 
         readers = {"npy": arrays.read_npy, "npz": arrays.read_npz, "hdf5": arrays.read_hdf5}
+        readers["safetensors"] = arrays.read_safetensors
         result = readers[format](source, options)
     return dataclasses.replace(result, format=format)
 
@@ -176,7 +209,7 @@ def _read_text(format: str | None, source: Source, options: Options) -> VectorFi
     if format is None and re.match(rb'\s*(\[\s*)?\{\s*"', data):
         format = "jsonl"
     elif format is None:
-        is_table = dataclasses.replace(options, encoding=None) != Options()
+        is_table = dataclasses.replace(options, encoding=None, skip_incomplete=False) != Options()
         format = (None if is_table else words.format_of(data)) or "csv"
     _check_options(format, options)
     if format == "jsonl":
@@ -184,27 +217,43 @@ def _read_text(format: str | None, source: Source, options: Options) -> VectorFi
     elif format == "csv":
         result = delimited.read_table(data, options)
     else:
-        result = words.read_words(data)
+        result = words.read_words(data, options)
     return dataclasses.replace(result, format=format, notes=(*notes, *result.notes))
 
 
 def _check_options(format: str, options: Options) -> None:
+    if options.also and "also" not in _OPTIONS_OF[format]:
+        raise ReadError(
+            f"{option(options.also[0][0])} names a column, and {format} files have none"
+        )
     for name, value in vars(options).items():
-        if value is not None and name not in _OPTIONS_OF[format]:
+        if value is not None and name not in (*_OPTIONS_OF[format], "skip_incomplete", "also"):
             raise ReadError(f"{option(name)} does not apply to {format} files")
+    if options.dtype not in (None, *_PACKED_TYPES):
+        raise ReadError(
+            f"{option('dtype')} must be one of {', '.join(_PACKED_TYPES)}, not {options.dtype!r}"
+        )
 
 
-def _check_vectors(result: VectorFile) -> None:
+def _checked(result: VectorFile, skip_incomplete: bool) -> VectorFile:
     vectors = result.vectors
     if vectors.size == 0:
-        raise ReadError(f"the file holds no vectors: its shape is {vectors.shape}")
+        raise NoRows(f"the file holds no vectors: its shape is {vectors.shape}")
     # A mapped file is left unread; whatever searches it checks its values.
-    if vectors.dtype.kind != "f" or isinstance(vectors, np.memmap):
-        return
-    with np.errstate(invalid="ignore"):
-        if not (np.isfinite(vectors.min()) and np.isfinite(vectors.max())):
-            row, column = np.unravel_index(np.argmin(np.isfinite(vectors)), vectors.shape)
-            raise ReadError(
-                f"row {row + 1}, column {column + 1} (counting from 1): "
-                f"{vectors[row, column]} is not a finite number"
-            )
+    if vectors.dtype.kind != "f" or (isinstance(vectors, np.memmap) and not skip_incomplete):
+        return result
+    blocks = slices(len(vectors), max(1, (1 << 18) // vectors.shape[1]))
+    complete = np.concatenate([np.isfinite(vectors[block]).all(axis=1) for block in blocks])
+    if complete.all():
+        return result
+    if skip_incomplete:
+        names = result.names and list(itertools.compress(result.names, complete))
+        return dataclasses.replace(
+            result, vectors=np.asarray(vectors[complete]), names=names
+        )._among(complete)
+    row = int(complete.argmin())
+    column = int(np.isfinite(vectors[row]).argmin())
+    raise ReadError(
+        f"row {row + 1}, column {column + 1} (counting from 1): "
+        f"{vectors[row, column]} is not a finite number; {SKIP_ADVICE}"
+    )

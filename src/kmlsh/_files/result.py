@@ -1,12 +1,13 @@
 """What a reader is asked, and what it gives back."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from kmlsh._files.errors import counted, listing
+from kmlsh._files.errors import NoRows, counted, listing
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,17 @@ class Options:
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    dtype: str | None = None
+    skip_incomplete: bool = False
+    also: tuple[tuple[str, str], ...] = ()  # for the command: further columns, each after its flag
+
+    def labels_asked(self) -> tuple[str, ...]:
+        given = self.columns.split(",") if isinstance(self.columns, str) else self.columns
+        named = [*(given if isinstance(given, Sequence) else ()), self.name_column]
+        return (
+            *(name for name in named if isinstance(name, str)),
+            *(name for _, name in self.also),
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,9 +45,10 @@ class VectorFile:
         format: The format that was read, such as "csv".
         columns: Labels of the table columns that hold the coordinates.
         name_column: Label of the column or array that holds the names.
-        key: The array that was taken from an npz or HDF5 file.
+        key: The array that was taken from an npz, HDF5, safetensors or JSON file.
         skipped: Labels of the columns or arrays that were not used.
         notes: What else was decided, such as which lines were titles.
+        rows: Each vector's row number in the file, from 0, if incomplete rows were left out.
     """
 
     vectors: NDArray[Any]
@@ -47,6 +60,28 @@ class VectorFile:
     key: str | None = None
     skipped: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    rows: NDArray[np.int64] | None = None
+    _n_rows: int = 0  # in the file, if there are `rows`
+    _others: tuple[Any, ...] = ()  # Arrow columns, for `Options.also`
+
+    def _among(self, complete: NDArray[np.bool_]) -> "VectorFile":
+        """As the complete ones among the file's rows."""
+        n_left = int((~complete).sum())
+        if not n_left:
+            return self
+        if n_left == len(complete):
+            raise NoRows(f"all {counted(n_left, 'row')} are incomplete", n_left)
+        notes = (*self.notes, f"left out {counted(n_left, 'incomplete row')}")
+        return replace(self, rows=np.flatnonzero(complete), _n_rows=len(complete), notes=notes)
+
+    def _complete(self) -> NDArray[np.bool_]:
+        if self.rows is None:
+            return np.ones(len(self.vectors), bool)
+        return np.bincount(self.rows, minlength=self._n_rows) > 0
+
+    def _numbers(self, places: NDArray[Any]) -> NDArray[Any]:
+        """The file's row numbers of these vectors."""
+        return places if self.rows is None else self.rows[places]
 
     def describe(self) -> str:
         """One line that says what was used and what was left out."""
@@ -58,7 +93,7 @@ class VectorFile:
             size += f" from column{'s' * (len(self.columns) > 1)} {_labels(self.columns)}"
         parts = [size]
         if self.name_column is not None:
-            holder = "column" if self.key is None else "array"
+            holder = "column" if self.columns else "array"
             parts.append(f"names from {holder} {_labels([self.name_column])}")
         if self.skipped:
             parts.append(f"skipped {_labels(self.skipped)}")

@@ -27,10 +27,14 @@ class Kind(enum.Enum):
     NUMBER = enum.auto()
     VECTOR = enum.auto()
     RUN = enum.auto()  # a vector, if the table has nothing better
+    FIELDS = enum.auto()  # likewise: a struct of numbers
+    PACKED = enum.auto()  # vectors as bytes or base64
+    UNREAD = enum.auto()  # vectors, it seems, but in no form that is read
     TEXT = enum.auto()
     OTHER = enum.auto()
 
 
+VECTOR_KINDS = frozenset({Kind.VECTOR, Kind.FIELDS, Kind.PACKED, Kind.UNREAD})
 NUMBERS = frozenset({Cell.INTEGER, Cell.REAL, Cell.FLAG})
 VALUES = NUMBERS | {Cell.VECTOR, Cell.RUN}
 
@@ -38,6 +42,7 @@ _SIGN = "[-+\u2212]?"
 _PLAIN = rf"{_SIGN}(?:\d++\.?\d*+|\.\d++)(?:e[-+]?\d+)?"
 PLAIN_NUMBER = re.compile(_PLAIN, re.IGNORECASE)
 GROUP_SPACES = " \u00a0\u202f'"
+MISSING = r"[-+]?(?:nan|inf|infinity)|n/?a|<na>|null|none|\\n|#n/a|#[a-z/0]+[!?]|[-?.]"
 _SPELLINGS = {
     Cell.INTEGER: rf"{_SIGN}\d+",
     Cell.REAL: (
@@ -45,7 +50,7 @@ _SPELLINGS = {
         rf"(?:(?:,\d{{3}})+\.\d+|(?:[.{GROUP_SPACES}]\d{{3}})+,\d+|(?:[{GROUP_SPACES[1:]}]\d{{3}})+"
         r"(?:\.\d+)?)"
     ),
-    Cell.MISSING: r"[-+]?(?:nan|inf|infinity)|n/?a|<na>|null|none|\\n|#n/a|#[a-z/0]+[!?]|[-?.]",
+    Cell.MISSING: MISSING,
     Cell.FLAG: "true|false",
     Cell.QUANTITY: (
         rf"[$€£(<>]?{_SIGN}\d[\d.,]*+ ?(?:[%)$€£-]|[a-zµ°]{{1,3}})|[$€£<>] ?{_SIGN}\d[\d.,]*|"
@@ -70,6 +75,11 @@ _KEY_LABEL = re.compile(
     r"index|idx|level_0|row|key|no\.?|nr\.?|number|#|code|zip|sku|isbn|ean|item|sample|user",
     re.IGNORECASE,
 )
+_VECTOR_LABEL = re.compile(r"embed|vector|(\b|_)(vec|emb|features)(\b|_)", re.IGNORECASE)
+_VECTOR_ENDING = re.compile(
+    r"(embed(ding)?s?|vectors?|(\b|_)(vecs?|embs?|features))([._]?(bytes|blob|b64|base64|values))?$",
+    re.IGNORECASE,
+)
 _CLASS_LABEL = re.compile(r"labels?|class|target|cluster|category|digit", re.IGNORECASE)
 _INDEX_LABEL = re.compile(r"Unnamed: \d+(\.\d+)?|__index_level_\d+__|__null_dask_index__|\.\.\.1")
 
@@ -90,6 +100,15 @@ def is_name_label(label: str) -> bool:
 def is_key_label(label: str) -> bool:
     """A label such as "key", whose column names the rows if it holds distinct integers."""
     return _KEY_LABEL.fullmatch(label) is not None
+
+
+def is_vector_label(label: str) -> bool:
+    return _VECTOR_LABEL.search(label) is not None
+
+
+def ends_like_vectors(label: str) -> bool:
+    """A label such as "text_embedding", unlike "embedding_model", promises the vectors."""
+    return _VECTOR_ENDING.search(label[-40:]) is not None
 
 
 def is_class_label(label: str) -> bool:

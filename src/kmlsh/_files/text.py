@@ -1,12 +1,13 @@
 """Text in any encoding, as UTF-8 lines and fields."""
 
 import codecs
+import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from kmlsh._files.errors import ReadError, option, quote
-from kmlsh._files.source import Bytes
+from kmlsh._files.source import Bytes, blocks, spooled
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -35,20 +36,42 @@ def codec_named(encoding: str) -> str:
 
 def as_utf8(data: Bytes, encoding: str | None) -> tuple[Bytes, list[str]]:
     """The text as valid UTF-8 with no byte-order mark, and a note if its encoding was a guess."""
-    notes = []
-    encoding = _marked_encoding(data) if encoding is None else codec_named(encoding)
-    if encoding is None:
-        head = data[:4096]
-        if len(re.findall(rb"[\x00-\x08\x0e-\x1a]", head)) > len(head) // 20:
-            raise ReadError(f"this is not text or a known format; name one with {option('format')}")
-        if not _is_utf8(data):
-            encoding = _legacy_encoding(data)
-            notes.append("text read as Windows-1252")
-    if encoding is not None:
-        data = _decode(data, encoding).encode(errors="backslashreplace")
-    while data[:3] == codecs.BOM_UTF8:
-        data = data[3:]
-    return data, notes
+    name = encoding_of(data, encoding)
+    guessed = encoding is None and name == "cp1252"
+    if name != "utf-8" or encoding is not None or data[:3] == codecs.BOM_UTF8:
+        data = spooled(_recoded(data, name))
+    return data, ["text read as Windows-1252"] * guessed
+
+
+def encoding_of(data: Bytes, given: str | None) -> str:
+    if encoding := _marked_encoding(data) if given is None else codec_named(given):
+        return encoding
+    head = data[:4096]
+    if len(re.findall(rb"[\x00-\x08\x0e-\x1a]", head)) > len(head) // 20:
+        raise ReadError(f"this is not text or a known format; name one with {option('format')}")
+    decoder, start = codecs.getincrementaldecoder("utf-8")(), 0
+    for block in blocks(data):
+        end = start + len(block)
+        try:
+            if not block.isascii() or decoder.getstate()[0]:
+                decoder.decode(block, end == len(data))
+        except UnicodeDecodeError:
+            if (legacy := _legacy_encoding(data, start, end)) == "utf-8":
+                for _ in _recoded(data, legacy):  # which names the flaw
+                    pass
+            return legacy
+        start = end
+    return "utf-8"
+
+
+def encoding_with_mark(data: Bytes, given: str | None) -> tuple[str, bytes]:
+    """An encoding that writes no byte-order mark, and the mark that the text starts with."""
+    name = encoding_of(data, given).removesuffix("-sig")
+    for mark, encoding in (*_MARKS, (codecs.BOM_UTF8, "utf-8")):
+        if data[: len(mark)] == mark and name.startswith(encoding):
+            order = "-le" if mark.startswith(codecs.BOM_UTF16_LE) else "-be"
+            return encoding + order * (encoding != "utf-8"), mark
+    return name, b""
 
 
 def _marked_encoding(data: Bytes) -> str | None:
@@ -63,49 +86,50 @@ def _marked_encoding(data: Bytes) -> str | None:
     return None
 
 
-def _is_utf8(data: Bytes) -> bool:
-    import pyarrow as pa
-
-    offsets = pa.array([0, len(data)], pa.int64()).buffers()[1]
-    try:
-        pa.Array.from_buffers(pa.large_string(), 1, [None, offsets, pa.py_buffer(data)]).validate(
-            full=True
-        )
-    except pa.ArrowInvalid:
-        return False
-    return True
-
-
-def _legacy_encoding(data: Bytes) -> str:
-    """Windows-1252, unless the bytes look like another script or like UTF-8 with a flaw."""
-    runs = re.findall(rb"[\x80-\xff]+", data)
+def _legacy_encoding(data: Bytes, start: int, end: int) -> str:
+    """Windows-1252, unless these bytes look like another script or like UTF-8 with a flaw."""
+    runs = re.findall(rb"[\x80-\xff]+", data[start:end])
     if 2 * sum(run.decode(errors="ignore").encode() == run for run in runs) >= len(runs):
         return "utf-8"
     # Western words have an accent or two; in other scripts, whole words are high bytes.
-    if foreign := re.search(rb"[\x80-\xff]{4}|(?:[\x81-\x9f][\x40-\xfc]){3}", data):
+    if foreign := re.compile(rb"[\x80-\xff]{4}|(?:[\x81-\x9f][\x40-\xfc]){3}").search(
+        data, start, end
+    ):
         raise ReadError(
-            f"line {_line_at(data[: foreign.start()])} is not UTF-8, and as Windows-1252 it has "
+            f"line {1 + sum(map(count_lines, blocks(data, 0, foreign.start())))} is not UTF-8, and "
+            "as Windows-1252 it has "
             f"{quote(foreign[0].decode('cp1252', 'replace'))}; name the encoding with "
             f"{option('encoding')}, such as cp1251, gbk, cp932 or cp1252"
         )
     return "cp1252"
 
 
-def _decode(data: Bytes, encoding: str) -> str:
-    try:
-        return str(data, encoding)
-    except UnicodeDecodeError as error:
-        line = _line_at(data[: error.start].decode(encoding, "replace").encode(errors="replace"))
-        raise ReadError(
-            f"line {line} is not valid {encoding} (byte 0x{error.object[error.start]:02x}); mend "
-            f"it, or name the file's encoding with {option('encoding')}"
-        ) from None
-    except UnicodeError:
-        raise ReadError(f"the file is not valid {encoding}") from None
+def _recoded(data: Bytes, encoding: str) -> Iterator[bytes]:
+    decoder, line, started = codecs.getincrementaldecoder(encoding)(), 1, False
+    for block in itertools.chain(blocks(data), [b""]):
+        before = decoder.getstate()
+        try:
+            text = decoder.decode(block, not block)
+        except UnicodeDecodeError as error:
+            decoder.errors = "replace"
+            decoder.setstate(before)
+            good = decoder.decode(block[: max(len(block) - len(error.object) + error.start, 0)])
+            raise ReadError(
+                f"line {line + count_lines(good.encode(errors='replace'))} is not valid {encoding} "
+                f"(byte 0x{error.object[error.start]:02x}); mend it, or name the file's encoding "
+                f"with {option('encoding')}"
+            ) from None
+        except UnicodeError:
+            raise ReadError(f"the file is not valid {encoding}") from None
+        piece = (text if started else text.lstrip("\ufeff")).encode(errors="backslashreplace")
+        line, started = line + count_lines(piece), started or bool(piece)
+        yield piece
 
 
-def _line_at(before: bytes) -> int:
-    return len((before + b".").splitlines())
+def count_lines(text: bytes) -> int:
+    """How many line ends it holds."""
+    returns = text.count(b"\r")
+    return text.count(b"\n") + (returns and returns - text.count(b"\r\n"))
 
 
 def lines(data: Bytes, offset: int = 0, line: int = 1) -> Iterator[tuple[int, int, bytes]]:

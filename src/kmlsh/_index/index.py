@@ -21,7 +21,9 @@ from kmlsh._base.checks import (
     check_seed,
     check_threads,
     check_vectors,
+    detached,
 )
+from kmlsh._base.frames import coordinate_labels
 from kmlsh._base.limits import check_result_size
 from kmlsh._base.workers import Workers
 from kmlsh._files.container import FORMAT_VERSION, DamagedError, read_container, write_container
@@ -30,6 +32,7 @@ from kmlsh._index.results import Candidates, Hits, Neighbours
 from kmlsh._index.snapshot import Names, Snapshot
 from kmlsh._index.updates import Updater, checked_new_ids, compacted
 from kmlsh._recall.estimate import Recall, RecallWarning
+from kmlsh._store.scaling import Scaling
 from kmlsh._store.store import Store
 from kmlsh._store.vectors import Vectors
 from kmlsh._tables.search import (
@@ -121,7 +124,7 @@ class Index:
         wanted = check_recall(0.95 if recall is None else recall)
         with Workers(threads, progress) as workers:
             vectors = Vectors(check_vectors("X", X), borrowed=not copy)
-            rows, dim = vectors.shape
+            (rows, dim), labels = vectors.shape, coordinate_labels(X)
             own_ids = None if ids is None else checked_new_ids(ids, rows)
             own_names = None if names is None else Names.of(names, rows)
             promise = None
@@ -131,13 +134,17 @@ class Index:
                 searcher, order = building.build_fixed(store, layout, seed, workers)
             else:
                 question = building.checked_question(radius, k, rows)
-                sample = None if queries is None else _sample_queries(queries, dim)
+                sample = (
+                    None
+                    if queries is None
+                    else _some(check_queries("queries", queries, dim, labels), "queries")
+                )
                 store = Store.of(vectors, metric, workers)
                 searcher, order, promise = building.build_planned(
                     store, question, wanted, sample, seed, workers
                 )
         snapshot = building.snapshot_of(searcher, order, own_ids, own_names, seed, promise)
-        return cls.__new__(cls)._start(snapshot, threads)
+        return cls.__new__(cls)._start(replace(snapshot, columns=labels), threads)
 
     def __len__(self) -> int:
         return len(self._snapshot)
@@ -183,11 +190,35 @@ class Index:
         snapshot = self._snapshot
         return np.sort(snapshot.ids[snapshot.live_rows()])
 
-    def names(self, ids: Ids) -> list[str] | None:
-        """The name of each id ("" if it was given none); None if the index has no names."""
+    def names(self, ids: Ids) -> list[Any] | None:
+        """The name of each id ("" if it was given none); None if the index has no names.
+
+        For the (queries, k) ids of a search, it is a list of lists.
+        """
         snapshot = self._snapshot
-        rows = snapshot.rows_of(check_ids("ids", ids))
-        return None if snapshot.names is None else snapshot.names.decode(rows)
+        rows = snapshot.rows_of(ids)
+        if snapshot.names is None:
+            return None
+        return list(
+            np.array(snapshot.names.decode(rows.ravel()), object).reshape(rows.shape).tolist()
+        )
+
+    def ids_of(self, names: Iterable[str] | str) -> Longs:
+        """The id of each name. An unknown one is a KeyError, and a shared one a ValueError."""
+        found = self._snapshot.ids_named([names] if isinstance(names, str) else list(names))
+        for name, ids in found:
+            if len(ids) > 1:
+                raise ValueError(
+                    f"{len(ids):,} rows are named {name!r}; the first have the ids {ids[:3]}"
+                )
+        return np.array([ids[0] for _, ids in found], np.int64)
+
+    def vectors(self, ids: Ids) -> Matrix:
+        """A copy of the vectors with these ids, as they were given: (*ids.shape, dim)."""
+        snapshot = self._snapshot
+        rows = snapshot.rows_of(ids)
+        vectors = snapshot.store.vectors[rows.ravel()].reshape(*rows.shape, self.dim)
+        return vectors if snapshot.scaling is None else snapshot.scaling.undone(vectors)
 
     def knn_search(
         self,
@@ -263,7 +294,11 @@ class Index:
         progress: bool | None = None,
     ) -> Iterator[Hits]:
         """As `range_search`, in bounded memory: each batch answers the next len(batch) queries."""
-        snapshot, queries, radius = self._snapshot, Queries(self._queries(Q)), check_radius(radius)
+        snapshot, queries, radius = (
+            self._snapshot,
+            Queries(detached(self._queries(Q), Q)),
+            check_radius(radius),
+        )
         searcher = self._range_searcher(snapshot, min_votes, allowed, n_probes)
         workers = self._workers(threads, progress, "Searching")
 
@@ -333,7 +368,7 @@ class Index:
             held = "the index has" if allowed is None else "allowed names"
             raise ValueError(f"{held} {n_rows} rows, too few to measure recall")
         question = building.checked_question(radius, k, others)
-        queries = None if Q is None else _sample_queries(Q, self.dim, "Q")
+        queries = None if Q is None else _some(self._queries(Q), "Q")
         with self._workers(threads, progress) as workers:
             return searching.measure(
                 snapshot, searcher, queries, question, check_seed(seed), workers
@@ -352,7 +387,7 @@ class Index:
 
         A planned index splits cells that swell, and plans again once half of its rows have changed.
         """
-        vectors = check_queries("X", X, self.dim)
+        vectors = self._queries(X, "X")
         new_names = None if names is None else Names.of(names, len(vectors))
         with self._updater.lock, self._workers(threads, progress, "Adding") as workers:
             self._snapshot, new_ids = self._updater.add(
@@ -401,14 +436,16 @@ class Index:
         with self._workers(None) as workers:
             return compacted(self._snapshot, workers)
 
-    def _label_columns(self, columns: tuple[str, ...]) -> None:
-        self._snapshot = replace(self._snapshot, columns=columns)
+    def _describe_columns(self, columns: tuple[str, ...], scaling: Scaling | None) -> None:
+        self._snapshot = replace(self._snapshot, columns=columns, scaling=scaling)
 
     def _brute_force(self) -> Searcher:
         return Searcher.brute_force(self._snapshot.store, self._snapshot.alive, self._snapshot.ids)
 
-    def _queries(self, Q: ArrayLike) -> Matrix:
-        return check_queries("Q", Q, self.dim)
+    def _queries(self, Q: ArrayLike, name: str = "Q") -> Matrix:
+        snapshot = self._snapshot
+        rows = check_queries(name, Q, snapshot.store.codec.dim, snapshot.columns)
+        return rows if snapshot.scaling is None else snapshot.scaling.applied(rows)
 
     def _workers(
         self, threads: int | None, progress: bool | None = False, stage: str = "Working"
@@ -434,8 +471,7 @@ class Index:
         return snapshot.probed(snapshot.probing, searcher.allowed)
 
 
-def _sample_queries(queries: ArrayLike, dim: int, name: str = "queries") -> Matrix:
-    sample = check_queries(name, queries, dim)
+def _some(sample: Matrix, name: str) -> Matrix:
     if not len(sample):
         raise ValueError(f"{name} is empty; leave it out to use the index's own rows")
     return sample

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmlsh._base.arrays import Doubles, Longs, csr_from_rows
+from kmlsh._base.arrays import Doubles, Longs, csr_from_rows, owners
+from kmlsh._base.frames import frame
 
 
 class Neighbours(NamedTuple):
@@ -14,8 +15,13 @@ class Neighbours(NamedTuple):
     distances: Doubles
     ids: Longs
 
+    def to_frame(self) -> Any:
+        """A pandas DataFrame of `query`, `id` and `distance`."""
+        queries = np.repeat(np.arange(len(self.ids)), self.ids.shape[1])
+        return frame(query=queries, id=self.ids.ravel(), distance=self.distances.ravel())
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Candidates:
     """Query i has the candidates ids[offsets[i]:offsets[i + 1]], in ascending order."""
 
@@ -25,8 +31,11 @@ class Candidates:
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
+    def __repr__(self) -> str:
+        return f"<kmlsh.Candidates: {len(self.ids):,} for {len(self):,} queries>"
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Hits:
     """Query i has the entries offsets[i]:offsets[i + 1], by distance and then id.
 
@@ -45,6 +54,13 @@ class Hits:
         number = range(len(self))[query]
         entries = slice(self.offsets[number], self.offsets[number + 1])
         return self.distances[entries], self.ids[entries]
+
+    def __repr__(self) -> str:
+        return f"<kmlsh.Hits: {len(self.ids):,} for {len(self):,} queries>"
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame of `query`, `id` and `distance`."""
+        return frame(query=owners(self.offsets), id=self.ids, distance=self.distances)
 
     def to_csr(self) -> Any:
         """A SciPy matrix with a row for each query and a column for each id; zeros are explicit."""

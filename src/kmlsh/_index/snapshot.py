@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from kmlsh._base.arrays import Flags, Longs, Matrix, lazy, offsets_from, runs
+from kmlsh._base.checks import check_ids
 from kmlsh._recall.estimate import Recall
+from kmlsh._store.scaling import Scaling
 from kmlsh._store.store import Store
 from kmlsh._tables.searcher import Probing, Question, Searcher
 from kmlsh._tables.table import Table
@@ -79,7 +82,8 @@ class Snapshot:
     seed: int
     names: Names | None = None
     promise: Promise | None = None
-    columns: tuple[str, ...] = ()  # the coordinates' labels, if the command read them from a table
+    columns: tuple[str, ...] = ()  # the coordinates' labels, if they came from a table
+    scaling: Scaling | None = None  # that the stored rows have had, and that new ones get
     alive: Flags | None = None  # None if no removed row is still stored
     n_removed: int = 0
 
@@ -108,8 +112,12 @@ class Snapshot:
         mask = np.isin(self.ids, ids).view(np.uint8)
         return mask if self.alive is None else mask & self.alive
 
-    def rows_of(self, ids: Longs) -> Longs:
-        """The live row of each id."""
+    def rows_of(self, given: Any) -> Longs:
+        """The live row of each id, in the shape of the ids."""
+        nested = isinstance(given, list | tuple) and given and not np.isscalar(given[0])
+        if (nested or hasattr(given, "shape")) and np.ndim(given) > 1:
+            return self.rows_of(np.ravel(given)).reshape(np.shape(given))
+        ids = check_ids("ids", given)
         rows, sorted_ids = self._by_id
         places = np.searchsorted(sorted_ids, ids)
         known = places < len(rows)
@@ -118,11 +126,31 @@ class Snapshot:
             raise UnknownIdError(ids[~known])
         return rows[places]
 
+    def ids_named(self, names: list[str]) -> list[tuple[str, list[int]]]:
+        if self.names is None and names:
+            raise ValueError("the index has no names")
+        if unknown := [name for name in names if name not in self._by_name]:
+            raise UnknownNameError(f"no row is named {unknown[0]!r:.60}")
+        return [(name, self._by_name[name]) for name in names]
+
+    @lazy
+    def _by_name(self) -> dict[str, list[int]]:
+        assert self.names is not None
+        (rows, ids), found = self._by_id, dict[str, list[int]]()
+        for name, number in zip(self.names.decode(rows), ids.tolist(), strict=True):
+            found.setdefault(name, []).append(number)
+        return found
+
     @lazy
     def _by_id(self) -> tuple[Longs, Longs]:
         rows = self.live_rows()
         rows = rows[np.argsort(self.ids[rows])]
         return rows, self.ids[rows]
+
+
+class UnknownNameError(KeyError, ValueError):
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 class UnknownIdError(KeyError, ValueError):

@@ -16,6 +16,7 @@ from kmlsh._index.snapshot import Names, Promise, Snapshot
 from kmlsh._recall.estimate import Recall
 from kmlsh._recall.forecasting import SIGNS
 from kmlsh._store.codec import Codec, Codes
+from kmlsh._store.scaling import Scaling
 from kmlsh._store.store import Store
 from kmlsh._store.vectors import Vectors
 from kmlsh._tables.searcher import Forecast, Probing, Question
@@ -54,6 +55,8 @@ def to_parts(snapshot: Snapshot) -> Parts:
         "clipped": store.clipped,
         "ids": snapshot.ids,
     }
+    if snapshot.scaling is not None:
+        arrays["scaling"] = np.stack(snapshot.scaling)
     if snapshot.names is not None:
         arrays |= {"names.text": snapshot.names.text, "names.offsets": snapshot.names.offsets}
     for number, table in enumerate(snapshot.tables):
@@ -120,7 +123,15 @@ def from_parts(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Sna
         names,
         None if settings["plan"] is None else _promise(settings["plan"]),
         tuple(map(str, settings.get("columns", ()))),
+        _scaling(arrays, store.codec.dim) if "scaling" in arrays else None,
     )
+
+
+def _scaling(arrays: Mapping[str, Matrix], dim: int) -> Scaling:
+    both = _array(arrays, "scaling", np.float64, 2, dim)
+    if not (np.isfinite(both).all() and (both[1] > 0).all()):
+        raise ValueError("the array 'scaling' is out of range")
+    return Scaling(*both)
 
 
 def _store(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Store:

@@ -269,7 +269,7 @@ def _replanned(old: Snapshot, workers: Workers) -> Snapshot:
     store = Store.of(vectors, old.store.codec.metric, workers)
     searcher, order, promise = build_planned(store, *goal, None, old.seed, workers)
     new = snapshot_of(searcher, live[order], old.ids, old.names, old.seed, promise)
-    return replace(new, next_id=old.next_id, columns=old.columns)
+    return replace(new, next_id=old.next_id, columns=old.columns, scaling=old.scaling)
 
 
 def _changed(promise: Promise | None, count: int) -> Promise | None:

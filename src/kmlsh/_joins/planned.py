@@ -8,6 +8,7 @@ import numpy as np
 
 from kmlsh._base.arrays import Doubles, Longs, Mask, Matrix, Numbers
 from kmlsh._base.checks import check_metric, check_queries, check_recall, check_seed, check_vectors
+from kmlsh._base.frames import coordinate_labels
 from kmlsh._base.workers import Workers
 from kmlsh._recall import planner
 from kmlsh._recall.estimate import EXACT, Recall, warn_if_short
@@ -58,12 +59,12 @@ class TableJoin:
         return Triples(hits.asked.take(hits.queries), self.rows.take(hits.rows), hits.distances)
 
 
-def checked_sides(X: object, Y: object) -> tuple[Matrix, Matrix | None]:
+def checked_sides(X: object, Y: object, name: str = "Y") -> tuple[Matrix, Matrix | None]:
     """The rows to store, and those that query them; None for a self-join."""
     if Y is None:
         return check_vectors("X", X), None
-    stored = check_vectors("Y", Y)
-    return stored, check_queries("X", X, stored.shape[1])
+    stored = check_vectors(name, Y)
+    return stored, check_queries("X", X, stored.shape[1], coordinate_labels(Y))
 
 
 def plan_table(

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kmlsh._base.arrays import Longs, Matrix, owners
-from kmlsh._base.checks import check_radius, check_vectors
+from kmlsh._base.checks import check_radius, check_vectors, detached
 from kmlsh._base.workers import Workers
 from kmlsh._joins.distinct import Distinct
 from kmlsh._joins.planned import Goal, checked_sides, plan_pairs, plan_table
@@ -70,7 +70,10 @@ def iter_radius_join(
     """
     radius, goal = check_radius(radius), Goal.checked(recall, metric, seed)
     with Workers(threads, progress) as workers:
-        join = plan_radius(*checked_sides(X, Y), radius, goal, workers)
+        vectors, queries = checked_sides(X, Y)
+        vectors = detached(vectors, X if Y is None else Y)
+        queries = None if queries is None else detached(queries, X)
+        join = plan_radius(vectors, queries, radius, goal, workers)
 
     def batches() -> Iterator[Pairs]:
         with Workers(threads, progress) as workers:

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from kmlsh._base.arrays import Doubles, Longs, csr_from_rows
+from kmlsh._base.arrays import Doubles, Longs, Mask, csr_from_rows
+from kmlsh._base.frames import frame
 from kmlsh._base.workers import Workers
 from kmlsh._recall.estimate import Recall
 from kmlsh._tables.search import Triples, sorted_rows
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Pairs:
     """Row left[i] of X is distances[i] from row right[i] of Y, or of X in a self-join."""
 
@@ -25,6 +26,13 @@ class Pairs:
 
     def __len__(self) -> int:
         return len(self.left)
+
+    def __repr__(self) -> str:
+        return f"<kmlsh.Pairs: {len(self):,}, recall {self.recall}>"
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame of `left`, `right` and `distance`."""
+        return frame(left=self.left, right=self.right, distance=self.distances)
 
     def to_csr(self, *, symmetric: bool = False) -> Any:
         """A SciPy matrix of the distances, each row ascending, with explicit zeros.
@@ -50,13 +58,19 @@ class PairStream(Iterator[Pairs]):
         self._batches = batches
         self.recall = recall
 
+    def __repr__(self) -> str:
+        return f"<kmlsh.PairStream: recall {self.recall}>"
+
     def __next__(self) -> Pairs:
         return next(self._batches)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Graph:
-    """(rows, k) arrays: each row's neighbours, by distance and then row number."""
+    """(rows, k) arrays: each row's neighbours, by distance and then row number.
+
+    It unpacks as `distances, ids = graph`.
+    """
 
     distances: Doubles
     ids: Longs
@@ -66,13 +80,24 @@ class Graph:
     def __len__(self) -> int:
         return len(self.ids)
 
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.distances, self.ids))
+
+    def __repr__(self) -> str:
+        return f"<kmlsh.Graph: {len(self):,} rows, k={self.ids.shape[1]}, recall {self.recall}>"
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame of `left`, `right` and `distance`, with k lines for each left row."""
+        left = np.repeat(np.arange(len(self)), self.ids.shape[1])
+        return frame(left=left, right=self.ids.ravel(), distance=self.distances.ravel())
+
     def to_csr(self) -> Any:
         """A SciPy matrix of the distances, each row ascending, with explicit zeros."""
         offsets = np.arange(len(self) + 1) * self.ids.shape[1]
         return csr_from_rows(offsets, self.ids.ravel(), self.distances.ravel(), self._n_columns)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Groups:
     """Row i is in the group labels[i], which has sizes[labels[i]] rows.
 
@@ -82,3 +107,29 @@ class Groups:
     labels: Longs
     sizes: Longs
     recall: Recall
+
+    def __repr__(self) -> str:
+        groups = f"{len(self.labels):,} rows in {len(self.sizes):,} groups"
+        return f"<kmlsh.Groups: {groups}, recall {self.recall}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pruned:
+    """`X[keep]` stays. A dropped row i lies distances[i] from the kept row match[i].
+
+    A kept row is its own match, at distance 0. With `against`, matches are rows of that array, and
+    a kept row has the match -1, at an infinite distance. `recall` is that of the near pairs.
+    """
+
+    keep: Mask
+    match: Longs
+    distances: Doubles
+    recall: Recall
+
+    def __repr__(self) -> str:
+        kept = f"{np.count_nonzero(self.keep):,} of {len(self.keep):,} rows kept"
+        return f"<kmlsh.Pruned: {kept}, recall {self.recall}>"
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame of `keep`, `match` and `distance`, with a line for each row."""
+        return frame(keep=self.keep, match=self.match, distance=self.distances)

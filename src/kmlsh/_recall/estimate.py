@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ class RecallWarning(UserWarning):
     """The recall that was asked for may not hold, or could not be measured."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Recall:
     """The share of the true neighbours that a search finds, measured on a sample of queries.
 
@@ -39,6 +40,9 @@ class Recall:
     n_queries: int
     exact: bool = False
     stale: bool = False
+
+    def __repr__(self) -> str:
+        return f"<kmlsh.Recall: {self}>"
 
     def __str__(self) -> str:
         if self.value is None:
@@ -108,3 +112,20 @@ def estimate(shares: Doubles, counts: Doubles, weights: Doubles, z: float = _Z_9
         per_query=per_query.value,
         n_queries=len(shares),
     )
+
+
+def pooled(parts: Sequence[tuple[Recall, int]]) -> Recall:
+    """Of several joins, each with a count of what it found, by which it is weighted."""
+    if len(parts) == 1 or all(recall.exact for recall, _ in parts):
+        return parts[0][0] if parts else EXACT
+    known = [(recall, count + 1) for recall, count in parts if recall.value is not None]
+    if all(recall.exact for recall, _ in known):
+        return UNMEASURED
+
+    def mean(field: str) -> float:
+        return float(
+            np.average([getattr(r, field) for r, _ in known], weights=[w for _, w in known])
+        )
+
+    means = {field: mean(field) for field in ("value", "low", "high", "pairs", "per_query")}
+    return Recall(**means, n_queries=sum(r.n_queries for r, _ in known))  # type: ignore[arg-type]

@@ -49,7 +49,8 @@ def by_votes(
     """
     asking = rng.random(len(store), np.float32) < min(1_500 / (1 - recall) / len(store), 0.5)
     parts = list(CellPairs.of(store, radius, [first]).pairs(workers, asking, ~asking))
-    left, right = (np.concatenate([part[side] for part in parts]) for side in (0, 1))
+    left = np.concatenate([part.left for part in parts])
+    right = np.concatenate([part.right for part in parts])
     counts = np.bincount(left, minlength=1)
     if np.count_nonzero(counts) < queries_to_see_misses(recall):
         return None
@@ -85,7 +86,7 @@ def by_planted_rows(
 
     def judge(tables: Sequence[CellLists]) -> float:
         met = votes(tables, rows, len(store) + np.arange(count)) > 0
-        return misses_shown(met * 1.0, np.ones(count), np.ones(count))
+        return misses_shown(met.astype(np.float64), np.ones(count), np.ones(count))
 
     return split_tables(both, 0, radius, seed, workers), judge
 

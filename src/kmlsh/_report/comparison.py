@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kmlsh._base.arrays import Longs, Matrix, owners, slices
-from kmlsh._base.checks import check_integer, check_k, check_queries, check_radius, check_seed
+from kmlsh._base.checks import check_integer, check_k, check_radius, check_seed
 from kmlsh._base.workers import ProgressBar, Workers
 from kmlsh._index.index import Index
 from kmlsh._index.searching import home_cells
@@ -78,7 +78,7 @@ def compare(
     max_votes = check_integer("max_votes", max_votes, 1)
     sample = None if sample is None else check_integer("sample", sample, 1)
     rng = np.random.default_rng(check_seed(seed))
-    vectors = None if Q is None else check_queries("Q", Q, index.dim)
+    vectors = None if Q is None else index._queries(Q)
 
     snapshot = index._compacted()
     other_rows = len(snapshot) - (Q is None)

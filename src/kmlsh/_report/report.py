@@ -54,8 +54,8 @@ class Report:
             raise ValueError(f"path must end in .html, .json or .csv; got {str(target)!r}")
         # A title taken from a file name may hold bytes that are not UTF-8.
         content = formats[target.suffix.lower()]().encode(errors="replace")
-        with replacing(target) as scratch:
-            scratch.write_bytes(content)
+        with replacing(target) as file:
+            file.write(content)
 
     def __str__(self) -> str:
         summary = self._summary

@@ -5,13 +5,12 @@ radius is small beside the data's spread, a few axes rule out nearly every pair.
 """
 
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
 
 import numpy as np
 
 from kmlsh import _native
 from kmlsh._base.arrays import Matrix
+from kmlsh._base.workers import one_blas_thread
 from kmlsh._store.codec import Codec, Codes, Encoded, byte_pair_cost, rounding_of
 from kmlsh._store.vectors import Vectors
 
@@ -53,15 +52,8 @@ def shortened(codec: Codec, vectors: Vectors, radius: float) -> Codec:
     if not codec.as_bytes or not widths or len(vectors) < 12 * _TRAINING_ROWS:
         return codec
     # The matrices are small. BLAS threads would gain nothing, and then spin beside our own.
-    with _blas().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         return _cheapest(codec, vectors, radius, widths)
-
-
-@cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
 
 
 def _cheapest(codec: Codec, vectors: Vectors, radius: float, widths: list[int]) -> Codec:

@@ -30,7 +30,7 @@ def stored_rows(store: Store) -> _native.StoredRows:
 def split_tables(
     store: Store, least_rows: int, radius: float | None, seed: int, workers: Workers
 ) -> Iterator[CellLists]:
-    """Ever more tables, each a tree (see splitting.hpp). Each depends only on the seed and its number."""
+    """Ever more trees (see splitting.hpp). Each depends only on the seed and its number."""
     rows, at_once = stored_rows(store), min(workers.threads, _MOST_AT_ONCE)
 
     def split(number: int) -> CellLists:
@@ -70,11 +70,9 @@ class _Share(NamedTuple):
     ) -> _native.Share:
         table, hosts = self.table, self.hosts
         assert table.members is not None
-        met = (None, None) if hosts is None else (hosts.offsets, hosts.members)
-        places = self.start, self.stop
-        return _native.Share(
-            rows, table.offsets, table.members, *met, *places, roles, workers.cancelled
-        )
+        starts, met = (None, None) if hosts is None else (hosts.offsets, hosts.members)
+        cells, places = (table.offsets, table.members), (self.start, self.stop)
+        return _native.Share(rows, *cells, starts, met, *places, roles, workers.cancelled)
 
 
 def _shares(table: CellLists, hosts: CellLists | None, workers: Workers) -> list[_Share]:
@@ -88,7 +86,7 @@ def _shares(table: CellLists, hosts: CellLists | None, workers: Workers) -> list
 
 
 def list_length(k: int) -> int:
-    """Rounding reorders near ties, so more rows are kept than are wanted. Lists fill cache lines."""
+    """Rounding reorders near ties, so spare rows are kept. Lists fill cache lines."""
     return max(k + k // 4 + 2, 8) // 4 * 4 + 3
 
 
@@ -175,7 +173,7 @@ class CellPairs:
     def pairs(
         self, workers: Workers, asking: Mask | None = None, met: Mask | None = None
     ) -> Iterator[Triples]:
-        """Each pair once, in bounded batches: of all rows, of those `asking`, or of one with a `met`.
+        """Each pair once, in batches: of all rows, of those `asking`, or of one with a `met`.
 
         Then the asking row is on the left, and otherwise the lower one.
         """

@@ -5,6 +5,7 @@ import math
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any, Self, TypeAlias
 
@@ -16,6 +17,7 @@ from dask.delayed import Delayed
 from dask.distributed import Client, LocalCluster, get_client
 from dask.highlevelgraph import HighLevelGraph
 from dask.utils import parse_bytes
+from distributed.comm import CommClosedError
 
 from kmlsh._base.arrays import slices
 from kmlsh._base.checks import check_integer
@@ -131,7 +133,16 @@ def connected(
         dask.config.set({"distributed.admin.large-graph-warning-threshold": _LARGE_GRAPH}),
         local_client(count, memory_limit) if scheduler is None else _remote(scheduler) as client,
     ):
-        yield client
+        address = client.scheduler.address
+        try:
+            yield client
+        except (Exception, CancelledError) as error:
+            lost = isinstance(error, CancelledError | CommClosedError) or client.status != "running"
+            if not lost:
+                raise
+            raise ConnectionError(
+                f"the Dask scheduler at {address} was lost during the join"
+            ) from error
 
 
 def _remote(address: str) -> Client:

@@ -5,14 +5,16 @@ import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
-from joblib import effective_n_jobs  # type: ignore[import-untyped]
+from joblib.parallel import get_active_backend  # type: ignore[import-untyped]
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
+from kmlsh._base import frames
 from kmlsh._base.arrays import Matrix
 from kmlsh._base.checks import METRICS, check_integer, check_queries, check_recall, check_vectors
 from kmlsh._base.limits import MAX_THREADS
+from kmlsh._base.workers import usable_cores
 from kmlsh._joins.planned import Goal
 
 RandomState = int | np.random.RandomState | None
@@ -60,22 +62,26 @@ class NeighbourEstimator(BaseEstimator):  # type: ignore[misc]
     def _threads(self) -> int:
         if self.n_jobs is not None and not check_integer("n_jobs", self.n_jobs, -MAX_THREADS):
             raise ValueError("n_jobs must not be 0; -1 uses all cores")
-        return min(int(effective_n_jobs(self.n_jobs)), MAX_THREADS)
+        # joblib's own count is of processes, which it refuses, with a warning, inside a pool.
+        jobs = int((get_active_backend()[1] or 1) if self.n_jobs is None else self.n_jobs)
+        return min(jobs if jobs > 0 else max(usable_cores() + 1 + jobs, 1), MAX_THREADS)
 
     def _training_rows(self, X: ArrayLike, at_least: int = 1) -> Matrix:
         """This leaves the estimator as it was, so that a failed fit changes nothing."""
         vectors = check_vectors("X", self._as_array(X, at_least))
-        validate_data(BaseEstimator(), X, skip_check_array=True)  # refuses mixed column names
+        validate_data(
+            BaseEstimator(), frames.unwrapped("X", X), skip_check_array=True
+        )  # refuses mixed column names
         return vectors
 
     def _record_features(self, X: ArrayLike, settings: Settings) -> None:
-        validate_data(self, X, skip_check_array=True)
+        validate_data(self, frames.unwrapped("X", X), skip_check_array=True)
         self.effective_metric_ = settings.metric
 
     def _query_rows(self, X: ArrayLike) -> Matrix:
         check_is_fitted(self)
         array = self._as_array(X, 0)
-        validate_data(self, X, skip_check_array=True, reset=False)
+        validate_data(self, frames.unwrapped("X", X), skip_check_array=True, reset=False)
         return check_queries("X", array, self.n_features_in_)
 
     def _as_array(self, X: ArrayLike, at_least: int) -> Any:
@@ -83,7 +89,11 @@ class NeighbourEstimator(BaseEstimator):  # type: ignore[misc]
             return X  # for kmlsh's check to refuse; scikit-learn's would drop the mask
         # kmlsh's own check of finite values names the row and column.
         return check_array(
-            X, ensure_all_finite=False, ensure_min_samples=at_least, estimator=self, input_name="X"
+            frames.unwrapped("X", X),
+            ensure_all_finite=False,
+            ensure_min_samples=at_least,
+            estimator=self,
+            input_name="X",
         )
 
 

@@ -4,6 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+from sklearn import get_config
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from kmlsh._base.arrays import Doubles, Longs, csr_from_rows
@@ -28,7 +30,8 @@ class _GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Neigh
 
     def _graph(self, offsets: Longs, ids: Longs, distances: Doubles) -> Any:
         values = distances if self._has_distances() else np.ones(len(ids))
-        return csr_from_rows(offsets, ids, values, self.n_samples_fit_)
+        graph = csr_from_rows(offsets, ids, values, self.n_samples_fit_)
+        return csr_array(graph) if get_config().get("sparse_interface") == "sparray" else graph
 
 
 class KNeighborsTransformer(_GraphTransformer):

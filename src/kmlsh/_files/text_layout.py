@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from kmlsh._files import spelling
-from kmlsh._files.errors import ReadError, option, quote
+from kmlsh._files.errors import NoRows, ReadError, option, quote
 from kmlsh._files.first_rows import FirstRows, column_kinds
 from kmlsh._files.result import Options
 from kmlsh._files.source import Bytes
@@ -33,9 +33,9 @@ def find_layout(data: Bytes, options: Options) -> Layout:
     delimiter = _DELIMITER_NAMES.get(delimiter, delimiter)
     sample = FirstRows(data, delimiter, offset, line)
     if not sample.rows:
-        raise ReadError("the file holds no rows")
+        raise NoRows("the file holds no rows")
     if not sample.value_columns and len(sample.rows) == 1:
-        raise ReadError(f"line {sample.rows[0].line} holds no numbers, and no rows follow it")
+        raise NoRows(f"line {sample.rows[0].line} holds no numbers, and no rows follow it")
     if not sample.value_columns:
         raise ReadError(
             f"no column holds numbers: line {sample.rows[-1].line} is "
@@ -45,7 +45,7 @@ def find_layout(data: Bytes, options: Options) -> Layout:
     header, first = sample.find_header(options.header)
     above, body = sample.rows[:first], sample.rows[first:]
     if not body:
-        raise ReadError("the file holds a header but no rows")
+        raise NoRows("the file holds a header but no rows")
     labels = None if header is None else sample.labels(header, body)
     body = [body[0], *(row for row in body[1:] if not sample.is_comment(row))]
     width = max(sample.filled_width, len(labels or ()))
@@ -97,7 +97,7 @@ def _start(data: Bytes, skip_lines: int) -> tuple[int, int, str | None]:
         if declared or not (match := re.fullmatch(rb'"?sep=([\t -/:-@|])"?[\s,;]*', content)):
             return line, offset, declared
         declared = match[1].decode()
-    raise ReadError("the file holds no rows")
+    raise NoRows("the file holds no rows")
 
 
 def _find_delimiter(data: Bytes, offset: int, line: int) -> str:

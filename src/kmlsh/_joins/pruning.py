@@ -1,0 +1,282 @@
+"""Drops the rows that lie near a better one, which is kept."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kmlsh import _native
+from kmlsh._base.arrays import Doubles, Longs, Mask, Matrix
+from kmlsh._base.checks import check_radius
+from kmlsh._base.workers import Workers
+from kmlsh._joins.distinct import Distinct
+from kmlsh._joins.planned import Goal, SelfPairs, checked_sides, plan_pairs
+from kmlsh._joins.radius import plan_radius
+from kmlsh._joins.results import Pruned
+from kmlsh._recall import planner
+from kmlsh._recall.estimate import EXACT, Recall, pooled
+from kmlsh._store.store import Store
+from kmlsh._tables.cells import CellPairs
+from kmlsh._tables.search import Triples, sorted_rows
+from kmlsh._tables.table import CellLists
+
+_PAIRS_HELD, _PAIRS_A_ROW = 1 << 21, 16  # with more, rows are settled part by part
+_NONE = -1
+
+
+def prune(
+    X: ArrayLike,
+    radius: float,
+    *,
+    against: ArrayLike | None = None,
+    priority: ArrayLike | None = None,
+    by: Any = None,
+    recall: float = 0.99,
+    metric: str = "euclidean",
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Pruned:
+    """Choose the rows of X to keep, so that none lies within `radius` of another.
+
+    Rows are taken by falling `priority`, and then in order. One is dropped if a row that was kept
+    lies within the radius. So every dropped row has a kept match of at least its priority, always.
+    Only a missed duplicate is approximate, and `recall` bounds those.
+
+    Parameters
+    ----------
+    against : rows Y. Then only the rows of X near a row of Y are dropped, and matches are in Y.
+    priority : a number or date for each row; the highest is kept first.
+    by : a label for each row. Only rows with the same label are compared. With `against`, a pair:
+        the labels of X, and those of Y.
+    """
+    radius, goal = check_radius(radius), Goal.checked(recall, metric, seed)
+    with Workers(threads, progress) as workers:
+        return prune_at([radius], X, against, priority, by, goal, workers)[0]
+
+
+def prune_at(
+    radii: Sequence[float],
+    X: ArrayLike,
+    against: ArrayLike | None,
+    priority: ArrayLike | None,
+    by: Any,
+    goal: Goal,
+    workers: Workers,
+) -> list[Pruned]:
+    """As `prune` for each radius, from one join. The recall is that of the widest."""
+    stored, asking = checked_sides(X, against, "against")
+    if asking is None:
+        labels = None if by is None else _label_numbers(_one_a_row("by", by, len(stored)))
+        return _among_themselves(
+            stored, _ranks(priority, len(stored)), labels, radii, goal, workers
+        )
+    if priority is not None:
+        raise ValueError("priority chooses among the rows of X, which against does not compare")
+    if by is not None:
+        if not isinstance(by, tuple) or len(by) != 2:
+            raise ValueError("with against, by must be a pair: (labels of X, labels of against)")
+        sides = _one_a_row("by[0]", by[0], len(asking)), _one_a_row("by[1]", by[1], len(stored))
+        by = _label_numbers(np.concatenate([side.astype(object) for side in sides]))
+    found, measured = _against(asking, stored, by, max(radii), goal, workers)
+    results = []
+    for radius in radii:
+        keep = (found.rows == _NONE) | (found.distances > radius)
+        match, distances = (
+            np.where(keep, _NONE, found.rows),
+            np.where(keep, np.inf, found.distances),
+        )
+        results.append(Pruned(keep, match, distances, measured))
+    return results
+
+
+def _one_a_row(name: str, values: Any, count: int) -> Matrix:
+    array = np.asarray(
+        values, object if isinstance(values, list | tuple) and name != "priority" else None
+    )
+    if array.shape != (count,):
+        raise ValueError(f"{name} has the shape {array.shape}, but there are {count} rows")
+    return array
+
+
+def _label_numbers(labels: Matrix) -> Longs:
+    """Missing labels count as one label."""
+    if labels.dtype != object:
+        return np.unique(labels, return_inverse=True)[1]
+    numbers: dict[object, int] = {}
+    known = (None if _is_missing(label) else label for label in labels.tolist())
+    return np.fromiter((numbers.setdefault(label, len(numbers)) for label in known), np.int64)
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or str(value != value) != "False"  # pandas' NA is neither true nor false
+
+
+def _ranks(priority: ArrayLike | None, count: int) -> Longs:
+    """Each row's turn, from 0."""
+    if priority is None:
+        return np.arange(count)
+    values = _one_a_row("priority", priority, count)
+    missing = list(map(_is_missing, values)) if values.dtype == object else values != values
+    if np.any(missing):
+        raise ValueError(f"priority is missing at row {np.argmax(missing)}")
+    levels = np.unique(values, return_inverse=True)[1]
+    return np.argsort(np.argsort(-levels, kind="stable"))
+
+
+class _Matches(NamedTuple):
+    rows: Longs
+    distances: Doubles
+
+    @classmethod
+    def none(cls, count: int) -> "_Matches":
+        return cls(np.full(count, _NONE), np.full(count, np.inf))
+
+    def offer(self, parts: Iterable[Triples]) -> None:
+        """Each left row keeps its nearest right one; of equals, the lowest."""
+        for left, right, distances in parts:
+            before = self.distances[left]
+            np.minimum.at(self.distances, left, distances)
+            best = distances == self.distances[left]
+            self.rows[left[best & (distances < before)]] = np.iinfo(np.int64).max
+            np.minimum.at(self.rows, left[best], right[best])
+
+
+def _parts(labels: Longs | None, count: int) -> Iterator[tuple[Any, CellLists | None]]:
+    """The rows of each large label; then those of all small ones, with a cell for each label."""
+    if labels is None:
+        yield slice(None), None
+        return
+    sizes = np.bincount(labels)
+    offsets, members = _native.group_rows(labels.astype(np.uint32), len(sizes))
+    for label in np.flatnonzero(sizes > planner.SMALL_ROWS):
+        yield members[offsets[label] : offsets[label + 1]].astype(np.int64), None
+    if len(rows := np.flatnonzero(sizes[labels] <= planner.SMALL_ROWS)):
+        yield rows, CellLists(*_native.group_rows(labels[rows].astype(np.uint32), len(sizes)))
+
+
+def _exact_within(
+    cells: CellLists, vectors: Matrix, radius: float, metric: str, workers: Workers
+) -> CellPairs:
+    return CellPairs.of(Store.of(vectors, metric, workers), radius, [cells])
+
+
+def _among_themselves(
+    vectors: Matrix,
+    ranks: Longs,
+    labels: Longs | None,
+    radii: Sequence[float],
+    goal: Goal,
+    workers: Workers,
+) -> list[Pruned]:
+    everyone, recalls = np.arange(len(vectors)), []
+    results = [_Matches(everyone.copy(), np.zeros(len(vectors))) for _ in radii]
+    for part, cells in _parts(labels, len(vectors)):
+        rows, join = everyone[part], None
+        if cells is None:
+            distinct = Distinct.of(vectors[part])
+            join, measured = plan_pairs(distinct.vectors, max(radii), goal, workers)
+            groups = distinct.groups
+        else:
+            join, measured = (
+                _exact_within(cells, vectors[part], max(radii), goal.metric, workers),
+                EXACT,
+            )
+            groups = np.arange(len(rows), dtype=np.uint32)
+        order = np.argsort(ranks[part])
+        # The first in turn of each group of copies stands for it.
+        best = rows[order[np.unique(groups[order], return_index=True)[1]]]
+        workers.stage = "Choosing rows"
+        for result, found in zip(results, _settle(join, ranks[best], radii, workers), strict=True):
+            result.rows[rows], result.distances[rows] = (
+                best[found.rows][groups],
+                found.distances[groups],
+            )
+        recalls.append((measured, int((results[-1].rows[rows] != rows).sum())))
+    return [Pruned(r.rows == everyone, r.rows, r.distances, pooled(recalls)) for r in results]
+
+
+def _settle(
+    join: SelfPairs, ranks: Longs, radii: Sequence[float], workers: Workers
+) -> Iterator[_Matches]:
+    """For each radius, each of the join's rows with its match, which is itself if it is kept."""
+    order = np.argsort(ranks)
+    turns, count = np.argsort(order), len(order)
+
+    def listed(join: SelfPairs, rows: Longs) -> Triples | None:
+        """The earlier rows near each of these, nearest first, by turns; None if too many."""
+        parts, room = [], _PAIRS_HELD + _PAIRS_A_ROW * len(rows)
+        for left, right, distances in join.pairs(
+            workers, None if len(rows) == count else mask(rows)
+        ):
+            if (room := room - len(left)) < 0:
+                return None
+            first, second = turns[left], turns[right]
+            parts.append(Triples(np.maximum(first, second), np.minimum(first, second), distances))
+        return sorted_rows(parts, count, workers)
+
+    def mask(rows: Longs) -> Mask:
+        return np.bincount(rows, minlength=count) > 0
+
+    def settle(join: SelfPairs, rows: Longs, found: _Matches, pairs: Triples | None) -> None:
+        """No kept row before these lies near any of them."""
+        if pairs is not None:
+            places = _native.first_kept(*pairs, join.radius)[turns[rows]]
+            dropped, places = rows[places >= 0], places[places >= 0]
+            found.rows[dropped], found.distances[dropped] = (
+                order[pairs.right[places]],
+                pairs.distances[places],
+            )
+            return
+        # Kept rows lie apart, so few of them are near any later row.
+        first, later = np.split(rows, [len(rows) // 8 + 1])
+        settle(join, first, found, listed(join, first))
+        found.offer(join.pairs(workers, mask(later), mask(first[found.rows[first] == _NONE])))
+        later = later[found.rows[later] == _NONE]
+        settle(join, later, found, listed(join, later))
+
+    every_pair = listed(join, order)
+    for radius in radii:
+        found, narrowed = _Matches.none(count), replace(join, radius=radius)
+        fewer = every_pair is None and radius < join.radius
+        settle(narrowed, order, found, listed(narrowed, order) if fewer else every_pair)
+        kept = found.rows == _NONE
+        found.rows[kept], found.distances[kept] = np.flatnonzero(kept), 0
+        yield found
+
+
+def _against(
+    asking: Matrix,
+    stored: Matrix,
+    labels: Longs | None,
+    radius: float,
+    goal: Goal,
+    workers: Workers,
+) -> tuple[_Matches, Recall]:
+    """`labels` are those of the asking rows, and then of the stored ones."""
+    everyone, count, recalls = np.arange(len(asking) + len(stored)), len(asking), []
+    result = _Matches.none(count)
+    for part, cells in _parts(labels, len(everyone)):
+        rows = everyone[part]
+        ours, theirs = rows[rows < count], rows[rows >= count] - count
+        if not len(ours) or not len(theirs):
+            continue
+        X, Y = (asking, stored) if labels is None else (asking[ours], stored[theirs])
+        if cells is None:
+            left, right = Distinct.of(X), Distinct.of(Y)
+            join = plan_radius(right.vectors, left.vectors, radius, goal, workers)
+            pairs, measured, groups = join.pairs(workers), join.recall, left.groups
+            targets = theirs[np.unique(right.groups, return_index=True)[1]]
+        else:
+            both = _exact_within(cells, np.vstack([X, Y]), radius, goal.metric, workers)
+            pairs, measured = both.pairs(workers, rows < count, rows >= count), EXACT
+            groups, targets = np.arange(len(ours), dtype=np.uint32), rows - count
+        found = _Matches.none(len(ours))
+        found.offer(pairs)
+        matched = found.rows[groups] != _NONE
+        result.rows[ours[matched]] = targets[found.rows[groups][matched]]
+        result.distances[ours] = found.distances[groups]
+        recalls.append((measured, int(matched.sum())))
+    return result, pooled(recalls)

@@ -1,0 +1,118 @@
+"""HDBSCAN's tree of clusters, and the choice among them (Campello, Moulavi and Sander, 2013).
+
+A *density* is one over a length. scikit-learn and hdbscan keep their own versions of this private.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kmlsh._base.arrays import Doubles, Longs, Mask
+from kmlsh._tables.search import roots_of
+from kmlsh.estimators._spanning_tree import Edges
+
+NOISE = -1
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """Clusters are numbered with children before parents, so the last is the root.
+
+    Row r falls out of clusters[r] at densities[r]. Cluster c splits off parents[c] at births[c].
+    """
+
+    clusters: Longs
+    densities: Doubles
+    parents: Longs
+    births: Doubles
+    sizes: Longs
+
+    @classmethod
+    def condensed(cls, edges: Edges, min_size: int) -> "Hierarchy":
+        """Links rows by ascending length. A set becomes a cluster when it reaches `min_size`."""
+        count = len(edges.lengths) + 1
+        above, sizes, cluster_of = list(range(count)), [1] * count, [NOISE] * count
+        # Rows of a small set fall out together, so only the row that leads it is told where.
+        leaders, falls_from, falls_at = list(range(count)), [NOISE] * count, [0.0] * count
+        parents, births, final_sizes = list[int](), list[float](), list[int]()
+        with np.errstate(divide="ignore", over="ignore"):
+            densities = (1 / edges.lengths).tolist()
+
+        def root(row: int) -> int:
+            while above[row] != row:
+                above[row] = row = above[above[row]]
+            return row
+
+        for a, b, density in zip(edges.left.tolist(), edges.right.tolist(), densities, strict=True):
+            a, b = root(a), root(b)
+            a, b = (a, b) if sizes[a] >= sizes[b] else (b, a)
+            size, cluster = sizes[a] + sizes[b], cluster_of[a]
+            if size < min(min_size, count):
+                leaders[b] = a
+            else:
+                if cluster == NOISE or cluster_of[b] != NOISE:
+                    cluster = len(parents)
+                    parents.append(NOISE)
+                    births.append(0.0)
+                    final_sizes.append(0)
+                for side in a, b:
+                    if cluster_of[side] == NOISE:
+                        falls_from[side], falls_at[side] = cluster, density
+                    elif cluster_of[side] != cluster:
+                        parents[cluster_of[side]], births[cluster_of[side]] = cluster, density
+                final_sizes[cluster] = size
+            above[b], sizes[a], cluster_of[a] = a, size, cluster
+        led = roots_of(np.array(leaders, np.uint32))
+        return cls(
+            np.array(falls_from)[led],
+            np.array(falls_at)[led],
+            *map(np.array, (parents, births, final_sizes)),
+        )
+
+    def _stabilities(self) -> Doubles:
+        children = self.parents[:-1]
+        with np.errstate(invalid="ignore"):  # copies that part at an infinite density gain nothing
+            rows = np.nan_to_num(self.densities - self.births[self.clusters], posinf=np.inf)
+            lives = np.nan_to_num(self.births[:-1] - self.births[children], posinf=np.inf)
+        totals = np.bincount(self.clusters, rows, len(self.parents))
+        return np.asarray(totals + np.bincount(children, lives * self.sizes[:-1], len(totals)))
+
+    def select(self, method: str, epsilon: float, max_size: float, allow_root: bool) -> Longs:
+        """For each cluster, the chosen one that holds it, or else noise."""
+        root, parents = len(self.parents) - 1, self.parents.tolist()
+        chosen = np.bincount(self.parents[:-1], minlength=root + 1) == 0
+        if method == "eom":
+            below = [0.0] * (root + 1)
+            for cluster, own in enumerate(self._stabilities().tolist()):
+                chosen[cluster] = own >= below[cluster] and self.sizes[cluster] <= max_size
+                if cluster != root:
+                    below[parents[cluster]] += own if chosen[cluster] else below[cluster]
+        chosen[root] &= allow_root and method == "eom"
+        holders = self._topmost(chosen)
+        if not epsilon:
+            return holders
+        # A cluster that splits off at under epsilon gives way to its parent.
+        chosen = holders == np.arange(root + 1)
+        for cluster in range(root):
+            if chosen[cluster] and self.births[cluster] * epsilon > 1:
+                chosen[parents[cluster]] |= parents[cluster] != root or allow_root
+        return self._topmost(chosen)
+
+    def _topmost(self, chosen: Mask) -> Longs:
+        holders = np.where(chosen, np.arange(len(chosen)), NOISE).tolist()
+        for cluster, parent in reversed(list(enumerate(self.parents[:-1].tolist()))):
+            if holders[parent] != NOISE:
+                holders[cluster] = holders[parent]
+        return np.array(holders)
+
+    def memberships(self, holders: Longs, epsilon: float) -> tuple[Longs, Doubles]:
+        """Each row's chosen cluster, and its density as a share of that cluster's highest."""
+        deaths = np.zeros(len(self.parents))
+        np.maximum.at(deaths, self.clusters, self.densities)
+        np.maximum.at(deaths, self.parents[:-1], self.births[:-1])
+        held = holders[self.clusters]
+        if holders[-1] != NOISE:  # the root holds every row, so only its densest count
+            held[self.densities < (1 / epsilon if epsilon else deaths[-1])] = NOISE
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shares = np.where(self.densities >= deaths[held], 1, self.densities / deaths[held])
+        return held, np.where(held == NOISE, 0, shares)
