@@ -77,7 +77,7 @@ def contents():
         ("report i.kmlsh --tables 3", 2, "i.kmlsh is an index already"),
         ("remove i.kmlsh", 2, "which rows"),
         ("model --dim 0", 2, "--dim must be greater than 0"),
-        ("join parts -k 1 -o out", 2, "--workers N or --scheduler ADDRESS"),
+        ("join parts -k 1 --memory-limit 1GB -o out", 2, "--workers N"),
         ("join parts -k 1 --workers 1", 2, "with -o"),
         ("join parts -k 1 --workers 1 -o out.csv", 2, "Parquet parts"),
         ("join parts --workers 1 -o out", 2, "--radius R or -k K"),

@@ -37,3 +37,30 @@ def test_the_output_cannot_land_among_the_parts(kmlsh, parts):
     (message,) = done.err.splitlines()
     assert (done.status, "outside the input folder" in message) == (1, True)
     assert sorted(path.name for path in Path("parts").iterdir()) == ["0.parquet", "1.parquet"]
+
+
+def test_a_lost_scheduler_is_one_line(kmlsh, parts, monkeypatch):
+    import dask
+
+    from distributed import LocalCluster
+    from kmlsh.distributed import _running
+
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "1s"}),
+        LocalCluster(n_workers=0, processes=False, **local) as cluster,
+    ):
+        graph_of = _running.one_graph
+        monkeypatch.setattr(_running, "_CONNECT_SECONDS", 2)
+
+        def after_the_loss(tasks):
+            cluster.sync(cluster.scheduler.close)
+            return graph_of(tasks)
+
+        monkeypatch.setattr(_running, "one_graph", after_the_loss)
+        done = kmlsh(
+            f"join parts -k 1 --columns good --scheduler {cluster.scheduler_address} -o out"
+        )
+    (message,) = (line for line in done.err.splitlines() if line.startswith("kmlsh"))
+    assert (done.status, "was lost" in message, "Traceback" in done.err) == (1, True, False)
+    assert not Path("out").exists()

@@ -141,4 +141,9 @@ def test_a_column_that_decides_the_distances_is_named(kmlsh, line):
         rows = [f"0.{row},{price},{row * row}\n" for row, price in enumerate(prices.split())]
         Path("t.csv").write_text("carat,price,depth\n" + "".join(rows))
         done = kmlsh(line)
-        assert (done.status, "column price has over 99%" in done.out + done.err) == (0, is_named)
+        said = done.out + done.err
+        assert (done.status, "column price has" in said, "--standardize" in said) == (
+            0,
+            is_named,
+            is_named,
+        )

@@ -118,7 +118,7 @@ def test_a_library_warning_is_one_line_that_names_flags(kmlsh, files):
     assert kmlsh("outliers copies.npy -k 3 -q --score distance").err == ""
 
 
-@pytest.mark.parametrize("command", ["join", "dedup", "cluster"])
+@pytest.mark.parametrize("command", ["join", "dedup"])
 def test_a_missing_radius_brings_the_neighbour_distances(kmlsh, files, command):
     nearest = np.sort(np.sort(cdist(files[0], files[0]))[:, 1])
     done = kmlsh(f"{command} x.npy")

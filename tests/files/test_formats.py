@@ -17,6 +17,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pyarrow import feather, parquet
+from safetensors.numpy import save as save_tensors
 
 from kmlsh._files import ReadError, read_vectors, source
 
@@ -85,6 +86,7 @@ def arrow_stream(stream):
 
 
 OBJECTS = [{"id": word, "v": row} for word, row in zip(WORDS, FLOATS.tolist(), strict=True)]
+SPARSE = [{"size": 5, "indices": [*range(5)], "values": row} for row in FLOATS.tolist()]
 # name: (a function that gives the bytes, vectors, names)
 FILES = {
     "a.npy": (lambda: npy(FLOATS), FLOATS, None),
@@ -111,6 +113,18 @@ FILES = {
     "glove.txt": (word_lines, FLOATS, WORDS),
     "a.vec": (lambda: b"8 5\n" + word_lines(" \n"), FLOATS, WORDS),
     "word2vec.txt": (lambda: b"8 5\r\n" + word_lines("\r\n"), FLOATS, WORDS),
+    "a.safetensors": (lambda: save_tensors({"weight": FLOATS}), FLOATS, None),
+    "map.json": (
+        lambda: json.dumps(dict(zip(WORDS, FLOATS.tolist(), strict=True))).encode(),
+        FLOATS,
+        WORDS,
+    ),
+    "reply.json": (
+        lambda: json.dumps({"data": OBJECTS, "usage": {"n": 8}}).encode(),
+        FLOATS,
+        WORDS,
+    ),
+    "spark.arrow": (lambda: as_arrow(v=SPARSE), FLOATS, None),
     "a.csv": (lambda: pd.DataFrame(FLOATS, WORDS).to_csv().encode(), FLOATS, WORDS),
 }
 MAPPED = [name for name in FILES if name.endswith(("npy", "NPY", "hdf5", "vecs", "8bin", "fbin"))]

@@ -137,9 +137,10 @@ def uneven_scales(found: VectorFile) -> list[str]:
         return []
     place = int(variances.argmax())
     label = found.columns[place] if len(found.columns) == len(variances) else place + 1
+    percent = min(int(100 * top / variances.sum()), 99)
     return [
-        f"column {label} has {min(top / variances.sum(), 0.99):.0%} of the variance or more, so it "
-        "largely decides the distances; --standardize puts all columns on one scale"
+        f"column {label} has over {percent}% of the variance, so it largely decides the "
+        "distances; --standardize puts all columns on one scale"
     ]
 
 

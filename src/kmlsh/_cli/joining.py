@@ -273,10 +273,10 @@ def _note_clusters(found: VectorFile, fitted: Any, min_size: int, metric: Metric
     texts, members = inputs.shown_names(found, *found._others), members_of(fitted.labels_)
     largest = sorted(range(len(members)), key=lambda label: -len(members[label]))[:_SHOWN_CLUSTERS]
     some = f"the {len(largest)} largest" if len(largest) < len(members) else "the"
-    for line in [
-        f"{some} clusters of at least {min_size} rows (--min-size), with their most central rows:"
-    ] * bool(largest):
-        run.note(line)
+    if largest:
+        run.note(
+            f"{some} clusters of at least {min_size} rows (--min-size), and their central rows:"
+        )
     for label in () if run.quiet else largest:
         rows = members[label]
         central = rows[

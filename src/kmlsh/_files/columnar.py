@@ -14,7 +14,7 @@ from kmlsh._files.cells import Column, Notation
 from kmlsh._files.errors import BadCell, library_faults
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.source import Source
-from kmlsh._files.spelling import is_index_label
+from kmlsh._files.spelling import Kind, is_index_label
 from kmlsh._files.wrappings import typed_column, typed_columns
 
 
@@ -139,15 +139,24 @@ def _needed_tables(file: ColumnarFile, assembler: Assembler) -> Iterator[Any]:
 def _columns(table: Any, schema: Any, options: Options) -> list[Column]:
     indexes = (schema.pandas_metadata or {}).get("index_columns", [])
     columns: list[Column] = []
-    for label, values in zip(table.column_names, table.columns, strict=True):
+    for field, values in zip(table.schema, table.columns, strict=True):
+        label = field.name
         # Arrow trusts a file's offsets and lengths until it is asked to check them.
         values.validate(full=True)
         outer, *inner = typed_columns(label, values, options.labels_asked())
         if not columns:
             outer = typed_column(0, label, outer.values)
+        if _is_period(field):
+            outer = dataclasses.replace(outer, kind=Kind.OTHER)
         columns += [
             dataclasses.replace(outer, is_index=label in indexes or is_index_label(label)),
             *inner,
         ]
     columns.sort(key=lambda column: column.is_inner)
     return [dataclasses.replace(column, position=place) for place, column in enumerate(columns)]
+
+
+def _is_period(field: Any) -> bool:
+    """It is stored as an integer. Until pandas has registered the type, only the metadata tells."""
+    unregistered = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode(errors="replace")
+    return getattr(field.type, "extension_name", unregistered) == "pandas.period"

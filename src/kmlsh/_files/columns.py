@@ -154,7 +154,7 @@ def _coordinates(table: list[Column]) -> list[Column]:
         if tier:
             raise _undecided(tier)
     vectors += [c for c in runs if not numbers or _first_length(c) > 3]
-    if not vectors or any(map(_has_integer_lists, vectors)):  # those may be tokens or tags
+    if not vectors or any(map(_may_be_no_vectors, vectors)):
         vectors += [column for column in likely if column not in vectors]
     if len(vectors) > 1 or (vectors and len(numbers) >= max(1, _first_length(vectors[0]))):
         raise _undecided(vectors + numbers)
@@ -179,8 +179,14 @@ def _numbered(numbers: list[Column]) -> list[Column]:
     return [column for _, column in found] if len(found) > 3 and len(dict(found)) == 1 else []
 
 
-def _has_integer_lists(column: Column) -> bool:
-    return is_list(column.values.type) and not pa.types.is_floating(column.values.type.value_type)
+def _may_be_no_vectors(column: Column) -> bool:
+    """Lists of whole numbers may be tokens or tags, and short ones a box or a place."""
+    if _first_length(column) <= 4:
+        return True
+    if not is_list(column.values.type):
+        return False
+    head = pc.list_flatten(column.values[:100]).drop_null().to_numpy()
+    return head.dtype.kind != "f" or bool((head == np.floor(head)).all())
 
 
 def _first_length(column: Column) -> int:

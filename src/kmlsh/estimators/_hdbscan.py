@@ -34,7 +34,7 @@ class HDBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
     min_samples : a row's density is told by so many rows, itself included; by default as above.
     cluster_selection_epsilon : clusters nearer to each other than this are merged.
     max_cluster_size : a larger cluster is split, with "eom".
-    alpha : distances, but not core distances, are divided by it.
+    alpha : distances, but not core distances, are divided by it. Above 1 it needs a wider graph.
     cluster_selection_method : "eom" takes the most lasting clusters, and "leaf" the smallest.
     allow_single_cluster : whether all rows may be one cluster.
     store_centers : "centroid", "medoid" or "both".

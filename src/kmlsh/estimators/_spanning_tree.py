@@ -7,6 +7,7 @@ from scipy.sparse import coo_matrix, csr_matrix
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from kmlsh._base.arrays import Doubles, Longs, Matrix
+from kmlsh._base.limits import check_result_size
 from kmlsh._base.workers import Workers
 from kmlsh._joins.knn import nearest_graph
 from kmlsh._joins.planned import Goal
@@ -33,8 +34,14 @@ def spanning_tree(
     """By ascending mutual reachability: the distance over `alpha`, or either core distance."""
     count = len(vectors)
     k = min(min_samples - 1 + _EXTRA_NEIGHBOURS, count - 1)
-    graph = nearest_graph(vectors, None, k, goal, workers)
-    cores = graph.distances[:, min_samples - 2].copy() if min_samples > 1 else np.zeros(count)
+    while True:
+        graph = nearest_graph(vectors, None, k, goal, workers)
+        cores = graph.distances[:, min_samples - 2].copy() if min_samples > 1 else np.zeros(count)
+        # All rows within alpha times the core distance are equally near, so the graph needs them.
+        if k == count - 1 or np.mean(graph.distances[:, -1] >= alpha * cores) >= goal.recall:
+            break
+        k = min(4 * k, count - 1)
+        check_result_size(count * k, 40, "lower alpha")
     workers.stage = "Linking rows"
     lengths, measured = graph.distances, graph.recall
     lengths /= alpha
@@ -88,12 +95,9 @@ def _bridges(store: Store, labels: Matrix, workers: Workers) -> Edges:
         asking = np.unique(others[asking])
     left, right, lengths = map(np.concatenate, zip(*found, strict=True))
     by_length = np.argsort(lengths, kind="stable")
-    best = [
-        by_length[np.unique(labels[side][by_length], return_index=True)[1]]
-        for side in (left, right)
-    ]
-    kept = np.unique(np.concatenate(best))
-    kept = kept[np.unique(left[kept] * len(labels) + right[kept], return_index=True)[1]]
+    ends = np.stack([labels[left], labels[right]], axis=1)[by_length]
+    components, firsts = np.unique(ends, return_index=True)
+    kept = np.unique(by_length[firsts[components != sizes.argmax()] // 2])
     return Edges(left[kept], right[kept], lengths[kept])
 
 

@@ -1,0 +1,115 @@
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.csgraph import minimum_spanning_tree
+from sklearn import cluster
+from sklearn.datasets import make_blobs
+from sklearn.metrics import adjusted_rand_score
+
+from kmlsh.estimators import HDBSCAN, _spanning_tree
+from support.brute import true_distances
+from support.plans import approximate
+
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
+
+
+def islands(rows=900, centres=12):
+    spreads = np.linspace(0.3, 1.2, centres)
+    return make_blobs(rows, 5, centers=centres, cluster_std=spreads, random_state=0)[0]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"min_cluster_size": 25, "min_samples": 3},
+        {"min_cluster_size": 10, "cluster_selection_method": "leaf"},
+        {"min_cluster_size": 10, "max_cluster_size": 60},
+        {"min_cluster_size": 10, "alpha": 1.5},
+        {"min_cluster_size": 10, "metric": "cosine"},
+        {"min_cluster_size": 10, "metric": "chebyshev"},
+    ],
+    ids=str,
+)
+def test_the_clusters_of_scikit_learn(digits, options):
+    """Core distances tie edges, so scikit-learn against itself on shuffled rows gets 0.93."""
+    ours, theirs = (kind(**options).fit(digits[0]) for kind in (HDBSCAN, cluster.HDBSCAN))
+    assert adjusted_rand_score(ours.labels_, theirs.labels_) > 0.92
+    assert np.median(np.abs(ours.probabilities_ - theirs.probabilities_)) < 1e-9
+
+
+@pytest.mark.parametrize(("method", "epsilon"), [("eom", 0), ("leaf", 0), ("eom", 1.5)])
+@pytest.mark.parametrize("single", [False, True])
+def test_without_ties_everything_is_equal(method, epsilon, single):
+    options = {
+        "min_cluster_size": 8,
+        "min_samples": 1,
+        "cluster_selection_method": method,
+        "cluster_selection_epsilon": epsilon,
+        "allow_single_cluster": single,
+        "store_centers": "centroid",
+    }
+    ours, theirs = (kind(**options).fit(islands()) for kind in (HDBSCAN, cluster.HDBSCAN))
+    assert adjusted_rand_score(ours.labels_, theirs.labels_) == 1
+    assert_allclose(ours.probabilities_, theirs.probabilities_, atol=1e-9)
+    assert_allclose(*(np.sort(model.centroids_, axis=0) for model in (ours, theirs)))
+    assert adjusted_rand_score(ours.dbscan_clustering(1.5), theirs.dbscan_clustering(1.5)) == 1
+
+
+def test_an_epsilon_merges_clusters_that_lie_closer():
+    line = np.concatenate([start + np.arange(10) / 10 for start in (0, 2, 20, 22, 60)])[:, None]
+    options = {"min_samples": 1, "cluster_selection_method": "leaf"}
+    assert HDBSCAN(**options).fit_predict(line)[::10].tolist() == [0, 1, 2, 3, 4]
+    merged = HDBSCAN(cluster_selection_epsilon=3, **options).fit_predict(line)
+    assert merged[::10].tolist() == [0, 0, 1, 1, 2]
+
+
+@pytest.mark.parametrize(("pairs", "excess"), [(2e10, 1e-12), (4e5, 0.05)])
+def test_components_are_joined_by_their_nearest_pairs(pairs, excess):
+    X = make_blobs(900, 5, centers=30, center_box=(-50, 50), random_state=0)[0]
+    with patch.object(_spanning_tree, "_EXACT_PAIRS", pairs):
+        lengths = HDBSCAN(min_samples=1).fit(X)._edges.lengths
+    true = np.sort(minimum_spanning_tree(true_distances(X, X)).data)
+    assert lengths[-29:].sum() == pytest.approx(true[-29:].sum(), rel=excess)
+
+
+@pytest.mark.parametrize("way", ["trees", "probed"])
+def test_an_approximate_graph_gives_the_same_clusters(clouds, way):
+    X = clouds[:1_500]
+    with approximate(way=way):
+        fitted = HDBSCAN().fit(X)
+    assert not fitted.recall_.exact
+    assert fitted.recall_.high >= 0.99
+    assert adjusted_rand_score(fitted.labels_, cluster.HDBSCAN().fit_predict(X)) > 0.95
+
+
+def test_copies_and_rows_that_are_not_finite():
+    X = np.repeat([[0.0, 0], [5, 5], [9, 0]], 40, axis=0)
+    X[0], X[1] = np.nan, np.inf
+    fitted = HDBSCAN().fit(X)
+    assert fitted.labels_.tolist() == [-3, -2] + [0] * 38 + [1] * 40 + [2] * 40
+    assert (fitted.probabilities_[2:] == 1).all()
+
+
+def test_medoids_are_rows_and_new_rows_take_the_nearest_cluster():
+    X = islands()
+    fitted = HDBSCAN(20, store_centers="medoid").fit(X)
+    assert not true_distances(fitted.medoids_, X).min(axis=1).any()
+    assert_array_equal(fitted.predict(fitted.medoids_ + 0.01), range(len(fitted.medoids_)))
+    assert fitted.predict(X[:1] + 1_000).tolist() == [-1]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"min_cluster_size": 1}, "min_cluster_size"),
+        ({"min_samples": 11}, "only 10"),
+        ({"alpha": 0}, "alpha"),
+        ({"cluster_selection_method": "best"}, "'best'"),
+    ],
+)
+def test_bad_parameters_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        HDBSCAN(**options).fit(np.eye(10))
