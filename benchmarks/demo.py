@@ -62,14 +62,14 @@ def hold_tables_against_the_model(X: np.ndarray, Q: np.ndarray) -> None:
     report = selectivity.compare(index, Q, k=K, title="Photograph patches, 16 tables")
     print(f"\nThe union of m cells, one from each table of {index.n_cells} cells:")
     print(f"{'m':>3}{'coverage':>10}{'candidate fraction':>20}{f'p(m,1,{index.dim})':>13}", end="")
-    print(f"{'p, d and ratio fitted':>23}")
+    print(f"{'fitted model':>15}")
     for point in report.to_dict()["curves"]:
         if point["l"] == 1 and point["m"] in (1, 2, 4, 8, 16):
             print(
                 f"{point['m']:>3}{point['coverage']['value']:>10.3f}"
                 f"{point['candidate_fraction']['value']:>20.3%}"
                 f"{selectivity.p(point['m'], 1, index.dim):>13.1e}"
-                f"{point['coverage_model']['fitted']:>23.3f}"
+                f"{point['coverage_model']['fitted']:>15.3f}"
             )
     print("At the nominal dimension the model fails; fitted on 4 tables, it predicts the rest.")
     REPORT.parent.mkdir(exist_ok=True)

@@ -1,87 +1,93 @@
-"""Do models fitted on 4 tables predict the coverage of up to 32?
+"""How well do models fitted on 4 tables predict the coverage of up to 32?
 
-python -m benchmarks.model_prediction [--sets fashion cities] [--seeds 3] [--plot FILE.png]
+python -m benchmarks.model_prediction [--sets fashion sift] [--seeds 3]
 """
 
 import argparse
-import sys
 
 import numpy as np
 
 import datasets
 import kmlsh
-from benchmarks import machine
-from kmlsh import selectivity
-from kmlsh._report.plots import COVERAGE
+from benchmarks.compare.jobs import SETS
+from benchmarks.pages import table, write_page
+from kmlsh._base.workers import Workers
+from kmlsh._model.calibration import average_over_subsets
+from kmlsh._report import measuring
+from kmlsh._report.predictions import curves_and_fit
+from kmlsh._report.tally import Tally
+from kmlsh._tables.searcher import Queries, Question
 
-N_TABLES = 32
+N_TABLES, FIT_TABLES = 32, 4
 N_QUERIES = 1_000
 ROWS_PER_CELL = 250
 K = 10
-TOLERANCE = 0.03
 
 
-def reports_for(data, seed):
-    """A report for the K nearest, and one for the radius that holds them for half the queries."""
+def runs_for(data, seed):
+    """The figures for the K nearest, and for the radius that holds them for half the queries."""
+    cells = len(data.base) // ROWS_PER_CELL
     index = kmlsh.Index.build(
-        data.base,
-        n_tables=N_TABLES,
-        n_cells=len(data.base) // ROWS_PER_CELL,
-        metric=data.metric,
-        seed=seed,
+        data.base, n_tables=N_TABLES, n_cells=cells, metric=data.metric, seed=seed
     )
-    radius = float(np.median(index.knn_search(data.queries[:N_QUERIES], K).distances[:, -1]))
-    options = {"sample": N_QUERIES, "seed": seed, "max_votes": 1}
-    return {
-        f"{K}-NN": selectivity.compare(index, data.queries, k=K, **options),
-        "range": selectivity.compare(index, data.queries, radius=radius, **options),
-    }
+    snapshot, rng = index._snapshot, np.random.default_rng(seed)
+    queries = Queries(rng.choice(data.queries, N_QUERIES, replace=False))
+    question, runs = Question(k=K), {}
+    with Workers() as workers:
+        shape = measuring.model_tables(snapshot, FIT_TABLES)
+        trees, labels = measuring.with_side_tables(snapshot, shape, workers)
+        for name in f"{K}-NN", "range":
+            tally = Tally(labels, [cells] * N_TABLES, N_QUERIES, max_votes=1, fit_tables=FIT_TABLES)
+            truth = measuring.follow(snapshot.store, trees, queries, question, tally, rng, workers)
+            runs[name] = figures(tally, index.dim)
+            question = Question(radius=float(np.median(truth.radii)))
+    return runs
 
 
-def worst_error(runs, quantity, predictor):
-    return max(run["fit"][f"{quantity}_error"][predictor] for run in runs)
-
-
-def table_row(name, question, runs):
-    coverage = np.mean([[x["coverage"]["value"] for x in run["curves"]] for run in runs], axis=0)
-    cost = np.mean([run["search"]["candidate_fraction"]["value"] for run in runs])
-    cells = [name, question, *(f"{coverage[m - 1]:.3f}" for m in (1, 4, N_TABLES))]
-    cells += [f"{worst_error(runs, 'coverage', x):.3f}" for x in ("nominal", "fitted", "beta")]
-    cells += [f"{cost:.2%}", f"{worst_error(runs, 'candidate_fraction', 'beta'):.2%}"]
-    return "| " + " | ".join(cells) + " |"
+def figures(tally, dim):
+    points, fit = curves_and_fit(tally, dim)
+    coverage, errors = np.array([point.coverage.value for point in points]), fit.coverage_error
+    hindsight = average_over_subsets(tally.neighbour_votes.sum(axis=0))
+    chance = np.abs(hindsight - coverage)[FIT_TABLES:].max()
+    shares = [*coverage[[0, FIT_TABLES - 1, -1]], points[-1].candidate_fraction.value]
+    return shares, [
+        errors.cubes,
+        errors.beta,
+        errors.fitted,
+        chance,
+        fit.candidate_fraction_error.fitted,
+    ]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--sets", nargs="+", choices=datasets.NAMES, default=datasets.NAMES)
+    parser.add_argument("--sets", nargs="+", choices=datasets.NAMES, default=SETS)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--plot", help="where to save the first report's coverage plot")
     arguments = parser.parse_args()
-
-    print(machine.describe())
-    print(f"Coverage is the mean, and errors the worst, of {arguments.seeds} seeds.\n")
-    print(
-        "| data | query | m=1 | m=4 | m=32 | nominal error | fitted error | Beta error "
-        "| candidates, m=32 | their Beta error |\n|---|---|" + "--:|" * 8
-    )
-    all_runs, plot_path = [], arguments.plot
+    rows = []
     for name in arguments.sets:
         data = datasets.load(name)
-        by_seed = [reports_for(data, seed) for seed in range(arguments.seeds)]
-        for question, first in by_seed[0].items():
-            runs = [reports[question].to_dict() for reports in by_seed]
-            print(table_row(name, question, runs), flush=True)
-            all_runs += runs
-            if plot_path:
-                COVERAGE.figure(first._summary).savefig(plot_path, dpi=130)
-                plot_path = None
-    print(f"\nThe target is a coverage error within {TOLERANCE} in every run.")
-    worst = {model: worst_error(all_runs, "coverage", model) for model in ("fitted", "beta")}
-    for model, error in worst.items():
-        met = sum(worst_error([run], "coverage", model) <= TOLERANCE for run in all_runs)
-        print(f"{model}: met in {met} of {len(all_runs)} runs; the worst is {error:.3f}")
-    return int(min(worst.values()) > TOLERANCE)
+        by_seed = [runs_for(data, seed) for seed in range(arguments.seeds)]
+        for question in by_seed[0]:
+            shares, errors = zip(*(runs[question] for runs in by_seed), strict=True)
+            values = [*np.mean(shares, axis=0), *np.max(errors, axis=0)]
+            rows.append([name, question, *(f"{value:.3f}" for value in values)])
+            print(*rows[-1], flush=True)
+    method = (
+        f"{N_TABLES} tables of {ROWS_PER_CELL} rows a cell, and {N_QUERIES:,} held-out queries. "
+        "The "
+        f"radius is the median distance to the {K}th neighbour, and its coverage is over pairs. "
+        f"Shares are the mean of {arguments.seeds} seeds. An error is the worst over those seeds "
+        "and "
+        f"m = {FIT_TABLES + 1} to {N_TABLES}, after fitting on {FIT_TABLES} tables. *Hindsight* is "
+        "the "
+        f"error of the mean curve of all {N_TABLES} tables, which only the luck of their order "
+        "causes."
+    )
+    header = ["set", "query", "coverage, m=1", "m=4", "m=32", "candidate fraction, m=32"]
+    header += ["error: cubes", "one Beta", "fitted", "hindsight", "fitted candidate fraction"]
+    write_page("model_prediction", "The model on real data", [method, table(header, rows)])
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

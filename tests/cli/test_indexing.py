@@ -108,7 +108,7 @@ def test_a_report_measures_the_index_that_it_is_given(kmlsh, files):
         done = kmlsh(f"report {source} --queries q.npy -r 35 -o r.json")
         figures = json.loads(Path("r.json").read_text())
         assert figures["search"]["recall"]["value"] == pytest.approx(true_recall)
-        assert f"{true_recall:.3f}" in done.err
+        assert str(true_recall)[:5] in done.err
     assert "16 tables" in kmlsh("report x.npy").out
     assert kmlsh("report x.npy --recall 0.9 -k 3 --queries q.npy").status == 0
 

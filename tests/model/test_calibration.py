@@ -6,7 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from kmlsh._model.calibration import BetaMixture, CubeCost, CubeCoverage, average_over_subsets
+from kmlsh._model.calibration import (
+    BetaMixture,
+    CubeCost,
+    CubeCoverage,
+    GroupedCoverage,
+    average_over_subsets,
+)
 from kmlsh.selectivity import p, u
 
 shapes = st.floats(0.05, 20)
@@ -28,14 +34,23 @@ def test_four_noisy_tables_predict_thirty_two():
     rng = np.random.default_rng(0)
     shares_cell = rng.random((20_000, 32)) < rng.beta(1.1, 2.0, (20_000, 1))
     mixture = BetaMixture.fit(average_over_subsets(np.bincount(shares_cell[:, :4].sum(axis=1))))
-    assert mixture.coverage(32) == pytest.approx(shares_cell.any(axis=1).mean(), abs=0.01)
+    assert mixture.curve(32)[-1] == pytest.approx(shares_cell.any(axis=1).mean(), abs=0.01)
 
 
-def test_beta_tables_for():
-    uniform = BetaMixture(1, 1)  # coverage is m / (m + 1)
-    assert [uniform.tables_for(target) for target in (0.4, 0.79, 0.985)] == [1, 4, 66]
-    assert uniform.tables_for(0.9999) is None
-    assert BetaMixture(50, 1).tables_for(1) is None
+def test_groups_predict_what_one_shape_cannot():
+    rng = np.random.default_rng(0)
+    kind = rng.integers(4, size=40_000)
+    chances = rng.beta(2, np.array([1, 2, 5, 150])[kind])
+    shares_cell = rng.random((len(kind), 32)) < chances[:, None]
+    counts = np.zeros((4, 5))
+    np.add.at(counts, (kind, shares_cell[:, :4].sum(axis=1)), 1)
+    true = shares_cell.any(axis=1).mean()
+    grouped = GroupedCoverage.fit(counts, np.arange(4.0))
+    assert [group.ratio for group in grouped.groups] == [0, 1, 2, 3]
+    assert abs(grouped.curve(32)[-1] - true) < 0.01
+    assert (
+        abs(BetaMixture.fit(average_over_subsets(counts.sum(axis=0))).curve(32)[-1] - true) > 0.02
+    )
 
 
 @pytest.mark.parametrize(("d", "ratio"), [(1.3, 1.6), (2, 2.5), (6, 0.4)])

@@ -1,5 +1,6 @@
 import csv
 import json
+import pickle
 from html.parser import HTMLParser
 
 import numpy as np
@@ -8,8 +9,9 @@ from scipy.spatial.distance import cdist
 
 import kmlsh
 from kmlsh import selectivity
-from kmlsh._report import comparison
+from kmlsh._report import measuring, wording
 from kmlsh.selectivity import compare
+from support.plans import approximate
 
 RNG = np.random.default_rng(0)
 X, Q = RNG.normal(size=(900, 12)), RNG.normal(size=(60, 12))
@@ -90,9 +92,20 @@ def test_the_headline_is_the_real_search_with_all_its_probes():
 @pytest.mark.parametrize("question", [{"k": 10}, {"radius": 1.0}])
 def test_a_planned_index_reports_what_its_search_finds(question):
     rng = np.random.default_rng(1)
-    rows, queries = rng.normal(size=(60_000, 8)), rng.normal(size=(100, 8))
-    index = kmlsh.Index.build(rows, recall=0.9, **question)
-    result = compare(index, queries, **question).to_dict()
+    rows, queries = rng.normal(size=(5_000, 6)), rng.normal(size=(200, 6))
+    with approximate():
+        index = kmlsh.Index.build(rows, recall=0.9, **question)
+        before = pickle.dumps(index)
+        report = compare(index, queries, **question)
+    result = report.to_dict()
+    assert pickle.dumps(index) == before
+    assert [point["m"] for point in result["curves"] if point["l"] == 1] == [*range(1, 17)]
+    assert "15 tables" in str(report)
+    assert "on the side" in " ".join(str(report).split())
+    costs = result["recall_costs"]
+    assert all(cost["recall"]["high"] >= cost["target"] for cost in costs)
+    assert costs[0]["recall"] == result["search"]["recall"]
+    assert np.diff([cost["candidate_fraction"]["value"] for cost in costs]).min() > 0
     distances = cdist(queries, rows)
     if "k" in question:
         kth = np.partition(distances, 9)[:, 9:10]
@@ -116,16 +129,17 @@ def test_a_row_that_ties_with_the_kth_counts_as_found():
 
 def test_batch_size_changes_nothing(index, monkeypatch):
     whole = compare(index, radius=RADIUS, sample=50).to_dict()
-    monkeypatch.setattr(comparison, "_PAIRS_PER_BATCH", 7 * len(X))
+    monkeypatch.setattr(measuring, "_PAIRS_PER_BATCH", 7 * len(X))
     assert compare(index, radius=RADIUS, sample=50).to_dict() == whole
 
 
 def test_the_words_state_the_findings(report):
     result = report.to_dict()
     recall, _, tables, nominal, _ = result["findings"]
-    assert f"{result['search']['recall']['value']:.1%}" in recall
+    assert str(result["search"]["recall"]["value"])[:5] in recall
+    assert result["verdict"].count(". ") == 1
     assert all(target in tables for target in ("0.9", "0.95", "0.99"))
-    assert "nominal dimension, 12, fails" in nominal
+    assert "dimension, 12, fails" in nominal
     assert recall in " ".join(str(report).split())
 
 
@@ -175,20 +189,41 @@ def test_a_radius_with_no_neighbours_says_so(index, tmp_path):
         assert "NaN" not in (tmp_path / name).read_text()
 
 
-def test_an_exact_index_says_so():
-    report = compare(kmlsh.Index.build(X, recall=1.0), Q, k=3)
-    assert report.to_dict()["search"]["recall"]["value"] == 1
-    assert report.to_dict()["curves"] == []
-    assert "searches exactly" in str(report)
-    assert "searches exactly" in report._repr_html_()
+def test_an_exact_index_gets_tables_on_the_side():
+    report = compare(kmlsh.Index.build(X), Q, k=3, max_votes=1)
+    result = report.to_dict()
+    assert result["search"]["recall"]["value"] == 1
+    assert (result["model_tables"]["own"], len(result["curves"])) == (0, 16)
+    assert (
+        0.2 < result["curves"][0]["coverage"]["value"] < result["curves"][-1]["coverage"]["value"]
+    )
+    assert "searches exactly" in " ".join(str(report).split())
 
 
-@pytest.mark.parametrize(
-    ("n_tables", "verdict"), [(1, "too few to fit"), (2, "untested"), (3, "first 2 tables")]
-)
-def test_few_tables(n_tables, verdict):
-    report = compare(kmlsh.Index.build(X, n_tables=n_tables, n_cells=20), Q, k=3)
-    assert verdict in (report._repr_html_() if n_tables == 1 else report.to_dict()["findings"][-1])
+def test_side_tables_are_like_the_indexs_own():
+    few, many = (kmlsh.Index.build(X, n_tables=m, n_cells=20) for m in (2, 16))
+    ours, theirs = (compare(index, k=3, max_votes=1).to_dict()["curves"] for index in (few, many))
+    assert ours[1]["coverage"] == theirs[1]["coverage"]
+    for name in "coverage", "candidate_fraction":
+        assert ours[7][name]["value"] == pytest.approx(theirs[7][name]["value"], abs=0.03)
+
+
+def test_a_fixed_index_shows_what_planned_ones_cost():
+    with approximate():
+        costs = compare(kmlsh.Index.build(X, n_tables=5), k=3, sample=200).to_dict()["recall_costs"]
+    assert all(cost["recall"]["high"] >= cost["target"] for cost in costs)
+    assert costs[0]["candidate_fraction"]["value"] < 0.8
+
+
+def test_figures_agree_after_rounding(report):
+    assert [wording.share(value) for value in (0.9899, 0.99, 0.99999)] == [
+        "0.989",
+        "0.990",
+        "0.999",
+    ]
+    coverage, _ = wording.curve_tables(report._summary, 1)
+    shown = max(abs(float(row[1]) - float(row[-1])) for row in coverage.rows[4:])
+    assert f"within {shown:.3f}." in report.to_dict()["verdict"]
 
 
 def test_identical_rows():

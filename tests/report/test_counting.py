@@ -23,17 +23,18 @@ def test_tally_equals_a_plain_count(seed, n_tables, n_cells, own_row):
     for query in range(3):
         cells = rng.integers(n_cells + 1, size=n_tables)  # the last cell is empty
         neighbours = rng.choice(others, 10 * query, replace=False)
-        tally.count(query, cells, neighbours, own_row)
+        before = tally.early_votes_by_ratio.sum(axis=0)
+        tally.count(query, cells, neighbours, rng.random(len(neighbours)), own_row)
 
         votes = (labels == cells).cumsum(axis=1)
         for rows, curves, early in (
-            (neighbours, tally.covered, tally.early_neighbour_votes),
-            (others, tally.candidates, tally.early_row_votes),
+            (neighbours, tally.covered, tally.early_votes_by_ratio.sum(axis=0) - before),
+            (others, tally.candidates, tally.early_row_votes[query]),
         ):
             expected = [(votes[rows] >= l).sum(axis=0) for l in range(1, max_votes + 1)]
             np.testing.assert_array_equal(curves[query], expected)
             expected = np.bincount(votes[rows, fit - 1], minlength=fit + 1)
-            np.testing.assert_array_equal(early[query], expected)
+            np.testing.assert_array_equal(early, expected)
         expected = np.bincount(votes[neighbours, -1], minlength=n_tables + 1)
         np.testing.assert_array_equal(tally.neighbour_votes[query], expected)
 
@@ -42,7 +43,7 @@ def tally_of(shares_cell):
     """One query whose neighbours are all the rows, and share its cell as (rows, tables) says."""
     n_rows, n_tables = shares_cell.shape
     tally = Tally(shares_cell * 1, [2] * n_tables, 1, max_votes=1, fit_tables=min(4, n_tables))
-    tally.count(0, np.ones(n_tables, int), np.arange(n_rows), None)
+    tally.count(0, np.ones(n_tables, int), np.arange(n_rows), np.ones(n_rows), None)
     return tally
 
 
@@ -58,17 +59,15 @@ def test_later_tables_do_not_steer_the_fit(shares_cell):
     _, fit = curves_and_fit(tally_of(shares_cell[:, :16]), dim=8)
     _, spoiled_fit = curves_and_fit(tally_of(spoiled), dim=8)
     assert spoiled_fit.coverage_parameters == fit.coverage_parameters
-    assert fit.coverage_error.beta < 0.01 < 0.1 < spoiled_fit.coverage_error.beta
+    assert fit.coverage_error.fitted < 0.01 < 0.1 < spoiled_fit.coverage_error.fitted
 
 
 def test_predicted_tables_come_true(shares_cell):
     measured = tables_needed(tally_of(shares_cell))
     predicted = tables_needed(tally_of(shares_cell[:, :5]))
-    bounds = tables_needed(tally_of(shares_cell[:, :1]))
-    for truth, guess, bound in zip(measured, predicted, bounds, strict=True):
-        assert (truth.basis, guess.basis, bound.basis) == ("measured", "predicted", "at least")
+    for truth, guess in zip(measured, predicted, strict=True):
+        assert (truth.basis, guess.basis) == ("measured", "predicted")
         assert guess.tables == pytest.approx(truth.tables, rel=0.15)
-        assert bound.tables <= truth.tables
 
 
 def test_tables_that_find_nothing_promise_nothing():

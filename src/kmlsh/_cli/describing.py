@@ -141,7 +141,8 @@ def report(
     """Measure recall and cost, and compare them with the model.
 
     For a file of vectors it first builds an index, of 16 tables unless told otherwise. Without -k
-    or --radius it measures the search that the index was built for, or else -k 10.
+    or --radius it measures the search that the index was built for, or else -k 10. An index with
+    few tables gets more on the side, to test the model, and is not changed.
 
     \b
     Examples:
@@ -149,6 +150,7 @@ def report(
       kmlsh report index.kmlsh --queries queries.npy --radius 20
     """
     from kmlsh import selectivity
+    from kmlsh._report import wording
 
     flags.refuse_both(radius, k)
     shape.refuse_with({"--recall": recall})
@@ -192,8 +194,8 @@ def report(
     else:
         with writing(output):
             result.save(output)
-    share = result.to_dict()["search"]["recall"]
-    measured = share and "{value:.3f} (95% interval {low:.3f} to {high:.3f})".format(**share)
+    share = result._summary.search.recall
+    measured = None if share is None else wording.with_interval(share)
     run.finish(f"{output}: a report" if output else "a report", measured, flags.as_flag(radius, k))
 
 

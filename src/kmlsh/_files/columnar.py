@@ -159,4 +159,4 @@ def _columns(table: Any, schema: Any, options: Options) -> list[Column]:
 def _is_period(field: Any) -> bool:
     """It is stored as an integer. Until pandas has registered the type, only the metadata tells."""
     unregistered = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode(errors="replace")
-    return getattr(field.type, "extension_name", unregistered) == "pandas.period"
+    return str(getattr(field.type, "extension_name", unregistered)) == "pandas.period"

@@ -16,7 +16,7 @@ from kmlsh._recall.planner import plan, plan_probing, rows_worth_a_query
 from kmlsh._store.store import Store
 from kmlsh._tables.search import count_within
 from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
-from kmlsh._tables.table import fill_tables
+from kmlsh._tables.table import Tree, fill_tables
 from kmlsh._tables.training import natural_depth, train_flat, train_tree
 
 DEFAULT_K = 10
@@ -66,15 +66,24 @@ def checked_question(radius: object, k: object, n_rows: int) -> Question:
 def build_fixed(
     store: Store, shape: FixedShape, seed: int, workers: Workers
 ) -> tuple[Searcher, Numbers]:
-    # A table depends only on the seed and its number, so more tables extend fewer.
-    rngs = [np.random.default_rng([seed, number]) for number in range(shape.n_tables)]
     workers.stage = "Training tables"
-    if shape.depth == 1:
-        trees = train_flat(store.codes, shape.n_cells, rngs, workers)
-    else:
-        trees = [train_tree(store.codes, shape.n_cells, shape.depth, rng, workers) for rng in rngs]
+    trees = fixed_trees(store, shape.n_cells, shape.depth, seed, range(shape.n_tables), workers)
     store, tables, order = fill_tables(store, trees, workers)
     return Searcher(store, tables, Probing(shape.n_probes)), order
+
+
+def fixed_trees(
+    store: Store, n_cells: int, depth: int, seed: int, numbers: range, workers: Workers
+) -> list[Tree]:
+    # A table depends only on the seed and its number, so more tables extend fewer.
+    rngs = [np.random.default_rng([seed, number]) for number in numbers]
+    if depth == 1:
+        return train_flat(store.codes, n_cells, rngs, workers)
+    return [train_tree(store.codes, n_cells, depth, rng, workers) for rng in rngs]
+
+
+def usual_workload(store: Store) -> Workload:
+    return Workload(_QUERIES_A_ROW * len(store))
 
 
 def build_planned(
@@ -85,8 +94,7 @@ def build_planned(
     seed: int,
     workers: Workers,
 ) -> tuple[Searcher, Numbers, Promise]:
-    workload = Workload(_QUERIES_A_ROW * len(store))
-    planned = plan(store, question, recall, workload, queries, seed, workers)
+    planned = plan(store, question, recall, usual_workload(store), queries, seed, workers)
     searcher, measured = planned.searcher, planned.recall
     if question.radius is not None and recall < 1:
         if measured.exact and not _any_neighbour(searcher, queries, question.radius, workers):

@@ -12,8 +12,6 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from kmlsh._base.checks import check_integer
-from kmlsh._model.arguments import coverage_target
 from kmlsh._model.votes import signed_weights, volume_curve
 
 Floats = NDArray[np.float64]
@@ -23,6 +21,7 @@ MAX_FIT_TABLES = 16
 _DIMENSIONS = (0.01, 256.0)
 _CONCENTRATIONS = (1e-3, 1e9)
 _NEARLY_NEVER = 1e-12
+_GROUPS, _PAIRS_A_GROUP = 4, 200  # more groups predict no better
 
 
 def average_over_subsets(vote_counts: ArrayLike) -> Floats:
@@ -69,15 +68,41 @@ class BetaMixture:
         reaching = all_hit * np.concatenate([np.zeros(l - 1), [1], np.cumprod(one_more_miss)])
         return np.asarray(np.minimum(np.cumsum(reaching[:m]), 1))
 
-    def coverage(self, m: int, l: int = 1) -> float:
-        """Share of pairs with at least ``l`` votes from ``m`` tables."""
-        return float(self.curve(check_integer("m", m, 1), check_integer("l", l, 1))[-1])
 
-    def tables_for(self, coverage: float, *, max_tables: int = 1_000) -> int | None:
-        """The fewest tables that reach ``coverage``, or None if ``max_tables`` do not."""
-        target = coverage_target(coverage)
-        too_few = int(np.searchsorted(self.curve(max_tables), target))
-        return too_few + 1 if too_few < max_tables and target < 1 else None
+@dataclass(frozen=True)
+class Group:
+    """A share of the pairs, whose median distance is `ratio` times a cell's radius."""
+
+    share: float
+    ratio: float
+    chances: BetaMixture
+
+
+@dataclass(frozen=True)
+class GroupedCoverage:
+    """Near and far pairs apart. One shape for all cannot fit both the easy and the hard ones."""
+
+    groups: tuple[Group, ...]
+
+    @classmethod
+    def fit(cls, vote_counts: ArrayLike, ratios: Floats) -> Self:
+        """``vote_counts[i, v]`` pairs have the ratio ``ratios[i]``, which rise, and v votes."""
+        counts = np.asarray(vote_counts, dtype=np.float64)
+        sizes = counts.sum(axis=1)
+        n_groups = int(np.clip(sizes.sum() // _PAIRS_A_GROUP, 1, _GROUPS))
+        places = (n_groups * (np.cumsum(sizes) - sizes / 2) / sizes.sum()).astype(int)
+
+        def group(own: NDArray[np.bool_]) -> Group:
+            middle = np.searchsorted(np.cumsum(sizes[own]), sizes[own].sum() / 2)
+            chances = BetaMixture.fit(average_over_subsets(counts[own].sum(axis=0)))
+            return Group(float(sizes[own].sum() / sizes.sum()), float(ratios[own][middle]), chances)
+
+        return cls(tuple(group(places == place) for place in np.unique(places[sizes > 0])))
+
+    def curve(self, m: int, l: int = 1) -> Floats:
+        """Coverage with at least ``l`` votes from 1, 2, ..., ``m`` tables, shape (m,)."""
+        parts = [group.share * group.chances.curve(m, l) for group in self.groups]
+        return np.asarray(np.minimum(np.sum(parts, axis=0), 1))
 
 
 @dataclass(frozen=True)
@@ -158,7 +183,7 @@ def _best_parameter(
 ) -> float:
     """Least squares on ever finer grids. ``curves`` maps a column of parameters to rows.
 
-    A grid costs one NumPy call, needs no starting point, and spares the planner SciPy's import.
+    A grid costs one NumPy call, and needs no starting point.
     """
     low, high = bounds
     for _ in range(6):

@@ -2,7 +2,11 @@
 
 import base64
 import io
+import math
+import re
+from collections.abc import Sequence
 from html import escape
+from typing import Any
 
 from kmlsh._report import wording
 from kmlsh._report.summary import Summary
@@ -18,7 +22,11 @@ _STYLE = """
 .kmlsh-report .note, .kmlsh-report figcaption { color: #555d68; font-size: .9em; }
 .kmlsh-report .findings { border-left: 4px solid #0072b2; background: #f3f7fa; padding: .4em 1em;
   margin-top: 1em; }
-.kmlsh-report .findings p:first-child { font-size: 1.15em; font-weight: 600; }
+.kmlsh-report .findings p { font-size: 1.15em; font-weight: 600; }
+.kmlsh-report dfn { font-style: normal; font-weight: 600; }
+.kmlsh-report .beside { display: flex; flex-wrap: wrap; gap: 0 2em; align-items: start; }
+.kmlsh-report .beside > div { flex: 1 1 26rem; min-width: 0; }
+.kmlsh-report .beside > figure { flex: 0 1 20rem; }
 .kmlsh-report .grid { display: grid; gap: 1.6em 2em; margin: 1em 0;
   grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); }
 .kmlsh-report figure { margin: 0; }
@@ -37,12 +45,8 @@ _STYLE = """
 }
 """
 
-_KEY = (
-    "Nominal is p(m, l, d) for coverage and u(m, d) / cells for the candidate fraction, at the "
-    "data's own dimension. Fitted frees their parameters, which then describe the curve's shape "
-    "and not the data. Beta gives each pair its own chance of sharing a cell. Intervals take "
-    "the query as the unit of sampling."
-)
+_CELLS = ((22, 18, "#0072b2"), (88, 42, "#e69f00"), (52, 84, "#009e73"))  # corners and colours
+_SIDE, _CENTRE, _RADIUS = 96, 104, 72
 
 
 def document(summary: Summary) -> str:
@@ -55,67 +59,96 @@ def document(summary: Summary) -> str:
 
 
 def fragment(summary: Summary) -> str:
-    findings = "".join(f"<p>{escape(sentence)}</p>" for sentence in wording.findings(summary))
+    from kmlsh._report import plots
+
+    def figures(*wanted: plots.Plot) -> list[str]:
+        shown = [plot for plot in wanted if summary.queries.neighbour_pairs or not plot.needs_pairs]
+        return [_figure(plot.heading, plot.caption, plot.figure(summary)) for plot in shown]
+
+    first, *delivered = map(_part, wording.delivered(summary))
+    second, *explained = map(_part, wording.explained(summary))
     parts = [
         f"<h1>{escape(summary.title)}</h1>",
+        f'<div class="findings">{_part(wording.verdict(summary))}</div>',
         f'<p class="note">{escape(wording.setting(summary))}</p>',
-        f'<div class="findings">{findings}</div>',
+        first,
+        _beside(delivered, "".join(figures(plots.SPREAD))),
+        second,
+        _beside(explained, _drawing()),
+        *map(_part, wording.predicted(summary)),
+        _grid(figures(plots.MISSES, plots.COST)),
+        _grid([_part(wording.errors(summary))]),
+        _grid([_part(table) for table in wording.curve_tables(summary, 1)]),
+        _grid(figures(plots.TRADE_OFF, plots.CELLS)),
     ]
-    if summary.curves:
-        parts += ["<h2>Plots</h2>", _figures(summary), "<h2>Numbers</h2>", *_numbers(summary)]
+    for l in range(2, summary.curves[-1].l + 1):
+        tables = _grid([_part(table) for table in wording.curve_tables(summary, l)])
+        parts.append(f"<details><summary>At least {l} votes</summary>{tables}</details>")
     body = "\n".join(parts)
     # The two other classes stop a notebook's MathJax from reading dollar signs in the title.
     classes = "kmlsh-report tex2jax_ignore mathjax_ignore"
     return f'<div class="{classes}">\n<style>{_STYLE}</style>\n{body}\n</div>'
 
 
-def _figures(summary: Summary) -> str:
-    import matplotlib
-
-    from kmlsh._report.plots import plots_for
-
-    figures = []
-    for plot in plots_for(summary):
-        svg = io.BytesIO()
-        # With a fixed salt and no date, the same report gives the same bytes.
-        with matplotlib.rc_context({"svg.hashsalt": "kmlsh"}):
-            plot.figure(summary).savefig(svg, format="svg", metadata={"Date": None})
-        source = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
-        figures.append(
-            f'<figure><h3>{plot.heading}</h3><img alt="Plot: {plot.heading}" src="{source}">'
-            f"<figcaption>{escape(plot.caption)}</figcaption></figure>"
-        )
-    return _grid(figures)
-
-
-def _numbers(summary: Summary) -> list[str]:
-    parts = [f'<p class="note">{escape(_KEY)}{_parameters(summary)}</p>']
-    parts.append(_tables(wording.curve_tables(summary, 1) + wording.error_tables(summary)))
-    for l in range(2, summary.curves[-1].l + 1):
-        tables = _tables(wording.curve_tables(summary, l))
-        parts.append(f"<details><summary>At least {l} votes</summary>{tables}</details>")
-    return parts
-
-
-def _parameters(summary: Summary) -> str:
-    if summary.fit is None or summary.fit.coverage_parameters is None:
-        return ""
-    fitted = summary.fit.coverage_parameters.items()
-    return f" Fitted to coverage: {', '.join(f'{name} = {value:.3g}' for name, value in fitted)}."
-
-
-def _tables(tables: list[wording.Listing]) -> str:
+def _part(part: wording.Part) -> str:
     def row(tag: str, cells: list[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    return _grid(
-        [
-            f'<div class="scroll"><table><caption>{escape(table.caption)}</caption>'
-            f"<thead>{row('th', table.header)}</thead>"
-            f"<tbody>{''.join(row('td', cells) for cells in table.rows)}</tbody></table></div>"
-            for table in tables
-        ]
+    if isinstance(part, wording.Heading):
+        return f"<h2>{escape(part.text)}</h2>"
+    if isinstance(part, str):
+        return "<p>" + re.sub(r"\*(.+?)\*", r"<dfn>\1</dfn>", escape(part)) + "</p>"
+    return (
+        f'<div class="scroll"><table><caption>{escape(part.caption)}</caption>'
+        f"<thead>{row('th', part.header)}</thead>"
+        f"<tbody>{''.join(row('td', cells) for cells in part.rows)}</tbody></table></div>"
     )
+
+
+def _figure(heading: str, caption: str, figure: Any) -> str:
+    import matplotlib
+
+    svg = io.BytesIO()
+    # With a fixed salt and no date, the same report gives the same bytes.
+    with matplotlib.rc_context({"svg.hashsalt": "kmlsh"}):
+        figure.savefig(svg, format="svg", metadata={"Date": None})
+    source = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+    return (
+        f'<figure><h3>{heading}</h3><img alt="Plot: {heading}" src="{source}">'
+        f"<figcaption>{escape(caption)}</figcaption></figure>"
+    )
+
+
+def _drawing() -> str:
+    """A ball whose rows are marked with their votes from three cells."""
+    marks = [
+        f'<rect x="{x}" y="{y}" width="{_SIDE}" height="{_SIDE}" fill="{colour}" '
+        f'fill-opacity=".18" stroke="{colour}"/>'
+        for x, y, colour in _CELLS
+    ]
+    marks.append(
+        f'<circle cx="{_CENTRE}" cy="{_CENTRE}" r="{_RADIUS}" fill="none" stroke="#1b1f24" '
+        f'stroke-dasharray="4 3"/><text x="{_CENTRE}" y="{_CENTRE + 5}" font-size="15">★</text>'
+    )
+    votes = []
+    for row in range(1, 21):  # spread as a sunflower's seeds are
+        reach, angle = 14.4 * math.sqrt(row), 2.4 * row
+        x, y = _CENTRE + reach * math.cos(angle), _CENTRE + reach * math.sin(angle)
+        votes.append(sum(a <= x <= a + _SIDE and b <= y <= b + _SIDE for a, b, _ in _CELLS))
+        colour = "#1b1f24" if votes[-1] else "#d55e00"
+        marks.append(f'<text x="{x:.0f}" y="{y + 3:.0f}" fill="{colour}">{votes[-1]}</text>')
+    found = sum(map(bool, votes))
+    return (
+        '<figure><svg viewBox="0 10 208 178" role="img" aria-label="A ball and three cells" '
+        f'font-size="10" font-weight="600" text-anchor="middle">{"".join(marks)}</svg>'
+        "<figcaption>A query (★), its ball (dashed) and its cells in m = 3 tables. Each digit is a "
+        f"neighbour's votes. {found} of {len(votes)} have one or more, so the coverage here is "
+        f"{found / len(votes):g}.</figcaption></figure>"
+    )
+
+
+def _beside(texts: Sequence[str], figure: str) -> str:
+    return f'<div class="beside"><div>{"".join(texts)}</div>{figure}</div>'
 
 
 def _grid(items: list[str]) -> str:

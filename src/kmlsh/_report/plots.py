@@ -1,12 +1,13 @@
 """The report's figures. They use no pyplot, so they open no window and leave no state behind."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import astuple
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
 from kmlsh._report.summary import Predictions, Share, Summary
 
@@ -14,18 +15,17 @@ from kmlsh._report.summary import Predictions, Share, Summary
 _INK = "#1b1f24"
 _BLUE = "#0072b2"
 _PREDICTORS = {
-    "nominal": ("model, nominal d", "#d55e00", ":"),
-    "fitted": ("model, fitted", "#009e73", "--"),
-    "beta": ("Beta mixture", _BLUE, "-"),
+    "nominal": ("plain formula", "#d55e00", ":"),
+    "fitted": ("fitted model", _BLUE, "-"),
 }
 _VOTE_STYLES = [(_INK, "o"), (_BLUE, "s"), ("#009e73", "^"), ("#d55e00", "v")]
 
 
 class Plot(NamedTuple):
-    name: str
     heading: str
     caption: str
     draw: Callable[[Axes, Summary], None]
+    needs_pairs: bool = False
 
     def figure(self, summary: Summary) -> Figure:
         figure = Figure(figsize=(4.8, 3.8), layout="constrained")
@@ -39,28 +39,24 @@ class Plot(NamedTuple):
         return figure
 
 
-def plots_for(summary: Summary) -> list[Plot]:
-    """The plots for which the summary has data."""
-    has_tables, has_neighbours = bool(summary.curves), summary.queries.neighbour_pairs > 0
-    offered = [
-        (COVERAGE, has_tables and has_neighbours),
-        (COST, has_tables),
-        (TRADE_OFF, has_tables and has_neighbours),
-        (SPREAD, has_tables and has_neighbours),
-        (CELLS, has_tables),
-    ]
-    return [plot for plot, has_data in offered if has_data]
-
-
-def _coverage(axes: Axes, summary: Summary) -> None:
+def _misses(axes: Axes, summary: Summary) -> None:
     curve = summary.curve()
-    measured = [point.coverage for point in curve if point.coverage]
-    _against_tables(axes, summary, measured, [point.coverage_model for point in curve])
-    if summary.queries.radius is not None:
-        per_query = [x.coverage_per_query.value for x in curve if x.coverage_per_query]
-        tables = [point.m for point in curve]
-        axes.plot(tables, per_query, "x", color="#6b7280", ms=4, label="measured, per query")
-    axes.set(ylabel="coverage", ylim=(-0.03, 1.03))
+    missed = [Share(1 - x.value, 1 - x.high, 1 - x.low) for p in curve if (x := p.coverage)]
+    models = [
+        Predictions(*(None if value is None else 1 - value for value in astuple(x.coverage_model)))
+        for x in curve
+    ]
+    least = min((x.value for x in missed if x.value), default=1 / summary.queries.neighbour_pairs)
+    floor = min(least / 3, 0.03)
+    axes.set(ylabel="neighbours missed", yscale="log", ylim=(floor, 1.3))
+    _against_tables(axes, summary, missed, models)
+    if none := [m for m, x in enumerate(missed, 1) if not x.value]:
+        axes.plot(
+            none, [floor] * len(none), "v", color=_INK, ms=4, clip_on=False, label="none missed"
+        )
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 3) if floor > 3e-4 else (1,)))
+    axes.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
+    axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 def _cost(axes: Axes, summary: Summary) -> None:
@@ -81,10 +77,8 @@ def _against_tables(
     for name, (label, colour, dash) in _PREDICTORS.items():
         predicted = [getattr(model, name) for model in models]
         if predicted[0] is not None:
-            marker = "D" if len(tables) == 1 else ""
-            axes.plot(tables, predicted, color=colour, ls=dash, marker=marker, lw=1.8, label=label)
-    if summary.fit and summary.fit.tables > 1:
-        axes.axvspan(0.5, summary.fit.tables + 0.5, color="#eef1f5", zorder=0)
+            axes.plot(tables, predicted, color=colour, ls=dash, lw=1.8, label=label)
+    axes.axvspan(0.5, summary.fit.tables + 0.5, color="#eef1f5", zorder=0)
     axes.set(xlabel="tables, m", xlim=(0.5, len(tables) + 0.5))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 4, 5, 10]))
 
@@ -119,36 +113,34 @@ def _cells(axes: Axes, summary: Summary) -> None:
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-COVERAGE = Plot(
-    "coverage",
-    "Coverage against tables",
-    "The share of true neighbours that share a cell with the query in one of the first m tables. "
-    "Bars are 95% intervals. Only the shaded tables went into the fits.",
-    _coverage,
+MISSES = Plot(
+    "Neighbours missed by m cells",
+    "One minus the coverage, on a logarithmic scale; lower is better. Bars are 95% intervals. Only "
+    "the shaded tables went into the fit.",
+    _misses,
+    needs_pairs=True,
 )
 COST = Plot(
-    "candidate-fraction",
-    "Candidate fraction against tables",
+    "Rows checked in m cells",
     "The share of the whole data set that a query has to check. It grows more slowly than m "
     "where a query's cells overlap.",
     _cost,
 )
 TRADE_OFF = Plot(
-    "trade-off",
     "Coverage against its cost",
     "Each mark adds a table; up and to the left is better. Asking for more votes leaves fewer "
     "candidates, and needs more tables for the same coverage.",
     _trade_off,
+    needs_pairs=True,
 )
 SPREAD = Plot(
-    "recall-spread",
     "Recall from query to query",
     "What the index's own search found. A good mean can hide queries that lose most of their "
     "neighbours. Queries with none are left out.",
     _spread,
+    needs_pairs=True,
 )
 CELLS = Plot(
-    "cell-sizes",
     "Cell sizes",
     "The model takes all cells to be equally full. Queries fall more often into the fuller ones, "
     "which raises the cost.",

@@ -1,8 +1,9 @@
-"""The three predictors set beside a tally, and the tables that each coverage needs."""
+"""The predictors set beside a tally, and the tables that each coverage needs."""
 
 import math
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, fields
+from typing import Any
 
 import numpy as np
 
@@ -11,42 +12,52 @@ from kmlsh._model.calibration import (
     CubeCost,
     CubeCoverage,
     Floats,
+    Group,
+    GroupedCoverage,
     average_over_subsets,
 )
 from kmlsh._report.summary import Fit, Point, Predictions, Share, TablesNeeded
-from kmlsh._report.tally import Integers, Tally, mean_fraction, mean_share, pooled_share
+from kmlsh._report.tally import RATIOS, Integers, Tally, mean_fraction, mean_share, pooled_share
 
 TARGETS = (0.9, 0.95, 0.99)
 MAX_PREDICTED_TABLES = 1_000
+_PREDICTORS = [field.name for field in fields(Predictions)]
 
 
 class Predictors:
-    """The nominal cubes, and the two models fitted to a (fit_tables + 1,) count of votes."""
+    """The nominal cubes, and the models fitted to counts of votes: (fit_tables + 1,) by ratio."""
 
     def __init__(self, nominal: CubeCoverage | CubeCost, vote_counts: Integers) -> None:
-        self.nominal = nominal
-        self.fitted: tuple[CubeCoverage | CubeCost, BetaMixture] | None = None
-        if len(vote_counts) > 2 and vote_counts[1:].any():
-            curve = average_over_subsets(vote_counts)
-            self.fitted = type(nominal).fit(curve), BetaMixture.fit(curve)
+        self.models: dict[str, Any] = {"nominal": nominal}
+        self.groups: list[Group] = []
+        if not vote_counts[:, 1:].any():
+            return
+        curve = average_over_subsets(vote_counts.sum(axis=0))
+        cubes = type(nominal).fit(curve)
+        self.models |= {"fitted": cubes, "beta": BetaMixture.fit(curve), "cubes": cubes}
+        if isinstance(nominal, CubeCoverage):
+            self.models["fitted"] = GroupedCoverage.fit(vote_counts, RATIOS)
+            self.groups = list(self.models["fitted"].groups)
 
     def curve(self, m: int, l: int) -> list[Predictions]:
-        nominal = self.nominal.curve(m, l).tolist()
-        if self.fitted is None:
-            return [Predictions(value, None, None) for value in nominal]
-        cubes, beta = (model.curve(m, l).tolist() for model in self.fitted)
-        return [Predictions(*values) for values in zip(nominal, cubes, beta, strict=True)]
+        curves = [
+            self.models[name].curve(m, l).tolist() if name in self.models else [None] * m
+            for name in _PREDICTORS
+        ]
+        return [Predictions(*values) for values in zip(*curves, strict=True)]
 
     def parameters(self) -> dict[str, float] | None:
-        return None if self.fitted is None else asdict(self.fitted[0]) | asdict(self.fitted[1])
+        if "cubes" not in self.models:
+            return None
+        return asdict(self.models["cubes"]) | asdict(self.models["beta"])
 
 
 def curves_and_fit(tally: Tally, dim: int) -> tuple[list[Point], Fit]:
     _, max_votes, n_tables = tally.covered.shape
     neighbours, rows = tally.neighbour_votes.sum(axis=1), int(tally.early_row_votes[0].sum())
     n_cells = 1 / np.mean([1 / len(sizes) for sizes in tally.cell_sizes])
-    coverage = Predictors(CubeCoverage(dim), tally.early_neighbour_votes.sum(axis=0))
-    cost = Predictors(CubeCost(dim, float(n_cells)), tally.early_row_votes.sum(axis=0))
+    coverage = Predictors(CubeCoverage(dim), tally.early_votes_by_ratio)
+    cost = Predictors(CubeCost(dim, float(n_cells)), tally.early_row_votes)
 
     points = []
     for l in range(1, max_votes + 1):
@@ -73,11 +84,12 @@ def curves_and_fit(tally: Tally, dim: int) -> tuple[list[Point], Fit]:
         candidate_fraction_error=worst_errors(
             (x.candidate_fraction, x.candidate_fraction_model) for x in held_out
         ),
+        groups=coverage.groups,
     )
 
 
 def worst_errors(comparisons: Iterable[tuple[Share | None, Predictions]]) -> Predictions:
-    errors: dict[str, list[float]] = {"nominal": [], "fitted": [], "beta": []}
+    errors: dict[str, list[float]] = {name: [] for name in _PREDICTORS}
     for measured, predictions in comparisons:
         for name, predicted in asdict(predictions).items():
             if measured is not None and predicted is not None:
@@ -110,11 +122,6 @@ def _tables_for(target: float, curve: Floats, vote_counts: Floats) -> TablesNeed
         return TablesNeeded(target, int(reached[0]) + 1, "measured")
     if curve[-1] == 0:
         return TablesNeeded(target, None, "predicted")
-    if n_tables == 1:
-        # One table cannot show how pairs differ, and equal chances need the fewest tables.
-        return TablesNeeded(
-            target, math.ceil(math.log1p(-target) / math.log1p(-curve[0])), "at least"
-        )
     # Every table informs this fit, and it continues from the last measured value.
     limit = max(MAX_PREDICTED_TABLES, n_tables)
     missed = 1 - BetaMixture.fit(average_over_subsets(vote_counts)).curve(limit)

@@ -25,6 +25,7 @@ _CSV_COLUMNS = {
         ("coverage", "coverage_model", _MODEL_COLUMNS),
         ("candidate_fraction", "candidate_fraction", _SHARE_COLUMNS),
         ("candidate_fraction", "candidate_fraction_model", _MODEL_COLUMNS),
+        ("coverage", "coverage_model", {"_cubes": "cubes"}),
     ]
     for suffix, key in columns.items()
 }
@@ -41,7 +42,9 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         """Every figure, as plain values that JSON can hold. What was not measured is None."""
-        return asdict(self._summary) | {"findings": wording.findings(self._summary)}
+        summary = self._summary
+        words = {"verdict": wording.verdict(summary), "findings": wording.findings(summary)}
+        return asdict(summary) | words
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a self-contained ``.html`` page, `to_dict` as ``.json``, or the curves as ``.csv``.
@@ -60,10 +63,16 @@ class Report:
     def __str__(self) -> str:
         summary = self._summary
         title = "".join(char if char.isprintable() else " " for char in summary.title)
-        paragraphs = [wording.setting(summary), *wording.findings(summary)]
-        tables = wording.curve_tables(summary, 1) + wording.error_tables(summary)
-        blocks = [textwrap.fill(paragraph, _LINE_WIDTH) for paragraph in paragraphs]
-        return "\n\n".join([title, *blocks, *map(_aligned, tables)])
+        parts = [
+            wording.verdict(summary),
+            wording.setting(summary),
+            *wording.delivered(summary),
+            *wording.explained(summary),
+            *wording.predicted(summary),
+            wording.errors(summary),
+            *wording.curve_tables(summary, 1),
+        ]
+        return "\n\n".join([title, *map(_as_text, parts)])
 
     __repr__ = __str__
 
@@ -87,8 +96,11 @@ class Report:
         return text.getvalue()
 
 
-def _aligned(table: wording.Listing) -> str:
-    rows = [table.header, *table.rows]
+def _as_text(part: wording.Part) -> str:
+    if isinstance(part, wording.Heading):
+        return f"{part.text}\n{'-' * len(part.text)}"
+    if isinstance(part, str):
+        return textwrap.fill(part.replace("*", ""), _LINE_WIDTH)
+    rows = [part.header, *part.rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ("  ".join(map(str.rjust, row, widths)) for row in rows)
-    return "\n".join([table.caption, *lines])
+    return "\n".join([part.caption, *("  ".join(map(str.rjust, row, widths)) for row in rows)])

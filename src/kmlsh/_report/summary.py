@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from kmlsh._model.calibration import Group
+
 
 @dataclass(frozen=True)
 class Share:
@@ -45,11 +47,12 @@ class Search:
 
 @dataclass(frozen=True)
 class Predictions:
-    """One number for each of the three predictors."""
+    """The plain formula, the fitted model, and the two simpler fits that it is held against."""
 
     nominal: float | None
     fitted: float | None
     beta: float | None
+    cubes: float | None
 
 
 @dataclass(frozen=True)
@@ -74,11 +77,31 @@ class Fit:
     coverage_error: Predictions
     candidate_fraction_parameters: dict[str, float] | None
     candidate_fraction_error: Predictions
+    groups: list[Group]
+
+
+@dataclass(frozen=True)
+class ModelTables:
+    """The tables of the curves: the index's `own`, and then others trained on the side."""
+
+    count: int
+    own: int
+    n_cells: int
+
+
+@dataclass(frozen=True)
+class RecallCost:
+    """What a search planned for `target` finds and checks, on the report's queries."""
+
+    target: float
+    recall: Share | None
+    candidate_fraction: Share
+    exact: bool
 
 
 @dataclass(frozen=True)
 class TablesNeeded:
-    """``basis`` is "measured", "predicted" or "at least"; ``tables`` is None if out of reach."""
+    """``basis`` is "measured" or "predicted"; ``tables`` is None if out of reach."""
 
     coverage: float
     tables: int | None
@@ -97,11 +120,13 @@ class Summary:
     index: IndexFacts
     queries: QueryFacts
     search: Search
+    recall_costs: list[RecallCost]
+    model_tables: ModelTables
     tables_needed: list[TablesNeeded]
-    fit: Fit | None
+    fit: Fit
     curves: list[Point]
     recall_spread: Histogram | None
-    cell_sizes: Histogram | None
+    cell_sizes: Histogram
 
     def curve(self, l: int = 1) -> list[Point]:
         return [point for point in self.curves if point.l == l]

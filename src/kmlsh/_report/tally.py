@@ -16,6 +16,9 @@ from kmlsh._report.summary import Share
 
 Integers = NDArray[np.integer[Any]]
 
+_BINS = 1_024  # of ratio / (1 + ratio)
+RATIOS = (np.arange(_BINS) + 0.5) / (_BINS - 0.5 - np.arange(_BINS))
+
 
 class Tally:
     """Filled by one `count` for each query. Its working memory is that of the labels.
@@ -25,10 +28,12 @@ class Tally:
     covered, candidates : (queries, max_votes, tables)
         ``[q, l - 1, m - 1]`` counts the true neighbours, or all rows, that share a cell with
         query q in at least l of the first m tables.
-    early_neighbour_votes, early_row_votes : (queries, fit_tables + 1)
-        ``[q, v]`` counts those that do so in exactly v of the first ``fit_tables`` tables.
+    early_row_votes : (queries, fit_tables + 1)
+        ``[q, v]`` counts the rows that do so in exactly v of the first ``fit_tables`` tables.
+    early_votes_by_ratio : (len(RATIOS), fit_tables + 1)
+        The same for the true neighbours of all queries, by their distance over a cell's radius.
     neighbour_votes : (queries, tables + 1)
-        The same for true neighbours, over all the tables.
+        The same for each query's neighbours, over all the tables.
     """
 
     def __init__(
@@ -44,8 +49,8 @@ class Tally:
         self.fit_tables = fit_tables
         self.covered = np.zeros((n_queries, max_votes, n_tables), np.int64)
         self.candidates = np.zeros_like(self.covered)
-        self.early_neighbour_votes = np.zeros((n_queries, fit_tables + 1), np.int64)
-        self.early_row_votes = np.zeros_like(self.early_neighbour_votes)
+        self.early_row_votes = np.zeros((n_queries, fit_tables + 1), np.int64)
+        self.early_votes_by_ratio = np.zeros((_BINS, fit_tables + 1), np.int64)
         self.neighbour_votes = np.zeros((n_queries, n_tables + 1), np.int64)
         self.cell_sizes = [
             np.bincount(labels[:, table], minlength=cells) for table, cells in enumerate(n_cells)
@@ -60,7 +65,9 @@ class Tally:
         self._votes = np.zeros(n_rows, np.int32)
         self._is_neighbour = np.zeros(n_rows, np.bool_)
 
-    def count(self, query: int, cells: Integers, neighbours: Integers, own_row: int | None) -> None:
+    def count(
+        self, query: int, cells: Integers, neighbours: Integers, ratios: Matrix, own_row: int | None
+    ) -> None:
         """Record a query from its cell in each table and the row numbers of its neighbours."""
         votes, fit = self._votes, self.fit_tables
         n_tables = len(cells)
@@ -82,20 +89,19 @@ class Tally:
             reached = reached[self._is_neighbour[members]]
             lifted_neighbours[table] = np.bincount(reached, minlength=width)
             visited.append(members)
+            if table == fit - 1:
+                bins = np.minimum(_BINS - _BINS / (1 + ratios), _BINS - 1).astype(int)
+                np.add.at(self.early_votes_by_ratio, (bins, votes[neighbours]), 1)
         self.neighbour_votes[query] = np.bincount(votes[neighbours], minlength=n_tables + 1)
         self._is_neighbour[neighbours] = False
         for members in visited:
             votes[members] = 0
 
-        other_rows = len(votes) - (own_row is not None)
-        for lifted, total, curves, early_votes in (
-            (lifted_neighbours, len(neighbours), self.covered, self.early_neighbour_votes),
-            (lifted_rows, other_rows, self.candidates, self.early_row_votes),
-        ):
+        for lifted, curves in (lifted_neighbours, self.covered), (lifted_rows, self.candidates):
             curves[query] = lifted.cumsum(axis=0).T[1 : curves.shape[1] + 1]
-            at_least = lifted[:fit, : fit + 2].sum(axis=0)
-            at_least[0] = total
-            early_votes[query] = -np.diff(at_least)
+        at_least = lifted_rows[:fit, : fit + 2].sum(axis=0)
+        at_least[0] = len(votes) - (own_row is not None)
+        self.early_row_votes[query] = -np.diff(at_least)
 
 
 def pooled_share(hits: Matrix, totals: Matrix) -> Share | None:

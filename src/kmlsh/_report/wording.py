@@ -1,13 +1,23 @@
-"""A summary in plain words and in tables of text, shared by the page and the terminal."""
+"""A summary in plain words and in tables of text, shared by the page and the terminal.
 
+A term is set between stars where it is defined. Recalls are rounded down, so that none seems to
+reach a target that it misses, and errors are taken between the figures as they are shown.
+"""
+
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from kmlsh._report.predictions import MAX_PREDICTED_TABLES
-from kmlsh._report.summary import Point, Predictions, Share, Summary, TablesNeeded
+from kmlsh._report.summary import Point, Predictions, Share, Summary
 
 # A prediction further than this from the measured coverage is called a failure.
 _TOLERANCE = 0.05
 _ALWAYS_LISTED = 8
+
+
+class Heading(NamedTuple):
+    text: str
 
 
 class Listing(NamedTuple):
@@ -16,27 +26,108 @@ class Listing(NamedTuple):
     rows: list[list[str]]
 
 
+Part = str | Heading | Listing
+
+
+class Quantity(NamedTuple):
+    """Coverage or candidate fraction: where a point has it, and how it is written."""
+
+    name: str
+    of: Callable[[Point], tuple[Share | None, Predictions]]
+    decimals: int
+    is_cost: bool
+
+    def rounded(self, value: float) -> float:
+        return round(value, self.decimals) if self.is_cost else _floor(value)
+
+    def text(self, value: float | None) -> str:
+        if value is None:
+            return "-"
+        if self.is_cost:
+            return f"{value:.{self.decimals - 2}%}"
+        return f"{value:.0e}" if 0 < value < 1e-3 - 1e-11 else share(value)
+
+    def worst(self, summary: Summary, predictor: str) -> tuple[float, int] | None:
+        """The largest error beyond the fitted tables, and the m at which it is."""
+        errors = []
+        for point in summary.curve()[summary.fit.tables :]:
+            measured, model = self.of(point)
+            if measured and (value := getattr(model, predictor)) is not None:
+                errors.append((abs(self.rounded(value) - self.rounded(measured.value)), point.m))
+        return max(errors, default=None)
+
+
+COVERAGE = Quantity("Coverage", lambda x: (x.coverage, x.coverage_model), 3, False)
+
+
+def _cost_of(summary: Summary) -> Quantity:
+    least = max(summary.curves[0].candidate_fraction.value, 1e-7)
+    decimals = max(3, 1 - math.floor(math.log10(least / 2)))
+    return Quantity(
+        "Candidate fraction",
+        lambda x: (x.candidate_fraction, x.candidate_fraction_model),
+        decimals,
+        True,
+    )
+
+
+def verdict(summary: Summary) -> str:
+    recall, fit = summary.search.recall, summary.fit
+    if recall is None:
+        return _recall(summary)
+    checks = percent(summary.search.candidate_fraction.value)
+    found = f"{share(recall.value)} of {_wanted(summary)}"
+    first = f"This index finds {found}, and checks {checks} of the rows."
+    if (worst := COVERAGE.worst(summary, "fitted")) is None:
+        return f"{first} {_calibration(summary)}"
+    return (
+        f"{first} Fitted on {fit.tables} clusterings of these rows, the model predicts what up to "
+        f"{summary.model_tables.count} find to within {share(worst[0])}."
+    )
+
+
 def setting(summary: Summary) -> str:
     index, queries = summary.index, summary.queries
-    parts = [f"{counted(index.rows, 'row')} of dimension {index.dim:,}, {index.metric} distance."]
-    if not index.exact:
-        probes = "probed as far as each query needs"
-        if index.n_probes is not None:
-            probes = f"{counted(index.n_probes, 'probe')} a table"
-        parts.append(
-            f"{counted(index.n_tables, 'table')} of {counted(index.n_cells, 'cell')}, {probes}."
-        )
+    asked = counted(queries.count, "query", "queries")
     if queries.stored_rows:
-        parts.append(f"Measured on {counted(queries.count, 'stored row')}, each left out in turn.")
-    else:
-        parts.append(f"Measured on {counted(queries.count, 'query', 'queries')}.")
-    return " ".join(parts)
+        asked = f"{counted(queries.count, 'stored row')} as queries, each leaving itself out"
+    return (
+        f"{counted(index.rows, 'row')} of dimension {index.dim:,}, {index.metric} distance. "
+        f"Measured against exact search, on {asked}. Shares found are rounded down."
+    )
 
 
 def findings(summary: Summary) -> list[str]:
     """The recall, its cost, the tables for common targets, and how the model fares."""
-    sentences = [_recall(summary), _cost(summary), _tables(summary), *_model(summary)]
-    return [sentence for sentence in sentences if sentence]
+    parts = _recall, _cost, _tables, _nominal, _calibration
+    return [sentence.replace("*", "") for part in parts if (sentence := part(summary))]
+
+
+def delivered(summary: Summary) -> list[Part]:
+    index = summary.index
+    shape = f"This index has {counted(index.n_tables, 'table')} of {counted(index.n_cells, 'cell')}"
+    if index.exact:
+        shape = "This index searches exactly: it skips no cell that could hold a neighbour."
+    elif index.n_probes is None:
+        shape += ", and each query looks into as many as it needs."
+    else:
+        shape += f", and a query looks into {index.n_probes} of each table's."
+    return [
+        Heading("1. What does this index deliver, and at what cost?"),
+        "A *table* is one k-means clustering of the rows, and a *cell* is one of its clusters. "
+        f"{shape}",
+        "*Recall* is the share of the true neighbours that a search finds. " + _recall(summary),
+        "The rows that a query checks are its *candidates*, and their share of all rows is the "
+        "*candidate fraction*. " + _cost(summary),
+        _recall_costs(summary),
+    ]
+
+
+def _wanted(summary: Summary) -> str:
+    k, radius = summary.queries.k, summary.queries.radius
+    if k is None:
+        return f"the neighbours within radius {radius:g}"
+    return "the nearest neighbours" if k == 1 else f"the {k:,} nearest neighbours"
 
 
 def _recall(summary: Summary) -> str:
@@ -46,179 +137,191 @@ def _recall(summary: Summary) -> str:
             f"No query has a neighbour within radius {queries.radius:g}, so there is no recall "
             "to measure. Try a larger radius or more queries."
         )
-    recall = f"{percent(search.recall.value)} (95% interval {interval(search.recall)})"
-    if queries.k is not None:
-        nearest = "nearest neighbours" if queries.k == 1 else f"{queries.k:,} nearest neighbours"
-        text = f"The index finds {recall} of the {nearest}."
-    else:
-        per_query = search.recall_per_query
-        text = (
-            f"The index finds {recall} of the {counted(queries.neighbour_pairs, 'neighbour')} "
-            f"within radius {queries.radius:g}. The mean recall per query is "
-            f"{percent(per_query.value)} ({interval(per_query)})"
-        )
-        if queries.with_neighbours < queries.count:
-            text += f", over the {queries.with_neighbours:,} with a neighbour"
-        text += "."
-    if summary.index.recall_at_build is not None and not summary.index.exact:
+    text = f"The index finds {with_interval(search.recall)} of {_wanted(summary)}."
+    if queries.k is None:
         text += (
-            f" Its own estimate, at build time, was {percent(summary.index.recall_at_build.value)}."
+            f" That is over {counted(queries.neighbour_pairs, 'pair')}; the mean over the "
+            f"{counted(queries.with_neighbours, 'query', 'queries')} with a neighbour is "
+            f"{with_interval(search.recall_per_query)}."
         )
+    if (at_build := summary.index.recall_at_build) is not None and not summary.index.exact:
+        text += f" Its own estimate when it was built was {share(at_build.value)}."
     return text
+
+
+def _candidates(summary: Summary, fraction: Share) -> int:
+    return round(fraction.value * (summary.index.rows - summary.queries.stored_rows))
 
 
 def _cost(summary: Summary) -> str:
-    index, search = summary.index, summary.search
-    fraction = search.candidate_fraction.value
-    rows = fraction * (index.rows - summary.queries.stored_rows)
-    text = (
-        f"The cost: a query checks {counted(round(rows), 'candidate')} on average, "
-        f"{percent(fraction)} of the data."
-    )
-    if index.exact:
-        return f"{text} This index searches exactly, so the model has nothing to predict."
-    home = summary.curve()[-1]
-    if home.coverage and search.recall and abs(home.coverage.value - search.recall.value) >= 0.001:
-        reason = "widens until it has k rows, and a row that ties with the k-th counts as found"
-        if index.n_probes != 1:
-            reason = "also probes cells nearby"
-        text += (
-            f" The curves below are for one cell a table, which covers "
-            f"{percent(home.coverage.value)} of the neighbours with "
-            f"{percent(home.candidate_fraction.value)} of the data; the real search {reason}."
+    fraction = summary.search.candidate_fraction
+    candidates = counted(_candidates(summary, fraction), "candidate")
+    return f"A query has {candidates} on average, {percent(fraction.value)} of the rows."
+
+
+def _recall_costs(summary: Summary) -> Listing:
+    rows = [
+        [
+            f"{cost.target:g}",
+            "exact" if cost.exact else COVERAGE.text(_value(cost.recall)),
+            f"{_candidates(summary, cost.candidate_fraction):,}",
+            percent(cost.candidate_fraction.value),
+        ]
+        for cost in summary.recall_costs
+    ]
+    header = ["recall asked for", "measured", "candidates", "of the rows"]
+    return Listing("What a search planned for each recall costs on these rows", header, rows)
+
+
+def explained(summary: Summary) -> list[Part]:
+    tables = summary.model_tables
+    cells = counted(tables.n_cells, "cell")
+    source = f"Below are the index's own {tables.count} tables, one cell from each."
+    if tables.own < tables.count:
+        own = f"the index's {counted(tables.own, 'table')} and " * bool(tables.own)
+        source = (
+            f"Below are {own}{tables.count - tables.own} tables of {cells} that this report "
+            "trained "
+            "on the side, one cell from each. The index is unchanged."
         )
-    return text
+    return [
+        Heading("2. How well does the model predict the union of m cells?"),
+        "A query's true neighbours lie in a *ball* around it. With *m* tables the query lies in m "
+        "cells, and each cuts the ball elsewhere. A row gets a *vote* from each of those cells "
+        "that "
+        "holds it. *Coverage* is the share of the ball's rows that have at least *l* votes; with "
+        "l = 1 it is the recall of the cells' union.",
+        "The *plain formula* *p(m, l, d)* gives the coverage if the ball and the cells are cubes "
+        "in *d* dimensions. It takes the *ratio* of the ball's width to a cell's to be 1. Likewise "
+        "*u(m, d)*, the union's volume in cells, gives the candidate fraction.",
+        source,
+    ]
+
+
+def predicted(summary: Summary) -> list[str]:
+    return [sentence for part in (_nominal, _calibration, _tables) if (sentence := part(summary))]
 
 
 def _tables(summary: Summary) -> str:
-    reachable = [_how_many(needed) for needed in summary.tables_needed if needed.tables]
+    reachable = [
+        f"{needed.tables:,} for {needed.coverage:g} ({needed.basis})"
+        for needed in summary.tables_needed
+        if needed.tables
+    ]
     beyond = [f"{needed.coverage:g}" for needed in summary.tables_needed if not needed.tables]
     sentences = []
     if reachable:
-        both = "" if summary.queries.radius is None else " (over pairs and per query alike)"
-        sentences.append(f"Tables needed{both}, at one probe each: {'; '.join(reachable)}.")
+        both = "" if summary.queries.radius is None else ", over pairs and per query alike"
+        sentences.append(f"Tables needed for a coverage{both}: {'; '.join(reachable)}.")
     if beyond:
         sentences.append(
-            f"For a recall of {' or '.join(beyond)}, use larger cells or more probes: "
-            f"{MAX_PREDICTED_TABLES:,} tables of these cells are not predicted to reach it."
+            f"For {' or '.join(beyond)}, look into more cells or use larger ones: "
+            f"{MAX_PREDICTED_TABLES:,} such tables are not predicted to reach it."
         )
     return " ".join(sentences)
 
 
-def _how_many(needed: TablesNeeded) -> str:
-    tables = f"{needed.tables:,} for a recall of {needed.coverage:g}"
-    return {
-        "measured": f"{tables} (measured)",
-        "predicted": f"about {tables} (predicted)",
-        "at least": f"at least {tables}",
-    }[needed.basis]
-
-
-def _model(summary: Summary) -> list[str]:
+def _nominal(summary: Summary) -> str:
     gaps = [
-        (abs(nominal - point.coverage.value), point.m, nominal, point.coverage.value)
+        (
+            abs(_floor(nominal) - _floor(point.coverage.value)),
+            point.m,
+            nominal,
+            point.coverage.value,
+        )
         for point in summary.curve()
         if point.coverage and (nominal := point.coverage_model.nominal) is not None
     ]
-    fit = summary.fit
-    if not gaps or fit is None:
-        return []
-    gap, m, predicted, measured = max(gaps)
-    nominal_model = f"The model at the data's nominal dimension, {summary.index.dim:,},"
+    if not gaps:
+        return ""
+    gap, m, nominal, measured = max(gaps)
+    formula = f"The plain formula at the data's dimension, {summary.index.dim:,},"
     if gap <= _TOLERANCE:
-        verdict = f"{nominal_model} holds here: it is within {gap:.3f} of the measured coverage."
-    else:
-        verdict = (
-            f"{nominal_model} fails here: for {counted(m, 'table')} it predicts a coverage of "
-            f"{number(predicted)} where {number(measured)} is measured. It takes the data to fill "
-            "every dimension evenly, and a query to be as wide as a cell."
-        )
-    error = fit.coverage_error
-    if error.beta is not None and error.fitted is not None:
-        calibration = (
-            f"Fitted on the first {fit.tables} tables, the model with d and ratio free predicts "
-            f"the coverage up to {summary.index.n_tables} tables within {error.fitted:.3f}, and "
-            f"the Beta mixture within {error.beta:.3f}."
-        )
-    elif fit.coverage_parameters is not None:
-        calibration = "Every table went into fitting the other two models, so they are untested."
-    elif fit.tables < 2:
-        calibration = "One table is too few to fit the other two models."
-    else:
-        calibration = "The first tables found no neighbour, so there was nothing to fit to."
-    return [verdict, calibration]
+        return f"{formula} holds here: it is within {share(gap)} of the measured coverage."
+    return (
+        f"{formula} fails here: for {counted(m, 'table')} it predicts a coverage of "
+        f"{COVERAGE.text(nominal)} where {share(measured)} is measured. It takes the data to fill "
+        "every dimension evenly, and the ball to be as wide as a cell."
+    )
+
+
+def _calibration(summary: Summary) -> str:
+    fit = summary.fit
+    cubes, fitted = (COVERAGE.worst(summary, name) for name in ("cubes", "fitted"))
+    if fit.coverage_parameters is None or cubes is None or fitted is None:
+        return "The first tables found no neighbour, so there was nothing to fit the model to."
+    d, ratio = fit.coverage_parameters["d"], fit.coverage_parameters["ratio"]
+    grouping = f"sorts them into {len(fit.groups)} groups by their own ratio, and " * (
+        len(fit.groups) > 1
+    )
+    return (
+        f"With d = {d:.3g} and a ratio of {ratio:.3g}, fitted on the first {fit.tables} tables, "
+        "the "
+        f"formula predicts the others within {share(cubes[0])}. But neighbours differ, so the "
+        f"*fitted model* {grouping}gives each its own chance of a vote. From the same tables it "
+        f"predicts the others within {share(fitted[0])}."
+    )
+
+
+def errors(summary: Summary) -> Listing:
+    def worst(quantity: Quantity, predictor: str) -> str:
+        found = quantity.worst(summary, predictor)
+        return f"{quantity.text(found[0])} at m = {found[1]}" if found else "-"
+
+    rows = [
+        [quantity.name.lower(), worst(quantity, "nominal"), worst(quantity, "fitted")]
+        for quantity in (COVERAGE, _cost_of(summary))
+    ]
+    caption = f"Worst error beyond the {summary.fit.tables} fitted tables"
+    return Listing(caption, ["of", "plain formula", "fitted model"], rows)
 
 
 def curve_tables(summary: Summary, l: int) -> list[Listing]:
     """Coverage and candidate fraction at ``l`` votes. Long curves are thinned to round m."""
-    points = [point for point in summary.curve(l) if _is_listed(point, summary.index.n_tables)]
-    if not points:
-        return []
-    votes = "" if l == 1 else f", at least {l} votes"
-    header = ["m", "measured", "95% interval", "nominal", "fitted", "Beta"]
-    cost = Listing(
-        f"Candidate fraction{votes}",
-        header,
-        [_row(x.m, x.candidate_fraction, x.candidate_fraction_model) for x in points],
-    )
-    rows = [_row(x.m, x.coverage, x.coverage_model) for x in points if x.coverage]
-    if summary.queries.radius is not None:
-        header = [*header[:3], "per query", *header[3:]]
-        for row, point in zip(rows, points, strict=False):
-            share = point.coverage_per_query
-            row.insert(3, number(share.value if share else None))
-    return [Listing(f"Coverage{votes}", header, rows), cost] if rows else [cost]
+    listings = []
+    for quantity in COVERAGE, _cost_of(summary):
+        worst = [quantity.worst(summary, name) for name in ("nominal", "fitted")]
+        spoken_of = {found[1] for found in worst if found} | {summary.model_tables.count}
+        spoken_of |= {needed.tables or 0 for needed in summary.tables_needed}
+        per_query = quantity is COVERAGE and summary.queries.radius is not None
+        rows = []
+        for point in summary.curve(l):
+            measured, model = quantity.of(point)
+            if measured and (_is_round(point.m) or point.m in spoken_of):
+                text, mean = quantity.text, point.coverage_per_query
+                bounds = f"{text(measured.low)} - {text(measured.high)}"
+                rows.append([str(point.m), text(measured.value), bounds])
+                rows[-1] += [text(_value(mean))] * per_query
+                rows[-1] += [text(model.nominal), text(model.fitted)]
+        header = ["m", "measured", "95% interval", *["per query"] * per_query, "plain", "fitted"]
+        votes = "" if l == 1 else f", at least {l} votes"
+        listings += [Listing(quantity.name + votes, header, rows)] * bool(rows)
+    return listings
 
 
-def error_tables(summary: Summary) -> list[Listing]:
-    fit = summary.fit
-    if fit is None or fit.tables == summary.index.n_tables:
-        return []
-    return [
-        Listing(
-            f"Worst error beyond the {fit.tables} fitted tables",
-            ["quantity", "nominal", "fitted", "Beta"],
-            [
-                ["coverage", *_predicted(fit.coverage_error)],
-                ["candidate fraction", *_predicted(fit.candidate_fraction_error)],
-            ],
-        )
-    ]
+def _value(found: Share | None) -> float | None:
+    return None if found is None else found.value
 
 
-def _is_listed(point: Point, n_tables: int) -> bool:
-    """True for 1 to 8, 12, 16, 24, 32, 48, ... and the last."""
-    odd_part = point.m // (point.m & -point.m)
-    return point.m <= _ALWAYS_LISTED or odd_part <= 3 or point.m == n_tables
+def _is_round(m: int) -> bool:
+    """True for 1 to 8, 12, 16, 24, 32, 48, ..."""
+    return m <= _ALWAYS_LISTED or m // (m & -m) <= 3
 
 
-def _row(m: int, measured: Share, model: Predictions) -> list[str]:
-    bounds = f"{number(measured.low)} - {number(measured.high)}"
-    return [str(m), number(measured.value), bounds, *_predicted(model)]
+def _floor(value: float) -> float:
+    return math.floor(1_000 * value + 1e-8) / 1_000
 
 
-def _predicted(model: Predictions) -> list[str]:
-    return [number(model.nominal), number(model.fitted), number(model.beta)]
+def share(value: float) -> str:
+    return f"{_floor(value):.3f}"
 
 
-def number(value: float | None) -> str:
-    if value is None:
-        return "-"
-    if 0 < value < 1e-4:
-        return f"{value:.1e}"
-    decimals = 5 if 0 < value < 0.001 else 4 if 0 < value < 0.1 else 3
-    return f"{value:.{decimals}f}"
+def with_interval(found: Share) -> str:
+    return f"{share(found.value)} (95% interval {share(found.low)} to {share(found.high)})"
 
 
-def percent(share: float) -> str:
-    """A share that is neither all nor nothing never reads as 100% or 0%."""
-    if 0.9995 <= share < 1:
-        return f"{min(share, 0.9999):.2%}"
-    return f"{100 * share:.2g}%" if share < 0.01 else f"{share:.1%}"
-
-
-def interval(share: Share) -> str:
-    return f"{percent(share.low)} to {percent(share.high)}"
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:.2g}%" if fraction < 0.01 else f"{fraction:.1%}"
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:

@@ -1,0 +1,172 @@
+"""The searches behind a report, and the tables and plans that it makes on the side."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kmlsh._base.arrays import Doubles, Longs, Matrix, owners, slices
+from kmlsh._base.workers import Workers
+from kmlsh._index.building import FixedShape, fixed_trees, usual_workload
+from kmlsh._index.snapshot import Snapshot
+from kmlsh._recall.estimate import count_found
+from kmlsh._recall.planner import plan, plan_probing
+from kmlsh._report.summary import ModelTables
+from kmlsh._report.tally import Tally
+from kmlsh._store.store import Store
+from kmlsh._tables import search
+from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
+from kmlsh._tables.table import Tree
+from kmlsh._tables.training import Effort, train_table
+
+_TABLES, _TESTED_TABLES = 16, 4
+_SIDE_EFFORT = Effort(4, 48)
+_QUERIES_PER_BATCH = 256
+_PAIRS_PER_BATCH = 32_000_000
+_SAMPLED_A_CELL = 16  # rows, to tell a cell's radius
+
+
+def model_tables(snapshot: Snapshot, fit_tables: int) -> ModelTables:
+    """An exact index's cells only speed it up, so the model gets cells of the usual size."""
+    own, cells = len(snapshot.tables), snapshot.tables[0].tree.n_cells
+    if snapshot.probing.exact:
+        own, cells = 0, FixedShape.checked(len(snapshot), 1, None, None, None).n_cells
+    count = own if own > fit_tables else max(_TABLES, fit_tables + _TESTED_TABLES)
+    return ModelTables(count, own, cells)
+
+
+def with_side_tables(
+    snapshot: Snapshot, shape: ModelTables, workers: Workers
+) -> tuple[list[Tree], Matrix]:
+    """The index's clusterings and then more like them, with the (rows, tables) cells."""
+    store, own = snapshot.store, snapshot.tables[: shape.own]
+    cells, numbers = min(shape.n_cells, len(store)), range(shape.own, shape.count)
+    workers.stage = "Training tables on the side"
+    if own and snapshot.promise is None:
+        depth = len(own[0].tree.levels)
+        side = fixed_trees(store, cells, depth, snapshot.seed, numbers, workers)
+    else:
+        rngs = (np.random.default_rng([snapshot.seed, number]) for number in numbers)
+        side = [train_table(store, cells, _SIDE_EFFORT, rng, workers) for rng in rngs]
+    labels = [*(t.labels() for t in own), *(tree.route_all(store.codes, workers) for tree in side)]
+    return [*(table.tree for table in own), *side], np.stack(labels, axis=1)
+
+
+class Truth(NamedTuple):
+    """Each query has counts[q] true neighbours, within radii[q]."""
+
+    queries: Queries
+    question: Question
+    counts: Longs
+    radii: Doubles
+
+
+def follow(
+    store: Store,
+    trees: Sequence[Tree],
+    queries: Queries,
+    question: Question,
+    tally: Tally,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> Truth:
+    """Find the true neighbours, and tally the tables in which each shares the query's cell."""
+    truth = Truth(queries, question, np.zeros(len(queries), np.int64), np.zeros(len(queries)))
+    codes, workers.stage = queries.encoded(store).codes, "Finding true neighbours"
+    cells = np.stack([tree.route_all(codes, workers) for tree in trees], axis=1)
+    cell_radii = _cell_radii(store, trees[0].n_cells, queries, rng, workers)
+    brute = Searcher.brute_force(store)
+    for part in _batches(queries, question, store):
+        offsets, rows, distances = _answers(brute, queries[part], question, workers)
+        truth.counts[part] = np.diff(offsets)
+        truth.radii[part] = distances[offsets[1:] - 1] if question.k else question.radius
+        with np.errstate(all="ignore"):
+            ratios = np.nan_to_num(distances / cell_radii[part][owners(offsets)])
+        for query, start, stop in zip(
+            range(len(queries))[part], offsets, offsets[1:], strict=False
+        ):
+            own_row = None if queries.own_rows is None else queries.own_rows[query]
+            tally.count(query, cells[query], rows[start:stop], ratios[start:stop], own_row)
+    return truth
+
+
+def _cell_radii(
+    store: Store, n_cells: int, queries: Queries, rng: np.random.Generator, workers: Workers
+) -> Doubles:
+    """Around each query, the distance that holds as many rows as a cell does."""
+    rows = rng.choice(len(store), min(len(store), _SAMPLED_A_CELL * n_cells), replace=False)
+    brute = Searcher.brute_force(store.take(np.sort(rows), workers))
+    k = max(len(rows) // n_cells, 1)
+    return search.nearest(brute, Queries(queries.vectors()), k, workers)[0][:, -1]
+
+
+def _batches(queries: Queries, question: Question, store: Store) -> list[slice]:
+    size = _PAIRS_PER_BATCH // (question.k or len(store))  # a radius may take in every row
+    return slices(len(queries), int(np.clip(size, 1, _QUERIES_PER_BATCH)))
+
+
+class Outcome(NamedTuple):
+    """For each query, the true neighbours that a search found, and the rows that it checked."""
+
+    found: Longs
+    candidates: Longs
+
+    @classmethod
+    def of(cls, searcher: Searcher, truth: Truth, workers: Workers) -> "Outcome":
+        found, workers.stage = [], "Measuring"
+        for part in _batches(truth.queries, truth.question, searcher.store):
+            offsets, _, distances = _answers(searcher, truth.queries[part], truth.question, workers)
+            found.append(count_found(truth.radii[part], owners(offsets), distances))
+        checked = _count_candidates(searcher, truth.queries, truth.question, workers)
+        return cls(np.concatenate(found), checked)
+
+
+def planned_for(
+    snapshot: Snapshot, recall: float, truth: Truth, workers: Workers
+) -> tuple[Searcher, Truth]:
+    """A search for this recall, by the index's tables if those were planned. Rows may move."""
+    store, question, seed = snapshot.store, truth.question, snapshot.seed
+    if snapshot.promise is not None and not snapshot.probing.exact:
+        tables = Searcher(store, snapshot.tables, Probing())
+        searcher = plan_probing(tables, question, recall, seed, workers)[0]
+        if searcher.probing.exact:
+            searcher = replace(searcher, tables=snapshot.tables[:1])
+        return searcher, truth
+    planned = plan(store, question, recall, usual_workload(store), None, seed, workers)
+    queries = truth.queries.detached()
+    if queries.own_rows is not None:
+        own_rows = np.argsort(planned.order)[queries.own_rows].astype(np.uint32)
+        queries = replace(queries, own_rows=own_rows)
+    return planned.searcher, truth._replace(queries=queries)
+
+
+def _answers(
+    searcher: Searcher, queries: Queries, question: Question, workers: Workers
+) -> search.Triples:
+    """Offsets, rows and distances."""
+    if question.k is not None:
+        distances, rows = search.nearest(searcher, queries, question.k, workers)
+        return search.Triples(
+            np.arange(len(queries) + 1) * question.k, rows.ravel(), distances.ravel()
+        )
+
+    def numbered(hits: search.BatchHits) -> search.Triples:
+        return search.Triples(hits.asked[hits.queries], hits.rows.astype(np.int64), hits.distances)
+
+    parts = search.pairs_within(searcher, queries, question.radius or 0, workers, then=numbered)
+    return search.sorted_rows(parts, len(queries), workers)
+
+
+def _count_candidates(
+    searcher: Searcher, queries: Queries, question: Question, workers: Workers
+) -> Longs:
+    """The distinct rows in the cells that each query probes, its own row aside."""
+    if searcher.n_cells == 1:
+        return np.full(len(queries), len(searcher.store) - (queries.own_rows is not None))
+
+    def count(asked: Longs, owner: Longs, rows: Longs, _: Longs) -> Longs:
+        others = slice(None) if queries.own_rows is None else rows != queries.own_rows[asked][owner]
+        return np.bincount(owner[others], minlength=len(asked))
+
+    return np.concatenate(search.candidates(searcher, queries, question, workers, count))
