@@ -5,13 +5,18 @@ NATIVE := CMakeLists.txt pyproject.toml $(wildcard src/native/*)
 
 NATIVE_TESTS := tests/native tests/tables tests/store
 
-.PHONY: demo test test-clang test-sanitized lint bench clean
+.PHONY: demo test test-clang test-sanitized test-handoffs lint bench clean
 
 demo: $(VENV)/installed
 	$(BIN)/python -m benchmarks.demo
 
 test: $(VENV)/test-tools
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+# Against UMAP and scanpy, which are slow to install and to compile.
+test-handoffs: $(VENV)/test-tools
+	$(BIN)/python -m pip install -q --group handoffs
+	$(BIN)/python -m pytest -q -m heavy tests/test_handoffs.py
 
 # Each builds another extension under build/, which tests/conftest.py loads in place of the usual one.
 test-clang: build/clang/kmlsh

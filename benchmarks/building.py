@@ -71,7 +71,7 @@ def planning_share() -> str:
     building = sum(spent)
     return (
         f"On sift at recall 0.95, encoding, training and filling take {building:.2f} s. Planning "
-        f"and auditing add {total - building:.2f} s, or {total / building - 1:.0%} (aim: 50%)."
+        f"and auditing add {total - building:.2f} s, or {total / building - 1:.0%}."
     )
 
 
@@ -97,7 +97,7 @@ def shape_sweep() -> str:
     listed = table(
         ["shape", "tables", "cells", "10-NN queries/s"], [[*r[:3], f"{r[3]:,.0f}"] for r in rows]
     )
-    return f"{listed}\n\nThe best swept shape is {behind:.2f} times as fast as the plan (aim: 1.3)."
+    return f"{listed}\n\nThe best swept shape is {behind:.2f} times as fast as the plan."
 
 
 def main() -> None:
@@ -105,7 +105,7 @@ def main() -> None:
     parts = [
         f"## {N_TABLES} tables",
         "The budget is the vectors, a byte a coordinate, 8 bytes a row a table, ids and "
-        "centroids. The peak is the process's growth beside the caller's array (aim: 2 budgets).",
+        "centroids. The peak is the process's growth beside the caller's array.",
         table(header, [in_new_process(fixed_build, name) for name in SETS]),
         f"faiss trains and fills one IVF2000,Flat on sift in {in_new_process(faiss_build):.1f} s.",
         "## The planner",

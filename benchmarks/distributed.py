@@ -28,7 +28,7 @@ from . import machine
 from .timing import timed
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "benchmarks" / "distributed.md"
-WORKERS, TARGET_RATIO = 2, 3
+WORKERS = 2
 K, SIFT_RADIUS = 10, 156
 SMALL_WORKER = 600_000_000  # bytes
 PATCH_SIDE, PATCH_RADIUS, FILE_ROWS = 16, 20, 5_000
@@ -97,7 +97,7 @@ def against_local(vectors: np.ndarray, folder: Path) -> tuple[list[str], list[st
         f"radius {SIFT_RADIUS}": ("radius_join", SIFT_RADIUS),
     }
     lines = [
-        f"| join | local | cluster | ratio (target: at most {TARGET_RATIO}) | CPU, local "
+        "| join | local | cluster | ratio | CPU, local "
         "| CPU, cluster | recall, local | recall, cluster | bytes moved a row |",
         "|---" * 9 + "|",
     ]
@@ -135,7 +135,7 @@ def beyond_memory(folder: Path) -> list[str]:
         f"{n_rows:,} photograph patches of {patches.shape[1]} float64 values, in npy files, are "
         f"joined at radius {PATCH_RADIUS} and written as Parquet.",
         "",
-        "| vectors | workers' total limit | ratio (target: at least 2) | peak of one worker | time "
+        "| vectors | workers' total limit | ratio | peak of one worker | time "
         "| pairs | recall | bytes moved a row | workers restarted |",
         "|---" * 9 + "|",
         f"| {size / 1e9:.2f} GB | {limit / 1e9:.2f} GB | {size / limit:.2f} "

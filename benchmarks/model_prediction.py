@@ -75,14 +75,11 @@ def main():
             print(*rows[-1], flush=True)
     method = (
         f"{N_TABLES} tables of {ROWS_PER_CELL} rows a cell, and {N_QUERIES:,} held-out queries. "
-        "The "
-        f"radius is the median distance to the {K}th neighbour, and its coverage is over pairs. "
-        f"Shares are the mean of {arguments.seeds} seeds. An error is the worst over those seeds "
-        "and "
-        f"m = {FIT_TABLES + 1} to {N_TABLES}, after fitting on {FIT_TABLES} tables. *Hindsight* is "
-        "the "
-        f"error of the mean curve of all {N_TABLES} tables, which only the luck of their order "
-        "causes."
+        f"The radius is the median distance to the {K}th neighbour, and its coverage is over "
+        f"pairs. Shares are the mean of {arguments.seeds} seeds. An error is the worst over those "
+        f"seeds and m = {FIT_TABLES + 1} to {N_TABLES}, after fitting on {FIT_TABLES} tables. "
+        f"*Hindsight* is the error of the mean curve of all {N_TABLES} tables, which only the luck "
+        "of their order causes."
     )
     header = ["set", "query", "coverage, m=1", "m=4", "m=32", "candidate fraction, m=32"]
     header += ["error: cubes", "one Beta", "fitted", "hindsight", "fitted candidate fraction"]

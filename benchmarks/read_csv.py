@@ -58,7 +58,7 @@ def main():
     parser.add_argument("--folder", help="where to put the temporary files")
     arguments = parser.parse_args()
     lines = [
-        "| rows | file | PyArrow | read_vectors | ratio | PyArrow's peak | our peak |",
+        "| rows | file | PyArrow | read_vectors | the vectors | PyArrow's peak | our peak |",
         "|---|---|---|---|---|---|---|",
     ]
     with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
@@ -75,12 +75,12 @@ def main():
                     raise SystemExit(f"{reader} read {found:,} of {rows:,} rows")
             lines.append(
                 f"| {rows:,} | {path.stat().st_size / 1e6:,.0f} MB | {seconds['pyarrow']:.2f} s "
-                f"| {seconds['kmlsh']:.2f} s | {seconds['kmlsh'] / seconds['pyarrow']:.2f} "
+                f"| {seconds['kmlsh']:.2f} s | {8 * rows * arguments.dimension / 1e6:,.0f} MB "
                 f"| {peaks['pyarrow'] / 1e6:,.0f} MB | {peaks['kmlsh'] / 1e6:,.0f} MB |"
             )
     method = (
         f"A clean CSV of {arguments.dimension} columns, against PyArrow {pa.__version__}'s own "
-        "reader. The aim is a ratio under 2."
+        "reader. A peak is the growth of the process."
     )
     write_page("read_csv", "Reading a CSV file", [method, "\n".join(lines)])
 

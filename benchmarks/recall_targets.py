@@ -101,8 +101,7 @@ def summaries(runs: list[Run], *labellings: Callable[[Run], str]) -> str:
     for label_of, run in product(labellings, runs):
         groups.setdefault(label_of(run), []).append(run)
     header = ["runs", "target met", "worst shortfall", "median overshoot", "interval holds"]
-    aims = ["aim", "95%", "0.01", "0.02", "90%"]
-    return table(header, [aims, *(summary(*group) for group in groups.items())])
+    return table(header, [summary(*group) for group in groups.items()])
 
 
 def main() -> None:

@@ -1,146 +1,106 @@
-"""How joins scale with threads, instruction sets and rows, and how busy the tile keeps a core.
+"""How joins scale with threads, instruction sets and rows, and what awkward data costs.
 
-python -m benchmarks.scaling
+python -m benchmarks.scaling [--set sift10m]
 """
 
-import subprocess
-import tempfile
-from collections.abc import Callable
+import argparse
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import pdist
 
 import datasets
 import kmlsh
 from kmlsh import _native
-from kmlsh._base.workers import Workers
-from kmlsh._store.store import Store
-from kmlsh._tables.searcher import Probing, Queries, Searcher
-from kmlsh._tables.table import CellLists, Level, Table, Tree
 
-from .compare.jobs import JOBS, SETS, THREADS
-from .compare.workload import Workload
+from .compare.jobs import THREADS
 from .pages import table, write_page
 from .processes import in_new_process
 from .timing import peak_rss_bytes, timed
 
-CELLS, CELL_ROWS, K = 50, 1_000, 10
-MOST_ROUNDS, ROUNDS_SECONDS = 5, 25
-TILE_RUNS = 30
+K, SET, FEWEST_ROWS = 10, "minilm384", 250_000
+NEAR = 0.3  # a radius that gives a few rows in a hundred of SET a neighbour
 
 
-def graph(name: str, threads: int, rows: int | None = None) -> tuple[float, int]:
-    """Seconds for the 10-NN graph, and bytes beside the data."""
-    data = datasets.load(name)
-    X = data.base
-    if rows is not None:
-        X = X[np.random.default_rng(0).permutation(len(X))[:rows]]
-    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
-    before = peak_rss_bytes()
-    seconds = timed(lambda: kmlsh.knn_join(X, K, metric=data.metric, threads=threads)).seconds
-    return seconds, peak_rss_bytes() - before
-
-
-def in_turns(name: str, job: str) -> list[float]:
-    """A join's least seconds on two threads, on one, and on two with AVX2."""
-    task = Workload(name, quick=False).task(JOBS[job], 1)
-
-    def seconds(threads: int, kernel: str) -> float:
-        _native.use_kernel(kernel)
-        join = kmlsh.knn_join if task.job.k else kmlsh.radius_join
-        question = task.job.k or task.radius
-        return timed(lambda: join(task.base, question, metric=task.metric, threads=threads)).seconds
-
-    ways = (THREADS, "avx512vnni"), (1, "avx512vnni"), (THREADS, "avx2")
-    rounds = [[seconds(*way) for way in ways]]
-    while len(rounds) < MOST_ROUNDS and np.sum(rounds) < ROUNDS_SECONDS:
-        rounds.append([seconds(*way) for way in ways])
-    return list(np.min(rounds, axis=0))
+def in_turns(calls: list) -> np.ndarray:
+    """The least seconds of each, since the machine's speed drifts."""
+    return np.min([[timed(call).seconds for call in calls] for _ in range(3)], axis=0)
 
 
 def threads_and_kernels() -> str:
-    rows, ratios = [], []
-    for job in "graph", "join-wide":
-        for name in SETS:
-            Workload(name, quick=False).ensure_truth()  # which chooses the radius
-            both, one, avx2 = in_new_process(in_turns, name, job)
-            ratios.append((one / both, both / avx2))
-            times = (f"{seconds:.2f} s" for seconds in (both, one, avx2))
-            rows.append([JOBS[job].title, name, *times, *(f"{r:.2f}" for r in ratios[-1])])
-    means = np.exp(np.log(ratios).mean(axis=0))
-    rows.append(["geometric mean", "", "", "", "", *(f"{mean:.2f}" for mean in means)])
-    header = ["join", "set", "2 threads", "1 thread", "AVX2", "2 threads / 1 (aim 1.7)"]
-    return (
-        f"The three ways take turns, for up to {MOST_ROUNDS} rounds or until {ROUNDS_SECONDS} s "
-        "have passed, and each keeps its least time.\n\n"
-        + table([*header, "AVX2 / VNNI (aim 0.4)"], rows)
-    )
+    X = np.array(datasets.load(SET).base)
+    kernels = [name for name in _native.available_kernels() if name != "portable"] or ["portable"]
+    ways = [(kernel, threads) for kernel in kernels for threads in (1, THREADS)]
+
+    def join(kernel: str, threads: int) -> None:
+        _native.use_kernel(kernel)
+        kmlsh.knn_join(X, K, threads=threads)
+
+    times = in_turns([partial(join, *way) for way in ways])
+    rows = [[*way, f"{seconds:.2f} s"] for way, seconds in zip(ways, times, strict=True)]
+    return table(["kernel", "threads", f"{K}-NN graph of {SET}"], rows)
 
 
-def growth() -> str:
-    sizes = (100_000, 300_000, 1_000_000)
-    runs = [in_new_process(graph, "sift", THREADS, size) for size in sizes]
-    rows = [
-        [f"{size:,}", f"{seconds:.2f} s", f"{peak / 1e6:,.0f} MB", f"{peak / size:,.0f}"]
-        for size, (seconds, peak) in zip(sizes, runs, strict=True)
-    ]
-    time, memory = np.polyfit(np.log(sizes), np.log(runs), 1)[0]
-    listed = table(["rows of sift", "10-NN graph", "peak beside the data", "bytes a row"], rows)
-    return f"{listed}\n\nTime grows as rows^{time:.2f}, and memory as rows^{memory:.2f}."
-
-
-def int8_peak() -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        program = Path(folder) / "peak"
-        source = Path(__file__).with_name("int8_peak.cpp")
-        subprocess.run(["c++", "-O2", source, "-o", program], check=True)
-        return max(float(subprocess.check_output([program])) for _ in range(5))
-
-
-def cell_scans(name: str) -> list[Callable[[], float]]:
-    """Two timed scans, by radius and for the nearest. Each gives multiplications a second."""
+def graph(name: str, rows: int, recall: float) -> tuple[float, float]:
+    """Seconds, and the peak with the input over the input and the result."""
     data = datasets.load(name)
-    X = data.base[: CELLS * CELL_ROWS]
-    with Workers(1) as workers:
-        store = Store.of(X, data.metric, workers)
-    tree = Tree((Level.flat(store.codes[np.arange(0, len(X), CELL_ROWS)]),))
-    cells = Table(tree, CellLists(np.arange(0, len(X) + 1, CELL_ROWS)))
-    queries = Queries(X, homes=np.arange(len(X), dtype=np.uint32) // CELL_ROWS)
-    batch = Searcher(store, [cells], Probing(lossy=True)).batch(queries, np.zeros(1, np.uint8))
-    distances = [pdist(cell[::10], data.metric) for cell in np.split(X, CELLS)]
-    radius = float(np.quantile(distances, K / CELL_ROWS))
-
-    def rate(scan: Callable[..., Any], *arguments: object) -> float:
-        return X.size * CELL_ROWS / timed(partial(scan, *arguments)).seconds
-
-    return [partial(rate, batch.count, radius, None, np.inf), partial(rate, batch.kth_at_home, K)]
+    X, metric = data.base[np.random.default_rng(0).permutation(len(data.base))[:rows]], data.metric
+    before = peak_rss_bytes(forget=True)
+    found, seconds, _ = timed(lambda: kmlsh.knn_join(X, K, metric=metric, recall=recall))
+    peak = peak_rss_bytes() - before + X.nbytes
+    return seconds, peak / (X.nbytes + found.ids.nbytes + found.distances.nbytes)
 
 
-def tile_share() -> str:
-    peak = int8_peak()
-    scans = [cell_scans(name) for name in SETS]
-    rates = np.max([[[scan() for scan in two] for two in scans] for _ in range(TILE_RUNS)], axis=0)
-    rows = [
-        [name, *(f"{rate / 1e9:.0f} ({rate / peak:.0%})" for rate in two)]
-        for name, two in zip(SETS, rates, strict=True)
-    ]
-    return (
-        f"One core's measured int8 peak is {peak / 1e9:.0f} billion multiplications a second. "
-        f"Below, each row scans its own cell of {CELL_ROWS:,} rows, with packing and list upkeep "
-        f"included. The radius gives a row about {K} neighbours there. Each figure is the best of "
-        "several runs, in billions a second and as a share of the peak, where the aim is 50%.\n\n"
-        + table(["set", "within a radius", f"the {K} nearest"], rows)
+def growth(name: str) -> str:
+    sizes = np.geomspace(FEWEST_ROWS, len(datasets.load(name).base), 3).round().astype(int)
+    rows, times = [], []
+    for size in sizes:
+        (usual, peak), (high, _) = (in_new_process(graph, name, size, r) for r in (0.95, 0.99))
+        rows.append([f"{size:,}", f"{usual:.1f} s", f"{high:.1f} s", f"{peak:.2f}"])
+        times.append(usual)
+    header = [f"rows of {name}", "graph at 0.95", "at 0.99", "peak over input and result, at 0.95"]
+    power = np.polyfit(np.log(sizes), np.log(times), 1)[0]
+    return f"{table(header, rows)}\n\nAt 0.95, time grows as rows^{power:.2f}."
+
+
+def awkward() -> str:
+    clean, rng = np.array(datasets.load(SET).base), np.random.default_rng(0)
+    clumped, wild, dominated = clean.copy(), clean.copy(), clean.copy()
+    clumped[::5] = clean[0] + rng.normal(0, 1e-4, clumped[::5].shape)
+    wild[rng.integers(len(clean), size=10), rng.integers(clean.shape[1], size=10)] = 1e4
+    dominated[:, :3] *= 20
+    shapes = {
+        "a fifth of the rows in one tight clump": clumped,
+        "ten wild values": wild,
+        "three columns 20 times as wide": dominated,
+    }
+    ratios = []
+    for join, question in (kmlsh.knn_join, K), (kmlsh.radius_groups, NEAR):
+        times = in_turns([partial(join, X, question) for X in (clean, *shapes.values())])
+        ratios.append([f"{ratio:.2f}" for ratio in times[1:] / times[0]])
+    header = [f"time over that of clean {SET}", f"{K}-NN graph", f"groups within {NEAR}"]
+    return table(header, zip(shapes, *ratios, strict=True))
+
+
+def long_lists() -> str:
+    data, counts = datasets.load(SET), (4_000, 40_000)
+    index, queries = kmlsh.Index.build(data.base, recall=1.0), data.queries[:100]
+    times = in_turns([partial(index.knn_search, queries, k) for k in counts])
+    each = (
+        f"{1e9 * t / len(queries) / k:,.0f} ns at k = {k:,}"
+        for t, k in zip(times, counts, strict=True)
     )
+    return f"An exact kNN search takes, for each hit, {' and '.join(each)}."
 
 
 def main() -> None:
-    if _native.kernel() != "avx512vnni":
-        raise SystemExit("this benchmark compares against AVX-512 VNNI, which is not in use here")
-    parts = ["## Threads and instruction sets", threads_and_kernels(), "## Rows", growth()]
-    write_page("scaling", "Scaling", [*parts, "## The tile", tile_share()])
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--set", default="sift", choices=datasets.NAMES, help="for the growth")
+    parts = [
+        *("## Rows", growth(parser.parse_args().set)),
+        *("## Threads and instruction sets", in_new_process(threads_and_kernels)),
+        *("## Awkward data", in_new_process(awkward), in_new_process(long_lists)),
+    ]
+    write_page("scaling", "Scaling", parts)
 
 
 if __name__ == "__main__":

@@ -40,10 +40,12 @@ def median_of_three(
     return Timed(first.result, *costs[1])
 
 
-def peak_rss_bytes() -> int:
-    """The most memory that this process has held."""
+def peak_rss_bytes(*, forget: bool = False) -> int:
+    """The most memory that this process has held. On Linux, `forget` starts again from now."""
     status = Path("/proc/self/status")
     if status.exists():  # On Linux, ru_maxrss starts from the parent process's peak.
+        if forget:
+            Path("/proc/self/clear_refs").write_text("5")
         return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak if sys.platform == "darwin" else 1024 * peak

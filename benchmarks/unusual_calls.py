@@ -169,7 +169,7 @@ def outcomes(call: Call, metric: str, targets: list[float]) -> Iterator[Outcome]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", nargs="+", default=[*SETS, "minilm384"], choices=datasets.NAMES)
+    parser.add_argument("--sets", nargs="+", default=SETS, choices=datasets.NAMES)
     parser.add_argument("--targets", nargs="+", type=float, default=TARGETS)
     parser.add_argument("--calls", default="", help="only those whose name matches this pattern")
     options = parser.parse_args()

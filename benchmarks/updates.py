@@ -83,8 +83,8 @@ def main():
                 f"| {load_seconds(path, True):.4f} s |"
             )
     method = (
-        f"{data.name}, with {len(rows):,} rows after adding. The aims are a ratio under 3, and "
-        f"mapping in under 0.1 s. Other programs kept {others.cores():.1f} cores busy."
+        f"{data.name}, with {len(rows):,} rows after adding. "
+        f"Other programs kept {others.cores():.1f} cores busy."
     )
     header = ["set", "adding", "query time over a fresh build's", "fresh recall", "grown recall"]
     growth = table(header, [grown_tenfold(name) for name in GROWN_SETS])

@@ -1,4 +1,4 @@
-"""Draws one query's cells in three tables of a real 2-d index."""
+"""Draws the manual's pictures: python -m docs.make_pictures"""
 
 from pathlib import Path
 
@@ -6,13 +6,18 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
+import datasets
 import kmlsh
+from kmlsh import selectivity
+from kmlsh._report import plots
 
+IMAGES = Path(__file__).parent / "images"
 QUERY, RADIUS = np.array([0.5, 0.5]), 0.13
 COLOURS = ("#0072b2", "#e69f00", "#009e73")
 
 
-def main():
+def overlapping_cells():
+    """One query's cells in three tables of a real 2-d index."""
     points = np.random.default_rng(0).random((1_500, 2))
     index = kmlsh.Index.build(points, n_tables=len(COLOURS), n_cells=14, seed=1)
     axis = np.linspace(0, 1, 600)
@@ -41,8 +46,16 @@ def main():
         axes.set_title(f"{name}: {found.sum()} of {in_ball.sum()} found")
         axes.set(xticks=[], yticks=[], xlim=(0.12, 0.88), ylim=(0.12, 0.88), aspect="equal")
     axes.legend(loc="lower center", ncols=3, fontsize=9, handletextpad=0, columnspacing=0.8)
-    figure.savefig(Path(__file__).parent / "images" / "overlapping-cells.png", dpi=100)
+    figure.savefig(IMAGES / "overlapping-cells.png", dpi=100)
+
+
+def model_coverage():
+    data = datasets.load("wordnet256")
+    index = kmlsh.Index.build(data.base, n_tables=32, metric=data.metric)
+    report = selectivity.compare(index, data.queries, k=10, sample=1_000)
+    plots.MISSES.figure(report._summary).savefig(IMAGES / "model-coverage.png", dpi=120)
 
 
 if __name__ == "__main__":
-    main()
+    overlapping_cells()
+    model_coverage()

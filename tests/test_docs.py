@@ -10,17 +10,17 @@ import kmlsh
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-# Their examples run beside the tests of the command line, and on a cluster.
-ELSEWHERE = {"command-line.md", "scaling-out.md"}
 
 
 def examples_in(page):
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
+    """Those that need UMAP or scanpy run in test_handoffs.py."""
+    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+    return "\n".join(block for block in blocks if not re.search("import.*(umap|scanpy)", block))
 
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if examples_in(page) and page.name not in ELSEWHERE],
+    [page for page in PAGES if examples_in(page) and page.name != "scaling-out.md"],
     ids=lambda page: page.name,
 )
 @pytest.mark.filterwarnings("error::kmlsh.RecallWarning")
@@ -32,6 +32,16 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     exec(compile(examples_in(page), page, "exec"), {})
     shown = re.findall(r"^print.*\n# (.*)", examples_in(page), re.M)
     assert set(shown) <= set(capsys.readouterr().out.splitlines())
+
+
+def test_the_readme_says_what_its_example_of_m_tables_prints(capsys):
+    text = PAGES[0].read_text()
+    exec(re.search(r"```python\n(.*?)```", text, re.S)[1], {})
+    _, measured, predicted = np.loadtxt(capsys.readouterr().out.splitlines()).T
+    said = re.search(r"The model gives (.*) of each", text)[1]
+    *stated, error = map(float, re.findall(r"0\.\d+", said))
+    assert stated == predicted.round(2).tolist()
+    assert np.abs(measured - predicted).max() <= error
 
 
 def test_the_example_on_a_cluster_runs(tmp_path):

@@ -4,25 +4,50 @@ import inspect
 import re
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from kmlsh import __version__, read_vectors
 from kmlsh._cli.app import _COMMANDS
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
+ROOT = Path(__file__).parents[2]
 
 
-def blocks(language):
-    return re.findall(rf"```{language}\n(.*?)```", MANUAL, re.DOTALL)
+def blocks(language, *pages):
+    text = "".join((ROOT / page).read_text(encoding="utf-8") for page in pages)
+    return "".join(re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL))
 
 
 @pytest.fixture
 def example_files(kmlsh):
-    exec(blocks("python")[0], {})
+    exec(blocks("python", "docs/tasks.md"), names := {})
+    np.save("vectors.npy", names["X"][:1500])
+    np.save("queries.npy", names["X"][1500:])
+    np.savez("both.npz", train=names["X"][:1500], test=names["X"][1500:])
+
+
+def test_the_readme(kmlsh, example_files):
+    lines = re.findall(r"^kmlsh ([^#\n]*)", blocks("sh", "README.md"), re.MULTILINE)
+    assert lines
+    assert [kmlsh(line).status for line in lines] == [0] * len(lines)
+
+
+def test_scaling_out(kmlsh, example_files):
+    distributed = pytest.importorskip("distributed")
+    Path("vectors").mkdir()
+    Path("vectors.npy").rename("vectors/0.npy")
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=1, processes=False, **local) as cluster:
+        lines = re.sub(r"tcp://\S+", cluster.scheduler_address, blocks("sh", "docs/scaling-out.md"))
+        for line in lines.splitlines():
+            done = kmlsh(line.removeprefix("kmlsh "))
+            assert done.status == 0, done.err
+    assert len(pd.read_parquet("graph")) == 15_000
 
 
 def test_the_manual(kmlsh, example_files):
-    examples = "".join(blocks("console")).split("$ kmlsh ")[1:]
+    examples = blocks("console", "docs/tasks.md", "docs/command-line.md").split("$ kmlsh ")[1:]
     assert {example.split()[0] for example in examples} == set(_COMMANDS)
     for example in examples:
         line, _, shown = example.partition("\n")

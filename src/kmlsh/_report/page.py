@@ -24,7 +24,7 @@ _STYLE = """
   margin-top: 1em; }
 .kmlsh-report .findings p { font-size: 1.15em; font-weight: 600; }
 .kmlsh-report dfn { font-style: normal; font-weight: 600; }
-.kmlsh-report .beside { display: flex; flex-wrap: wrap; gap: 0 2em; align-items: start; }
+.kmlsh-report .beside { display: flex; flex-wrap: wrap; gap: 1em 2em; align-items: start; }
 .kmlsh-report .beside > div { flex: 1 1 26rem; min-width: 0; }
 .kmlsh-report .beside > figure { flex: 0 1 20rem; }
 .kmlsh-report .grid { display: grid; gap: 1.6em 2em; margin: 1em 0;
@@ -45,7 +45,7 @@ _STYLE = """
 }
 """
 
-_CELLS = ((22, 18, "#0072b2"), (88, 42, "#e69f00"), (52, 84, "#009e73"))  # corners and colours
+_CELLS = ((22, 18, "#0072b2"), (88, 34, "#e69f00"), (44, 84, "#009e73"))  # corners and colours
 _SIDE, _CENTRE, _RADIUS = 96, 104, 72
 
 

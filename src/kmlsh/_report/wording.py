@@ -81,8 +81,8 @@ def verdict(summary: Summary) -> str:
     if (worst := COVERAGE.worst(summary, "fitted")) is None:
         return f"{first} {_calibration(summary)}"
     return (
-        f"{first} Fitted on {fit.tables} clusterings of these rows, the model predicts what up to "
-        f"{summary.model_tables.count} find to within {share(worst[0])}."
+        f"{first} Fitted on {fit.tables} clusterings of these rows, the model predicts the "
+        f"recall of up to {summary.model_tables.count} with an error of at most {share(worst[0])}."
     )
 
 
@@ -181,16 +181,14 @@ def explained(summary: Summary) -> list[Part]:
         own = f"the index's {counted(tables.own, 'table')} and " * bool(tables.own)
         source = (
             f"Below are {own}{tables.count - tables.own} tables of {cells} that this report "
-            "trained "
-            "on the side, one cell from each. The index is unchanged."
+            "trained on the side, one cell from each. The index is unchanged."
         )
     return [
         Heading("2. How well does the model predict the union of m cells?"),
         "A query's true neighbours lie in a *ball* around it. With *m* tables the query lies in m "
         "cells, and each cuts the ball elsewhere. A row gets a *vote* from each of those cells "
-        "that "
-        "holds it. *Coverage* is the share of the ball's rows that have at least *l* votes; with "
-        "l = 1 it is the recall of the cells' union.",
+        "that holds it. *Coverage* is the share of the ball's rows that have at least *l* votes; "
+        "with l = 1 it is the recall of the cells' union.",
         "The *plain formula* *p(m, l, d)* gives the coverage if the ball and the cells are cubes "
         "in *d* dimensions. It takes the *ratio* of the ball's width to a cell's to be 1. Likewise "
         "*u(m, d)*, the union's volume in cells, gives the candidate fraction.",
@@ -256,8 +254,7 @@ def _calibration(summary: Summary) -> str:
     )
     return (
         f"With d = {d:.3g} and a ratio of {ratio:.3g}, fitted on the first {fit.tables} tables, "
-        "the "
-        f"formula predicts the others within {share(cubes[0])}. But neighbours differ, so the "
+        f"the formula predicts the others within {share(cubes[0])}. But neighbours differ, so the "
         f"*fitted model* {grouping}gives each its own chance of a vote. From the same tables it "
         f"predicts the others within {share(fitted[0])}."
     )
