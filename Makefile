@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 NATIVE := CMakeLists.txt pyproject.toml $(wildcard src/native/*)
 
 NATIVE_TESTS := tests/native tests/tables tests/store
+# Idle threads of OpenMP and BLAS would spin on the other worker's core.
+PYTEST := OMP_WAIT_POLICY=PASSIVE OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 .PHONY: demo test test-clang test-sanitized test-handoffs lint bench clean
 
@@ -11,7 +13,7 @@ demo: $(VENV)/installed
 	$(BIN)/python -m benchmarks.demo
 
 test: $(VENV)/test-tools
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(PYTEST)
 
 # Against UMAP and scanpy, which are slow to install and to compile.
 test-handoffs: $(VENV)/test-tools
@@ -20,12 +22,12 @@ test-handoffs: $(VENV)/test-tools
 
 # Each builds another extension under build/, which tests/conftest.py loads in place of the usual one.
 test-clang: build/clang/kmlsh
-	KMLSH_BUILD=build/clang $(BIN)/python -m pytest -q -n 2 --dist worksteal $(NATIVE_TESTS)
+	KMLSH_BUILD=build/clang $(PYTEST) $(NATIVE_TESTS)
 
 test-sanitized: build/sanitized/kmlsh
 	KMLSH_BUILD=build/sanitized ASAN_OPTIONS=detect_leaks=0 \
 	  LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
-	  $(BIN)/python -m pytest -q -n 2 --dist worksteal --capture=sys $(NATIVE_TESTS)
+	  $(PYTEST) --capture=sys $(NATIVE_TESTS)
 
 build/clang/kmlsh: COMPILER := clang++
 build/sanitized/kmlsh: COMPILER := g++
@@ -58,9 +60,11 @@ $(VENV)/installed: $(NATIVE) | compiler $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	@touch $@
 
-$(VENV)/test-tools: $(VENV)/installed
-	$(BIN)/python -m pip install -q -e ".[hdf5,dask]" --group test --group lint
-	@touch $@
+# In one go, since each install compiles the extension anew.
+$(VENV)/test-tools: $(NATIVE) | compiler $(BIN)/python
+	@echo "Installing kmlsh and the tools for its tests into $(VENV); this takes a minute or two."
+	$(BIN)/python -m pip install -q --no-compile -e ".[hdf5,dask]" --group test --group lint
+	@touch $@ $(VENV)/installed
 
 .PHONY: compiler
 compiler:

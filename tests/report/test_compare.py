@@ -223,7 +223,7 @@ def test_figures_agree_after_rounding(report):
     ]
     coverage, _ = wording.curve_tables(report._summary, 1)
     shown = max(abs(float(row[1]) - float(row[-1])) for row in coverage.rows[4:])
-    assert f"within {shown:.3f}." in report.to_dict()["verdict"]
+    assert f"at most {shown:.3f}." in report.to_dict()["verdict"]
 
 
 def test_identical_rows():
