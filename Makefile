@@ -4,10 +4,11 @@ BIN := $(VENV)/bin
 NATIVE := CMakeLists.txt pyproject.toml $(wildcard src/native/*)
 
 NATIVE_TESTS := tests/native tests/tables tests/store
-# Idle threads of OpenMP and BLAS would spin on the other worker's core.
-PYTEST := OMP_WAIT_POLICY=PASSIVE OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+# Idle threads of OpenMP and BLAS would spin on the other worker's core. Child processes start
+# far sooner from cached bytecode.
+PYTEST := PYTHONDONTWRITEBYTECODE= OMP_WAIT_POLICY=PASSIVE OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-clang test-sanitized test-handoffs lint bench clean
+.PHONY: demo test test-clang test-sanitized test-heavy lint bench clean
 
 demo: $(VENV)/installed
 	$(BIN)/python -m benchmarks.demo
@@ -15,10 +16,10 @@ demo: $(VENV)/installed
 test: $(VENV)/test-tools
 	$(PYTEST)
 
-# Against UMAP and scanpy, which are slow to install and to compile.
-test-handoffs: $(VENV)/test-tools
+# UMAP and scanpy, which are slow to install and to compile, and every metric for the slow cases.
+test-heavy: $(VENV)/test-tools
 	$(BIN)/python -m pip install -q --group handoffs
-	$(BIN)/python -m pytest -q -m heavy tests/test_handoffs.py
+	$(PYTEST) -m heavy
 
 # Each builds another extension under build/, which tests/conftest.py loads in place of the usual one.
 test-clang: build/clang/kmlsh

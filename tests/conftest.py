@@ -28,6 +28,20 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+METRICS = ("euclidean", "cosine", "chebyshev")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test whose metrics take turns, each case is quick with one and heavy with the rest."""
+    turns = {}
+    for item in items:
+        if item.get_closest_marker("metrics_take_turns"):
+            metric = item.callspec.params["metric"]
+            turn = turns.setdefault(item.nodeid.replace(metric, ""), len(turns))
+            if metric != METRICS[turn % len(METRICS)]:
+                item.add_marker("heavy")
+
 
 @pytest.fixture(scope="session")
 def shared_data():
@@ -47,6 +61,6 @@ def kernel(request):
     _native.use_kernel(before)
 
 
-@pytest.fixture(params=["euclidean", "cosine", "chebyshev"])
+@pytest.fixture(params=METRICS)
 def metric(request):
     return request.param

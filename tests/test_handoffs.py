@@ -1,4 +1,4 @@
-"""The manual's recipes for other libraries. `make test-handoffs` installs the heavy ones."""
+"""The manual's recipes for other libraries. `make test-heavy` installs the heavy ones."""
 
 import importlib
 import re

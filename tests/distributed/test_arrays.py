@@ -101,6 +101,7 @@ def test_small_grids_with_ties_and_copies(n_rows, dim, radius, data):
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.metrics_take_turns
 def test_awkward_values(name, metric):
     X = AWKWARD[name]
     truth = brute.true_distances(X, X, metric)

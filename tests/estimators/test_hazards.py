@@ -43,6 +43,7 @@ def test_outlier_scores(name, plan, metric):
     assert np.isfinite(ours.negative_outlier_factor_).all()
 
 
+@pytest.mark.metrics_take_turns
 def test_graphs(name, plan, metric):
     X = AWKWARD[name]
     truth = brute.true_distances(X, X, metric)

@@ -14,6 +14,7 @@ X, Q = blobs(400), blobs(30, seed=1)
 
 
 @pytest.mark.parametrize("kind", entries.INDEXES)
+@pytest.mark.metrics_take_turns
 def test_a_borrowing_index_answers_as_one_with_its_own_copy(kind, metric, tmp_path):
     np.save(tmp_path / "rows.npy", X)
     mapped = np.load(tmp_path / "rows.npy", mmap_mode="r")

@@ -22,6 +22,7 @@ def test_awkward_values_can_be_planned_for(name):
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.metrics_take_turns
 def test_awkward_values_get_true_distances(name, metric):
     X = AWKWARD[name]
     radius = brute.radius_for(brute.true_distances(X, X, metric), 8)

@@ -97,6 +97,8 @@ def test_ties_go_to_the_lower_id(kernel):
 
 @pytest.mark.parametrize("kind", ["tree", "planned"])
 def test_all_kernels_build_and_answer_alike(kernel, metric, codes, kind):
+    if kernel == "portable":
+        pytest.skip("the others are held against this one")
     X = rows_for(codes, 200, 21, 0)
     answer, index = entries.raw_nearest(kind, X, 5, metric)
     _native.use_kernel("portable")

@@ -50,6 +50,7 @@ def test_knn_targets_with_the_planners_own_choices(recall):
 
 @pytest.mark.parametrize("n_tables", [1, 3])
 @pytest.mark.parametrize("asks", ["k", "radius"])
+@pytest.mark.metrics_take_turns
 def test_index_targets(metric, asks, n_tables):
     (X, Q), truth = patches(), held_out(metric)
     radius = float(np.median(truth.min(axis=1)))
