@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import kmlsh
-from kmlsh._joins import pruning
+from kmlsh._base.workers import Workers
+from kmlsh._joins import crowds, pruning
+from kmlsh._joins.planned import Goal
 from support.brute import doubt, true_distances
 from support.data import blobs, topics
 from support.plans import approximate
@@ -33,11 +35,13 @@ def with_copies(rng, rows, seed):
     return blobs(rows, 6, seed=seed)[rng.integers(rows, size=rows)]
 
 
-def steered(way, few_pairs_held):
+def steered(way, saving):
     stack = ExitStack()
     if way:
         stack.enter_context(approximate(way=way))
-    if few_pairs_held:
+    if saving == "crowds":
+        stack.enter_context(patch.multiple(crowds, _CROWD=3, _FEWEST_SAMPLED_NEIGHBOURS=2))
+    elif saving:
         stack.enter_context(patch.multiple(pruning, _PAIRS_HELD=20, _PAIRS_A_ROW=1))
     return stack
 
@@ -53,16 +57,20 @@ CASES = {
 
 
 @settings(max_examples=50)
-@given(**CASES, levels=st.sampled_from([None, 2, 1_000]), few_pairs_held=st.booleans())
+@given(
+    **CASES,
+    levels=st.sampled_from([None, 2, 1_000]),
+    saving=st.sampled_from([False, True, "crowds"]),
+)
 def test_every_dropped_row_has_a_kept_match(
-    metric, seed, rows, share, n_labels, way, recall, levels, few_pairs_held
+    metric, seed, rows, share, n_labels, way, recall, levels, saving
 ):
     rng = np.random.default_rng(seed)
     X = with_copies(rng, rows, seed)
     priority, by = rng.integers(levels or 1, size=rows), rng.integers(n_labels or 1, size=rows)
     truth = true_distances(X, X, metric)
     radius = clear_radius(truth, share)
-    with steered(way, few_pairs_held):
+    with steered(way, saving):
         result = kmlsh.prune(
             X,
             radius,
@@ -137,10 +145,24 @@ def test_many_copies_of_one_row_never_become_pairs(noise, monkeypatch):
 
     monkeypatch.setattr(pruning, "sorted_rows", counting)
     X = blobs(20_000, 8)
-    X[500:] = X[0] + np.random.default_rng(0).normal(0, noise, X[500:].shape)
+    X[500:] = X[np.arange(500, len(X)) % 3] + np.random.default_rng(0).normal(0, noise, (19_500, 8))
     result = kmlsh.prune(X, 0.01)
     assert np.flatnonzero(result.keep).tolist() == list(range(500))
-    assert sum(listed) < len(X) ** 2 / 50
+    assert sum(listed) < len(X)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_crowds_wider_than_the_radius_follow_the_rule_at_every_radius(seed, metric):
+    rng = np.random.default_rng(seed)
+    X, priority = rng.normal(3, 1, (600, 3)), rng.integers(50, size=600)
+    truth = true_distances(X, X, metric)
+    radii = [clear_radius(truth, share) for share in (0.003, 0.05, 0.3)]
+    with steered(None, "crowds"), Workers() as workers:
+        results = pruning.prune_at(radii, X, None, priority, None, Goal(1.0, metric, 0), workers)
+    for radius, result in zip(radii, results, strict=True):
+        assert_array_equal(result.keep, one_by_one(truth <= radius, priority))
+        assert result.keep[result.match].all()
+        assert (truth[np.arange(len(X)), result.match] <= radius).all()
 
 
 def test_labels_and_priorities_of_any_kind():

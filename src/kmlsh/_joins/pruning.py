@@ -11,6 +11,7 @@ from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Longs, Mask, Matrix
 from kmlsh._base.checks import check_radius
 from kmlsh._base.workers import Workers
+from kmlsh._joins.crowds import Crowds
 from kmlsh._joins.distinct import Distinct
 from kmlsh._joins.planned import Goal, SelfPairs, checked_sides, plan_pairs
 from kmlsh._joins.radius import plan_radius
@@ -174,22 +175,18 @@ def _among_themselves(
     everyone, recalls = np.arange(len(vectors)), []
     results = [_Matches(everyone.copy(), np.zeros(len(vectors))) for _ in radii]
     for part, cells in _parts(labels, len(vectors)):
-        rows, join = everyone[part], None
-        if cells is None:
-            distinct = Distinct.of(vectors[part])
-            join, measured = plan_pairs(distinct.vectors, max(radii), goal, workers)
-            groups = distinct.groups
-        else:
-            join, measured = (
-                _exact_within(cells, vectors[part], max(radii), goal.metric, workers),
-                EXACT,
-            )
-            groups = np.arange(len(rows), dtype=np.uint32)
+        rows = everyone[part]
+        distinct = Distinct.of(vectors[part]) if cells is None else None
+        groups = np.arange(len(rows), dtype=np.uint32) if distinct is None else distinct.groups
         order = np.argsort(ranks[part])
         # The first in turn of each group of copies stands for it.
         best = rows[order[np.unique(groups[order], return_index=True)[1]]]
-        workers.stage = "Choosing rows"
-        for result, found in zip(results, _settle(join, ranks[best], radii, workers), strict=True):
+        if distinct is not None:
+            matches, measured = _choose(distinct.vectors, ranks[best], radii, goal, workers)
+        elif cells is not None:
+            join = _exact_within(cells, vectors[part], max(radii), goal.metric, workers)
+            matches, measured = list(_settle(join, ranks[best], radii, workers)), EXACT
+        for result, found in zip(results, matches, strict=True):
             result.rows[rows], result.distances[rows] = (
                 best[found.rows][groups],
                 found.distances[groups],
@@ -198,11 +195,31 @@ def _among_themselves(
     return [Pruned(r.rows == everyone, r.rows, r.distances, pooled(recalls)) for r in results]
 
 
+def _choose(
+    vectors: Matrix, ranks: Longs, radii: Sequence[float], goal: Goal, workers: Workers
+) -> tuple[list[_Matches], Recall]:
+    """As `_settle`, with the recall at the widest radius. Crowds need a join for each."""
+    crowds = Crowds(vectors, max(radii), goal, workers)
+    if not crowds.exist():
+        join, measured = plan_pairs(vectors, max(radii), goal, workers)
+        return list(_settle(join, ranks, radii, workers)), measured
+    if len(radii) > 1:
+        each = [_choose(vectors, ranks, [radius], goal, workers) for radius in radii]
+        return [found for (found,), _ in each], each[int(np.argmax(radii))][1]
+    found, workers.stage = _Matches.none(len(vectors)), "Thinning crowds"
+    found.offer(crowds.dropped(ranks))
+    rest = np.flatnonzero(found.rows == _NONE)
+    join, measured = plan_pairs(vectors[rest], radii[0], goal, workers)
+    (matches,) = _settle(join, ranks[rest], radii, workers)
+    found.rows[rest], found.distances[rest] = rest[matches.rows], matches.distances
+    return [found], measured
+
+
 def _settle(
     join: SelfPairs, ranks: Longs, radii: Sequence[float], workers: Workers
 ) -> Iterator[_Matches]:
     """For each radius, each of the join's rows with its match, which is itself if it is kept."""
-    order = np.argsort(ranks)
+    order, workers.stage = np.argsort(ranks), "Choosing rows"
     turns, count = np.argsort(order), len(order)
 
     def listed(join: SelfPairs, rows: Longs) -> Triples | None:
