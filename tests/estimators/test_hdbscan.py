@@ -75,6 +75,18 @@ def test_components_are_joined_by_their_nearest_pairs(pairs, excess):
     assert lengths[-29:].sum() == pytest.approx(true[-29:].sum(), rel=excess)
 
 
+@pytest.mark.parametrize("pairs", [2e10, 4e5])
+def test_dense_clusters_are_linked_directly_and_not_by_a_detour(pairs):
+    """No list crosses the narrow gap between two squares, and a thin arch connects the graph."""
+    square = np.random.default_rng(0).random((400, 2))
+    turn = np.linspace(0, np.pi, 9)
+    arch = np.c_[1.2 + 1.6 * np.cos(turn), 1 + 2 * np.sin(turn)]
+    X = np.vstack([square, square + np.array([1.4, 0]), arch])
+    with patch.object(_spanning_tree, "_EXACT_PAIRS", pairs):
+        lengths = HDBSCAN(min_samples=1).fit(X)._edges.lengths
+    assert_allclose(lengths, np.sort(minimum_spanning_tree(true_distances(X, X)).data))
+
+
 @pytest.mark.parametrize("way", ["trees", "probed"])
 def test_an_approximate_graph_gives_the_same_clusters(clouds, way):
     X = clouds[:1_500]

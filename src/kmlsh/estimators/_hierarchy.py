@@ -3,15 +3,22 @@
 A *density* is one over a length. scikit-learn and hdbscan keep their own versions of this private.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from kmlsh._base.arrays import Doubles, Longs, Mask
 from kmlsh._tables.search import roots_of
-from kmlsh.estimators._spanning_tree import Edges
 
 NOISE = -1
+
+
+class Edges(NamedTuple):
+    left: Longs
+    right: Longs
+    lengths: Doubles
 
 
 @dataclass(frozen=True)
@@ -68,6 +75,19 @@ class Hierarchy:
             np.array(falls_at)[led],
             *map(np.array, (parents, births, final_sizes)),
         )
+
+    def splits(self) -> Iterator[tuple[Longs, Longs, float]]:
+        """The rows on either side of each split, and its density. The most even come first."""
+        children = np.argsort(self.parents[:-1], kind="stable").reshape(-1, 2)
+        starts = np.zeros(len(self.parents), np.int64)
+        for first, second in children[::-1]:
+            starts[first] = starts[self.parents[first]]
+            starts[second] = starts[first] + self.sizes[first]
+        own_starts = starts + self.sizes - np.bincount(self.clusters, minlength=len(starts))
+        rows = np.argsort(own_starts[self.clusters], kind="stable")
+        for pair in children[np.argsort(-self.sizes[children].min(axis=1), kind="stable")]:
+            first, second = (rows[starts[c] : starts[c] + self.sizes[c]] for c in pair)
+            yield first, second, float(self.births[pair[0]])
 
     def _stabilities(self) -> Doubles:
         children = self.parents[:-1]

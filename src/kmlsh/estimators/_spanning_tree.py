@@ -1,6 +1,10 @@
-"""HDBSCAN's spanning tree: the kNN graph's, with components joined by their nearest rows."""
+"""HDBSCAN's spanning tree: the kNN graph's, with the links added that no row's list has.
 
-from typing import NamedTuple
+Those lie between groups of over k rows, which the graph leaves apart or links by a detour.
+"""
+
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_matrix, csr_matrix
@@ -15,17 +19,13 @@ from kmlsh._recall.estimate import Recall
 from kmlsh._store.store import Store
 from kmlsh._tables.search import nearest
 from kmlsh._tables.searcher import Queries, Searcher
+from kmlsh.estimators._hierarchy import Edges, Hierarchy
 
 _EXTRA_NEIGHBOURS = 15  # beyond the core's, for the edges between dense places
 _EXACT_PAIRS = 2e10  # that one round of joining may compare
+_GATHERING = 64  # comparisons, which take as long as it does to fetch a row for them
 _WALKS = 4  # from side to side, where not every row can ask
 _SMALLEST = 5e-324  # SciPy takes a length of 0 for no edge
-
-
-class Edges(NamedTuple):
-    left: Longs
-    right: Longs
-    lengths: Doubles
 
 
 def spanning_tree(
@@ -45,25 +45,76 @@ def spanning_tree(
     workers.stage = "Linking rows"
     lengths, measured = graph.distances, graph.recall
     lengths /= alpha
+    listed_up_to = lengths[:, -1].copy()
     for floor in cores[:, None], cores[graph.ids], _SMALLEST:
         np.maximum(lengths, floor, out=lengths)
     links = csr_matrix(
         (lengths.ravel(), graph.ids.ravel(), np.arange(count + 1) * k), (count, count)
     )
     del graph, lengths
-    tree, store = minimum_spanning_tree(links, overwrite=True), None
-    while (components := connected_components(tree, directed=False))[0] > 1:
-        store = store or Store.of(vectors, goal.metric, workers)
-        workers.stage = f"Joining {components[0]:,} components"
-        left, right, distances = _bridges(store, components[1], workers)
-        reach = np.maximum.reduce([distances / alpha, cores[left], cores[right]])
-        tree = minimum_spanning_tree(
-            tree + coo_matrix((reach + _SMALLEST, (left, right)), tree.shape)
+    tree, store = (
+        minimum_spanning_tree(links, overwrite=True),
+        Store.of(vectors, goal.metric, workers),
+    )
+
+    def with_links(tree: Any, left: Longs, right: Longs, distances: Doubles) -> Any:
+        reach = np.maximum.reduce([distances / alpha, cores[left], cores[right]]) + _SMALLEST
+        new = np.unique(left * count + right, return_index=True)[1]
+        old = tree.tocoo()  # SciPy would add up the lengths of a link that is given twice
+        new = new[
+            ~np.isin(left[new] * count + right[new], old.row.astype(np.int64) * count + old.col)
+        ]
+        return minimum_spanning_tree(
+            tree + coo_matrix((reach[new], (left[new], right[new])), tree.shape)
         )
+
+    while (components := connected_components(tree, directed=False))[0] > 1:
+        workers.stage = f"Joining {components[0]:,} components"
+        tree = with_links(tree, *_bridges(store, components[1], workers))
+    workers.stage = "Checking splits"
+    hierarchy = Hierarchy.condensed(_ascending(tree), k + 1)
+    if shortcuts := list(_shortcuts(store, hierarchy, listed_up_to, alpha, workers)):
+        tree = with_links(tree, *map(np.concatenate, zip(*shortcuts, strict=True)))
+    return _ascending(tree), measured
+
+
+def _ascending(tree: Any) -> Edges:
     edges = tree.tocoo()
     order = np.argsort(edges.data, kind="stable")
     left, right = (side[order].astype(np.int64) for side in (edges.row, edges.col))
-    return Edges(left, right, np.where(edges.data > _SMALLEST, edges.data, 0)[order]), measured
+    return Edges(left, right, np.where(edges.data > _SMALLEST, edges.data, 0)[order])
+
+
+def _nearest_among(store: Store, asking: Longs, others: Longs, workers: Workers) -> Edges:
+    brute = Searcher.brute_force(store.take(others, workers))
+    found, places = nearest(
+        brute, Queries(store.vectors.given, asking.astype(np.uint32)), 1, workers
+    )
+    return Edges(asking, others[places[:, 0]], found[:, 0])
+
+
+def _shortcuts(
+    store: Store, hierarchy: Hierarchy, listed_up_to: Doubles, alpha: float, workers: Workers
+) -> Iterator[Edges]:
+    """Pairs across a split that are nearer than it. Both ends have lists that stop short of it."""
+    budget, rng = _EXACT_PAIRS, np.random.default_rng(0)
+    for first, second, density in hierarchy.splits():
+        sides = [side[listed_up_to[side] * density < 1] for side in (first, second)]
+        asking, others = sorted(sides, key=len)
+        if not len(asking):
+            continue
+        most = int(budget / 4 / len(others)) - _GATHERING
+        if most < _WALKS:
+            return
+        turns = [others] if len(asking) <= most else [others, asking] * (_WALKS // 2)
+        if len(turns) > 1:
+            asking = rng.choice(asking, most // _WALKS, replace=False)
+        for others in turns:
+            budget -= (len(asking) + _GATHERING) * len(others)
+            found = _nearest_among(store, asking, others, workers)
+            if (nearer := found.lengths * density < alpha).any():
+                yield Edges(found.left[nearer], found.right[nearer], found.lengths[nearer])
+            asking = np.unique(found.right)
 
 
 def _bridges(store: Store, labels: Matrix, workers: Workers) -> Edges:
@@ -117,13 +168,7 @@ def _nearest_outside(
     halves = np.split(rows, [borders[np.abs(borders - len(rows) / 2).argmin()]])
     for ours, theirs in halves, halves[::-1]:
         if len(asking := ours[asks[ours]]):
-            brute = Searcher.brute_force(store.take(theirs, workers))
-            found, places = nearest(
-                brute, Queries(store.vectors.given, asking.astype(np.uint32)), 1, workers
-            )
-            better = found[:, 0] < distances[asking]
-            distances[asking[better]], others[asking[better]] = (
-                found[better, 0],
-                theirs[places[better, 0]],
-            )
+            _, nearby, lengths = _nearest_among(store, asking, theirs, workers)
+            better = lengths < distances[asking]
+            distances[asking[better]], others[asking[better]] = lengths[better], nearby[better]
             _nearest_outside(store, ours, labels, asks, distances, others, workers)
