@@ -1,4 +1,5 @@
 // Entry points that pass over rows once: encoding, summing, grouping and sorting.
+#include <numeric>
 #include <string_view>
 
 #include "arrays.hpp"
@@ -195,6 +196,30 @@ Result<int64_t> first_kept(Offsets offsets, Offsets earlier, Doubles distances, 
     return to_numpy(std::move(places));
 }
 
+// Links the rows of a tree edge by edge. Rows are the first nodes, and each edge makes one more.
+// For each edge: the two nodes that it joins, and the rows under them.
+Result<int64_t> linkage(Offsets left, Offsets right) {
+    const size_t rows = left.size() + 1;
+    const int64_t* ends[] = {left.data(), sized(right, left.size())};
+    std::vector<int64_t> above(2 * rows - 1), links(3 * left.size());
+    std::iota(above.begin(), above.end(), 0);
+    {
+        Unlocked unlocked;
+        for (size_t edge = 0; edge < left.size(); ++edge) {
+            for (int side : {0, 1}) {
+                size_t node = ends[side][edge];
+                require(node < rows, "an edge ends outside the rows");
+                while (size_t(above[node]) != node) node = above[node] = above[above[node]];
+                require(node != rows + edge, "the edges have a cycle");
+                above[node] = rows + edge;
+                links[3 * edge + side] = node;
+                links[3 * edge + 2] += node < rows ? 1 : links[3 * (node - rows) + 2];
+            }
+        }
+    }
+    return to_numpy(std::move(links), 3);
+}
+
 }  // namespace
 
 void bind_row_loops(nb::module_& module) {
@@ -210,6 +235,7 @@ void bind_row_loops(nb::module_& module) {
     module.def("scatter_pairs", scatter_pairs);
     module.def("sort_rows", sort_rows);
     module.def("first_kept", first_kept);
+    module.def("linkage", linkage);
     module.def("project", project);
 }
 

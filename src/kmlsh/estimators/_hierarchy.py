@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Longs, Mask
 from kmlsh._tables.search import roots_of
 
@@ -37,44 +38,26 @@ class Hierarchy:
     @classmethod
     def condensed(cls, edges: Edges, min_size: int) -> "Hierarchy":
         """Links rows by ascending length. A set becomes a cluster when it reaches `min_size`."""
-        count = len(edges.lengths) + 1
-        above, sizes, cluster_of = list(range(count)), [1] * count, [NOISE] * count
-        # Rows of a small set fall out together, so only the row that leads it is told where.
-        leaders, falls_from, falls_at = list(range(count)), [NOISE] * count, [0.0] * count
-        parents, births, final_sizes = list[int](), list[float](), list[int]()
-        with np.errstate(divide="ignore", over="ignore"):
-            densities = (1 / edges.lengths).tolist()
-
-        def root(row: int) -> int:
-            while above[row] != row:
-                above[row] = row = above[above[row]]
-            return row
-
-        for a, b, density in zip(edges.left.tolist(), edges.right.tolist(), densities, strict=True):
-            a, b = root(a), root(b)
-            a, b = (a, b) if sizes[a] >= sizes[b] else (b, a)
-            size, cluster = sizes[a] + sizes[b], cluster_of[a]
-            if size < min(min_size, count):
-                leaders[b] = a
-            else:
-                if cluster == NOISE or cluster_of[b] != NOISE:
-                    cluster = len(parents)
-                    parents.append(NOISE)
-                    births.append(0.0)
-                    final_sizes.append(0)
-                for side in a, b:
-                    if cluster_of[side] == NOISE:
-                        falls_from[side], falls_at[side] = cluster, density
-                    elif cluster_of[side] != cluster:
-                        parents[cluster_of[side]], births[cluster_of[side]] = cluster, density
-                final_sizes[cluster] = size
-            above[b], sizes[a], cluster_of[a] = a, size, cluster
-        led = roots_of(np.array(leaders, np.uint32))
-        return cls(
-            np.array(falls_from)[led],
-            np.array(falls_at)[led],
-            *map(np.array, (parents, births, final_sizes)),
+        count, links = len(edges.lengths) + 1, _native.linkage(edges.left, edges.right)
+        pairs, sizes, nodes = (
+            links[:, :2],
+            np.r_[np.ones(count, np.int64), links[:, 2]],
+            np.arange(2 * count - 1),
         )
+        with np.errstate(divide="ignore", over="ignore"):
+            densities = np.r_[np.zeros(count), 1 / edges.lengths]
+        large, above = sizes >= min(min_size, count), nodes.copy()
+        above[pairs] = nodes[count:, None]
+        # A link with one large side continues that side's cluster. Other large ones start theirs.
+        below, continues = nodes.copy(), large[pairs].sum(axis=1) == 1
+        below[count:][continues] = pairs[continues][large[pairs[continues]]]
+        cluster_of = (np.cumsum(large & (below == nodes)) - 1)[roots_of(below.astype(np.uint32))]
+        falls = roots_of(np.where(large, nodes, above).astype(np.uint32))[:count]
+        tops = nodes[large & ((cluster_of != cluster_of[above]) | (above == nodes))]
+        tops = tops[np.argsort(cluster_of[tops])]
+        parents, births = cluster_of[above[tops]], densities[above[tops]]
+        parents[-1], births[-1] = NOISE, 0
+        return cls(cluster_of[falls], densities[falls], parents, births, sizes[tops])
 
     def splits(self) -> Iterator[tuple[Longs, Longs, float]]:
         """The rows on either side of each split, and its density. The most even come first."""
