@@ -106,7 +106,7 @@ def summaries(runs: list[Run], *labellings: Callable[[Run], str]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", nargs="+", default=datasets.NAMES, choices=datasets.NAMES)
+    parser.add_argument("--sets", nargs="+", default=[*SETS, "cities"], choices=datasets.NAMES)
     parser.add_argument("--seeds", type=int, default=2)
     options = parser.parse_args()
     runs = [run for name in options.sets for run in runs_on(name, options.seeds)]
