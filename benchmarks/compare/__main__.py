@@ -68,7 +68,7 @@ def main() -> None:
         default = store.cache_folder() / "quick" if quick else store.ROOT / "docs/benchmarks"
         # A run on one set must not drop the others from the page.
         known = names if quick else [name for name in SETS if any(store.folders_of(name))]
-        measured = [w for w in (Workload(name, quick=quick) for name in known) if w.has_truth()]
+        measured = [w for w in (Workload(name, quick=quick) for name in known) if w.has_results()]
         report.write(measured, arguments.output or default, jobs)
     if not all(worked):
         sys.exit(f"{worked.count(False)} of {len(worked)} runs failed; see above")

@@ -89,11 +89,11 @@ class Workload:
     def swept(self) -> list[store.Record]:
         return store.read_all(self.folder / "sweep")
 
-    def has_truth(self) -> bool:
-        return self._truth_path.exists()
+    def has_results(self) -> bool:
+        return any((self.folder / phase).exists() for phase in ("sweep", "final"))
 
     def ensure_truth(self) -> None:
-        if self.has_truth():
+        if self._truth_path.exists():
             return
         print(f"{self.name}: finding exact neighbours", flush=True)
         sample = np.random.default_rng(0).permutation(len(self.base))
