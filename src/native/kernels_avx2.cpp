@@ -121,6 +121,22 @@ template <int vectors>
     return within;
 }
 
+// As mark_hits, with a row's 32 answers packed into one register. Unused lanes read the first keys.
+[[gnu::always_inline]] inline bool mark_byte_hits(const TileWork& work) {
+    const int n_lanes = work.panel.lanes, firsts[] = {0, 8 * (n_lanes > 8), 16 * (n_lanes > 16), 24 * (n_lanes > 24)};
+    Ints limits[4];
+    for (int v = 0; v < 4; ++v) limits[v] = vector_at(work.panel.limit, firsts[v]);
+    uint32_t any = 0;
+#pragma GCC unroll 2
+    for (int row = 0; row < tile_rows; ++row) {
+        const Ints own_limit = Ints{} + row_limit(work.sweep, work.rows[row]);
+        const auto beyond = [&](int v) { return __m256i(vector_at(work.keys[row].lane, firsts[v]) > higher(limits[v], own_limit)); };
+        const __m256i bytes = _mm256_packs_epi16(_mm256_packs_epi32(beyond(0), beyond(1)), _mm256_packs_epi32(beyond(2), beyond(3)));
+        any |= work.lanes[row] = ~_mm256_movemask_epi8(_mm256_permutevar8x32_epi32(bytes, _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7)));
+    }
+    return any;
+}
+
 inline bool byte_tile(const TileWork& work) {
     const auto& [panel, sweep, rows, keys, lanes] = work;
     const size_t width = sweep.codes->width;
@@ -130,7 +146,7 @@ inline bool byte_tile(const TileWork& work) {
     for (int lane = 0; lane < panel.lanes; lane += 16)
         for (int row = 0; row < tile_rows; row += 4)
             within |= panel.lanes - lane > 8 ? block_keys<2>(work, row, lane) : block_keys<1>(work, row, lane);
-    return (sweep.row_limits || !_mm256_testz_si256(__m256i(within), __m256i(within))) && mark_hits(work);
+    return (sweep.row_limits || !_mm256_testz_si256(__m256i(within), __m256i(within))) && mark_byte_hits(work);
 }
 
 // The 32 bytes from `start`, with zeros past the row's end.
@@ -174,15 +190,31 @@ void pack_narrow(const Codes& queries, const uint32_t* rows, Panel& panel) {
     }
 }
 
-// Assembly keeps this order, which is the quickest, and stops GCC from copying the sums. They may wrap on the way.
-template <int vectors>
-inline void add_dots(__m256i (&sums)[vectors], __m256i unsigned_bytes, const __m256i* signed_bytes) {
-    __m256i products[vectors];
-#pragma GCC unroll 2
-    for (int v = 0; v < vectors; ++v)
-        asm volatile("vpmaddubsw %2, %1, %0" : "=x"(products[v]) : "x"(unsigned_bytes), "x"(signed_bytes[v]));
-#pragma GCC unroll 2
-    for (int v = 0; v < vectors; ++v) asm volatile("vpaddw %1, %0, %0" : "+x"(sums[v]) : "x"(products[v]));
+// Adds the products of four rows, which lie a chunk apart, with the packed queries. The sums may wrap
+// on the way. The loop is in assembly because GCC would lengthen it by half with copies of them.
+#define KMLSH_ROW(row) "vpbroadcastd " #row " * %c[apart](%[values]), %[word]\n\t"
+#define KMLSH_ADD(sum, queries) "vpmaddubsw %[" #queries "], %[word], %[products]\n\tvpaddw %[products], %" #sum ", %" #sum "\n\t"
+#define KMLSH_LOOP(body, ...)                                                                                \
+    asm("1:\tsub $-128, %[packed]\n\tvmovdqu (%[packed]), %[low]\n\t" body                                    \
+        "add $4, %[values]\n\tcmp %[end], %[values]\n\tjb 1b"                                                \
+        : __VA_ARGS__, [packed] "+&r"(packed), [values] "+&r"(values), [low] "=&x"(low), [high] "=&x"(high), \
+          [word] "=&x"(word), [products] "=&x"(products)                                                     \
+        : [end] "r"(end), [apart] "i"(narrow_chunk) : "cc", "memory")
+
+template <int count>
+[[gnu::always_inline]] inline void add_dots(Ints (&sums)[count], const int32_t* packed, const uint8_t* values, const uint8_t* end) {
+    Ints low, high, word, products;
+    if constexpr (count == 4) {
+        KMLSH_LOOP(KMLSH_ROW(0) KMLSH_ADD(0, low) KMLSH_ROW(1) KMLSH_ADD(1, low)
+                   KMLSH_ROW(2) KMLSH_ADD(2, low) KMLSH_ROW(3) KMLSH_ADD(3, low),
+                   "+&x"(sums[0]), "+&x"(sums[1]), "+&x"(sums[2]), "+&x"(sums[3]));
+    } else {
+        KMLSH_LOOP("vmovdqu 32(%[packed]), %[high]\n\t"
+                   KMLSH_ROW(0) KMLSH_ADD(0, low) KMLSH_ADD(1, high) KMLSH_ROW(1) KMLSH_ADD(2, low) KMLSH_ADD(3, high)
+                   KMLSH_ROW(2) KMLSH_ADD(4, low) KMLSH_ADD(5, high) KMLSH_ROW(3) KMLSH_ADD(6, low) KMLSH_ADD(7, high),
+                   "+&x"(sums[0]), "+&x"(sums[1]), "+&x"(sums[2]), "+&x"(sums[3]),
+                   "+&x"(sums[4]), "+&x"(sums[5]), "+&x"(sums[6]), "+&x"(sums[7]));
+    }
 }
 
 struct NarrowChunk {
@@ -194,37 +226,23 @@ struct NarrowChunk {
 
 // As block_keys, adding one chunk to the keys so far.
 template <int vectors>
-[[gnu::noinline]] Ints add_chunk(const TileWork& work, const NarrowChunk& chunk, bool first_chunk, int first_row, int first_lane) {
+[[gnu::always_inline]] inline void add_chunk(const TileWork& work, const NarrowChunk& chunk, bool first_chunk,
+                                             int first_row, int first_lane) {
     const int32_t* packed = chunk.packed + first_lane;
-    __m256i dots[4][vectors];
+    Ints dots[4 * vectors];
 #pragma GCC unroll 8
-    for (int i = 0; i < 4 * vectors; ++i) dots[i / vectors][i % vectors] = __m256i(vector_at(packed, 8 * (i % vectors)));
-    const uint8_t *values = chunk.rows[0] + first_row * narrow_chunk, *end = values + chunk.size;
-    do {
-        packed += panel_lanes;
-        const __m256i queries[2] = {__m256i(vector_at(packed, 0)), __m256i(vector_at(packed, 8 * (vectors - 1)))};
-#pragma GCC unroll 4
-        for (int row = 0; row < 4; ++row)
-            add_dots(dots[row], _mm256_set1_epi32(read<int32_t>(values + row * narrow_chunk)), queries);
-    } while ((values += 4) < end);
-    const Panel& panel = work.panel;
+    for (int i = 0; i < 4 * vectors; ++i) dots[i] = vector_at(packed, 8 * (i % vectors));
+    const uint8_t* values = chunk.rows[0] + first_row * narrow_chunk;
+    add_dots(dots, packed, values, values + chunk.size);
     LaneInts* const by_row = work.keys + first_row;
-    Ints within = {};
-#pragma GCC unroll 2
-    for (int v = 0; v < vectors; ++v) {
-        const int lane = first_lane + 8 * v;
-        Ints least = Ints{} + INT32_MAX;
-#pragma GCC unroll 4
-        for (int row = 0; row < 4; ++row) {
-            int32_t* keys = by_row[row].lane;
-            Ints totals = vector_at(first_chunk ? panel.base : keys, lane) + chunk.terms[first_row + row];
-            add_products(totals, Ints(dots[row][v]), Ints(_mm256_set1_epi16(-2)));
-            write(keys + lane, totals);
-            least = lower(least, totals);
-        }
-        within |= least <= vector_at(panel.limit, lane);
+    const int32_t* const base = work.panel.base;
+#pragma GCC unroll 8
+    for (int i = 0; i < 4 * vectors; ++i) {
+        const int row = i / vectors, lane = first_lane + 8 * (i % vectors);
+        Ints totals = vector_at(first_chunk ? base : by_row[row].lane, lane) + chunk.terms[first_row + row];
+        add_products(totals, dots[i], Ints(_mm256_set1_epi16(-2)));
+        write(by_row[row].lane + lane, totals);
     }
-    return within;
 }
 
 template <class Vector>
@@ -236,7 +254,6 @@ inline bool narrow_tile(const TileWork& work) {
     const int8_t* code[tile_rows];
     for (int row = 0; row < tile_rows; ++row) code[row] = code_of<int8_t>(codes, rows[row]);
     NarrowChunk chunk;
-    Ints within = {};
     for (size_t first = 0; first < codes.width; first += narrow_chunk) {
         chunk.size = codes.width - first < narrow_chunk ? codes.width - first : narrow_chunk;
         chunk.packed = static_cast<const int32_t*>(panel.data) + (first / 4 + first / narrow_chunk) * panel_lanes;
@@ -267,13 +284,21 @@ inline bool narrow_tile(const TileWork& work) {
             terms += Ints{codes.bias[rows[0]], codes.bias[rows[1]], codes.bias[rows[2]], codes.bias[rows[3]],
                           codes.bias[rows[4]], codes.bias[rows[5]], codes.bias[rows[6]], codes.bias[rows[7]]};
         write(chunk.terms, terms);
-        within = Ints{};
-        for (int lane = 0; lane < panel.lanes; lane += 16)
-            for (int row = 0; row < tile_rows; row += 4)
-                within |= panel.lanes - lane > 8 ? add_chunk<2>(work, chunk, !first, row, lane)
-                                                 : add_chunk<1>(work, chunk, !first, row, lane);
+        for (int lane = 0; lane < panel.lanes; lane += 16) {
+            for (int row = 0; row < tile_rows; row += 4) {
+                if (panel.lanes - lane > 8) add_chunk<2>(work, chunk, !first, row, lane);
+                else add_chunk<1>(work, chunk, !first, row, lane);
+            }
+        }
     }
-    return (sweep.row_limits || !_mm256_testz_si256(__m256i(within), __m256i(within))) && mark_hits(work);
+    Ints within = {};
+    for (int lane = 0; !sweep.row_limits && lane < panel.lanes; lane += 8) {
+        Ints least = vector_at(keys[0].lane, lane);
+#pragma GCC unroll 8
+        for (int row = 1; row < tile_rows; ++row) least = lower(least, vector_at(keys[row].lane, lane));
+        within |= least <= vector_at(panel.limit, lane);
+    }
+    return (sweep.row_limits || !_mm256_testz_si256(__m256i(within), __m256i(within))) && mark_byte_hits(work);
 }
 
 [[gnu::always_inline]] inline void add_squares(const int8_t* query, const int8_t* (&code)[8], size_t start, size_t end,

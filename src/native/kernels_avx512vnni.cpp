@@ -186,6 +186,9 @@ template <int vectors>
         }
         ++packed;
     } while ((i += 4) < codes.width);
+#pragma GCC unroll 16
+    for (int n = 0; n < tile_rows * vectors; ++n)  // without this, GCC copies each sum twice on every turn
+        asm volatile("" : "+v"(totals[n / vectors][n % vectors]));
     uint32_t any = 0;
 #pragma GCC unroll 2
     for (int v = 0; v < vectors; ++v) {
