@@ -85,6 +85,7 @@ class Searcher:
         centre: _Doubles,
         step: float,
         lattice: bool,
+        rotated: bool,
         rounding: float,
         tables: list[Table],
         probing: Probing,
@@ -143,7 +144,7 @@ class Share:
         roles: _Flags | None,
         cancelled: _Flags,
     ) -> None: ...
-    def nearest(self, lists: NearestLists, /) -> None: ...
+    def nearest(self, lists: NearestLists, locking: bool, /) -> None: ...
     def within(
         self, radius: float, labels: _Numbers, table: int, across: bool, max_hits: int, /
     ) -> tuple[_Longs, _Longs, _Doubles]: ...
@@ -164,7 +165,12 @@ def split_rows(
     """A table's offsets and members. The radius is negative for kNN."""
 
 def settle_lists(
-    stored: StoredRows, lists: NearestLists, beam: int, rows: _Numbers, /
+    filling: StoredRows,
+    lists: NearestLists,
+    beam: int,
+    rows: _Numbers,
+    full: StoredRows | None,
+    full_trusted: int,
 ) -> tuple[_Doubles, _Longs, int]:
     """Distances, ids, and how many rows the walks looked at."""
 
@@ -182,6 +188,7 @@ def encode_bytes(
     unit_length: bool,
     lattice: bool,
     narrow: bool,
+    rotated: bool,
     codes: NDArray[Any],
     errors: _Doubles,
     clipped: _Flags,

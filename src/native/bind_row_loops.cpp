@@ -10,12 +10,12 @@ namespace kmlsh {
 namespace {
 
 template <class Code>
-void encode(Matrix matrix, Doubles centre, double step, bool unit_length, bool lattice, bool narrow,
+void encode(Matrix matrix, Doubles centre, double step, bool unit_length, bool lattice, bool narrow, bool rotated,
             Array<Code> codes, Array<double> errors, Array<uint8_t> clipped) {
     const Vectors vectors = vectors_of(matrix);
     const size_t rows = matrix.shape(0);
     require(codes.ndim() == 2 && codes.shape(0) == rows && codes.shape(1) >= vectors.dim, "codes do not fit");
-    const Grid grid{sized(centre, vectors.dim), step, unit_length, lattice, narrow};
+    const Grid grid{sized(centre, vectors.dim), step, unit_length, lattice, narrow, rotated};
     double* error_of = sized(errors, rows);
     uint8_t* is_clipped = sized(clipped, rows);
     Unlocked unlocked;
@@ -58,11 +58,17 @@ Result<int32_t> project(const HeldCodes& rows, const HeldCodes& basis) {
     {
         Unlocked unlocked;
         KeyMatrix matrix(rows.codes, basis.codes);
-        for (size_t first = 0; first < rows.codes.rows; first += panel_lanes)
-            for (int lane = 0, lanes = matrix.fill(first); lane < lanes; ++lane)
+        const size_t stride = whole_blocks(columns + 1) | 16;
+        std::vector<int32_t> by_lane(panel_lanes * stride);
+        for (size_t first = 0; first < rows.codes.rows; first += panel_lanes) {
+            const int lanes = matrix.fill(first);
+            kernels().keys_by_lane(matrix.keys(), columns + 1, lanes, by_lane.data(), stride);
+            for (int lane = 0; lane < lanes; ++lane) {
+                const int32_t *keys = &by_lane[lane * stride], length = keys[0];
                 for (size_t column = 0; column < columns; ++column)
-                    products[(first + lane) * columns + column] =
-                        matrix.keys()[0].lane[lane] - matrix.keys()[column + 1].lane[lane];
+                    products[(first + lane) * columns + column] = length - keys[column + 1];
+            }
+        }
     }
     return to_numpy(std::move(products));
 }

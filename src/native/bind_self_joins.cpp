@@ -1,7 +1,7 @@
 // Entry points of the self-joins: making a table, and joining some of its cells.
 #include "arrays.hpp"
-#include "nearest_lists.hpp"
 #include "pairs_within.hpp"
+#include "settling.hpp"
 #include "splitting.hpp"
 
 namespace kmlsh {
@@ -90,17 +90,21 @@ nb::tuple split_rows(const Searcher& all, size_t cell_rows, double radius, uint6
     return nb::make_tuple(to_numpy(std::move(splitter->offsets)), to_numpy(std::move(splitter->members)));
 }
 
-nb::tuple settle(const Searcher& all, const HeldLists& held, size_t beam, Indices rows) {
+nb::tuple settle(const Searcher& all, const HeldLists& held, size_t beam, Indices rows, const Searcher* full,
+                 int32_t full_trusted) {
+    require(!full || (full->stored.codes.bias && full->stored.codes.rows == all.stored.codes.rows), "the full codes do not fit");
     const NearestLists lists = held.view(all);
     const size_t k = lists.k, count = rows.size();
-    ListSettler settler(all, lists, beam);
+    ListSettler settler(all, lists, beam, full, full_trusted);
     std::vector<double> distances(count * k);
     std::vector<int64_t> ids(count * k);
     {
         Unlocked unlocked;
-        for (size_t i = 0; i < count; ++i) {
+        for (size_t i = 0; i < count; ++i)
             if (rows.data()[i] >= all.stored.codes.rows) damaged();
-            lists.prefetch(rows.data()[std::min(i + 1, count - 1)]);
+        for (size_t i = 0; i < count; ++i) {
+            lists.prefetch(rows.data()[std::min(i + 2, count - 1)]);
+            settler.prefetch(rows.data()[std::min(i + 1, count - 1)]);
             settler.settle(rows.data()[i], &distances[i * k], &ids[i * k]);
         }
     }
@@ -122,14 +126,14 @@ void bind_self_joins(nb::module_& module) {
     nb::class_<HeldLists>(module, "NearestLists")
         .def(nb::init<Array<uint64_t>, size_t, int32_t, uint64_t>(), "words"_a.noconvert(), "k"_a, "trusted"_a, "enough_votes"_a);
     module.def("split_rows", split_rows);
-    module.def("settle_lists", settle);
+    module.def("settle_lists", settle, "filling"_a, "lists"_a, "beam"_a, "rows"_a, "full"_a.none(), "full_trusted"_a);
     module.def("narrow_steps", narrow_steps);
     nb::class_<Share>(module, "Share")
         .def(nb::init<const Searcher&, Offsets, Indices, Offsets, Indices, size_t, size_t, Flags, Flags>(), "rows"_a,
              "offsets"_a, "members"_a, "host_offsets"_a.none(), "host_members"_a.none(),
              "start"_a, "stop"_a, "roles"_a.none(), "cancelled"_a, nb::keep_alive<1, 2>())
-        .def("nearest", [](const Share& self, const HeldLists& lists) {
-            PairNearest pairing(self.all, lists.view(self.all));
+        .def("nearest", [](const Share& self, const HeldLists& lists, bool locking) {
+            PairNearest pairing(self.all, lists.view(self.all), locking);
             self.run(pairing);
         })
         .def("within", [](const Share& self, double radius, Indices labels, size_t table, bool across, size_t max_hits) {

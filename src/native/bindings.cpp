@@ -90,11 +90,11 @@ struct HeldSearcher {
     Offsets ids;
     Searcher searcher;
 
-    HeldSearcher(HeldRows rows, Metric metric, Doubles centre, double step, bool lattice, double rounding,
-                 std::vector<HeldTable> held_tables, const Probing& probing, Flags allowed, Offsets ids)
+    HeldSearcher(HeldRows rows, Metric metric, Doubles centre, double step, bool lattice, bool rotated,
+                 double rounding, std::vector<HeldTable> held_tables, const Probing& probing, Flags allowed, Offsets ids)
         : rows(rows), centre(centre), tables(std::move(held_tables)), allowed(allowed), ids(ids),
           searcher(rows.view(),
-                   {sized(centre, rows.given.shape(1)), step, metric == Metric::cosine, lattice, rows.codes.codes.narrow},
+                   {sized(centre, rows.given.shape(1)), step, metric == Metric::cosine, lattice, rows.codes.codes.narrow, rotated},
                    metric, rounding, views(bool(probing.for_nearest)), probing, sized(allowed, rows.codes.codes.rows),
                    sized(ids, rows.codes.codes.rows)) {}
 
@@ -220,10 +220,10 @@ void bind_searcher(nb::module_& module) {
              "n_probes"_a = 1, "reach"_a = 0.0, "rule"_a = ReachRule::damped, "lossy"_a = false, "margin"_a = 0.0,
              optional("for_nearest"), optional("for_within"));
     nb::class_<HeldSearcher>(module, "Searcher")
-        .def(nb::init<HeldRows, Metric, Doubles, double, bool, double, std::vector<HeldTable>, const Probing&, Flags,
-                      Offsets>(),
-             "rows"_a, "metric"_a, "centre"_a, "step"_a, "lattice"_a, "rounding"_a, "tables"_a, "probing"_a,
-             "allowed"_a.none(), "ids"_a.none())
+        .def(nb::init<HeldRows, Metric, Doubles, double, bool, bool, double, std::vector<HeldTable>, const Probing&,
+                      Flags, Offsets>(),
+             "rows"_a, "metric"_a, "centre"_a, "step"_a, "lattice"_a, "rotated"_a, "rounding"_a, "tables"_a,
+             "probing"_a, "allowed"_a.none(), "ids"_a.none())
         .def_ro("rows", &HeldSearcher::searcher)
         .def("nearest", [](const HeldSearcher& self, Matrix queries, size_t k) {
             const auto search = [=](Batch& batch) { return nearest(batch, k); };

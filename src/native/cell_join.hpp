@@ -17,7 +17,6 @@ struct Cell {
     size_t size;
     Comparison& comparison;
     double step;
-    bool has_guests;
 };
 
 // A pairing takes the hits of a cell. It has these members, where rows are numbered within the cell:
@@ -43,10 +42,11 @@ public:
         if (!guests && blurred(local_.codes, order_.data(), size)) local_.zoom(ids, size, local_.step);
         const CodedRows rows{local_.codes, local_.clipped.data(), all_.stored.given, all_.stored.added, ids};
         Comparison comparison(rows, rows, all_.metric, local_.step, local_.slack.data());
-        pairing.enter({ids, size, comparison, local_.step, guests});
+        pairing.enter({ids, size, comparison, local_.step});
         const Tile& tile = tile_for(comparison.scale.kind, rows.codes, rows.codes);
         packed_.resize(panel_size(rows.codes)), scratch_.resize(tile_rows * (rows.codes.width + 16));
         lanes_before_.assign(size, UINT32_MAX);
+        const bool streaming = size * rows.codes.stride > 1 << 19;  // too large for the nearer caches
         Panel panel = {};
         panel.data = packed_.data();
         for (size_t done = 0, next = 0;; done += panel.lanes) {
@@ -59,7 +59,7 @@ public:
             std::fill_n(panel.limit, panel_lanes, closed_lane);
             for (int lane = 0; lane < panel.lanes; ++lane) lanes_before_[asking[lane]] = (1u << lane) - 1;
             const size_t first = guests ? n_asking : done;
-            const Sweep sweep{&rows.codes, &order_[first], size - first, false, scratch_.data(), pairing.row_limits()};
+            const Sweep sweep{&rows.codes, &order_[first], size - first, streaming, scratch_.data(), pairing.row_limits()};
             for (size_t position = 0; position < sweep.end;) {
                 for (int lane = 0; lane < panel.lanes; ++lane) panel.limit[lane] = pairing.limit(asking[lane]);
                 position = tile.sweep(panel, sweep, position, room, hits_);

@@ -111,6 +111,7 @@ struct Grid {
     bool unit_length;
     bool lattice;  // centre + code * step is exact in float64, so a zero error can be trusted
     bool narrow = false;
+    bool rotated = false;  // before rounding, so that a few wide columns do not coarsen the rest
 };
 
 struct Rounding {

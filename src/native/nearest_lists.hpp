@@ -12,7 +12,7 @@ namespace kmlsh {
 
 // An entry is a row, ranked by the bits of a float: its squared distance in steps of the stored codes.
 // A list starts vacant. Before it stand its *votes*: the times that one of its first k was found
-// again since those last changed. A row with many is probably finished. While guests are about, that
+// again since those last changed. A row with many is probably finished. While threads share rows, that
 // word is a lock instead, and the list ends as the lowest entries offered, in whatever order they came.
 struct NearestLists {
     uint64_t* words;
@@ -50,7 +50,7 @@ public:
         : comparison_(comparison), chebyshev_(all.metric == Metric::chebyshev),
           bytes_(comparison.scale.kind == TileKind::bytes), trusted_(trusted), zoom_(step / all.grid.step),
           scale_(std::max(float(zoom_ * zoom_), 1e-30f)), per_scale_(1 / scale_),
-          excess_(all.rounding > 0 ? all.stored.given.dim / 6.f : 0), past_trusted_(trusted + noise(trusted)) {}
+          excess_(all.rounding > 0 ? std::min(all.stored.given.dim, all.stored.codes.width) / 6.f : 0), past_trusted_(trusted + noise(trusted)) {}
 
     // Rounding two rows adds `excess_` to their key on average, and seldom moves it further than this.
     float noise(float key) const { return excess_ > 0 ? excess_ / 2 + 3 * std::sqrt(key) + 2 : 0; }
@@ -84,10 +84,10 @@ private:
 
 class PairNearest {
 public:
-    PairNearest(const Searcher& all, const NearestLists& lists) : all_(all), lists_(lists) {}
+    PairNearest(const Searcher& all, const NearestLists& lists, bool locking) : all_(all), lists_(lists), locking_(locking) {}
 
     void enter(const Cell& cell) {
-        ids_ = cell.ids, locking_ = cell.has_guests;
+        ids_ = cell.ids;
         ranking_.emplace(all_, lists_.trusted, cell.comparison, cell.step);
         limits_.resize(cell.size);
         for (size_t row = 0; row < cell.size; ++row) {
@@ -96,7 +96,7 @@ public:
         }
     }
 
-    bool asks(uint32_t row) const { return !lists_.finished(ids_[row]); }
+    bool asks(uint32_t row) const { return locking_ || !lists_.finished(ids_[row]); }
     int32_t limit(uint32_t row) const { return limits_[row]; }
     const int32_t* row_limits() const { return limits_.data(); }
     void leave() {}
@@ -136,101 +136,11 @@ private:
 
     const Searcher& all_;
     const NearestLists lists_;
+    const bool locking_;
     const decltype(Kernels::insert) insert_ = kernels().insert;
     const uint32_t* ids_ = nullptr;
-    bool locking_ = false;
     std::optional<Ranking> ranking_;
     std::vector<int32_t> limits_;
-};
-
-// Gives rows their k nearest, by true distance. It only reads the lists, so any rows may go in any order.
-//
-// With a `beam`, a row that is not finished first *walks*: it keeps so many of the nearest rows that
-// it has seen, and looks at all that their lists hold. That finds about half of what tables have missed.
-class ListSettler {
-public:
-    ListSettler(const Searcher& all, const NearestLists& lists, size_t beam)
-        : stored_(all.stored), lists_(lists), beam_(all.stored.codes.bias ? beam : 0),
-          length_(std::max(lists.length, beam_)), comparison_(stored_, stored_, all.metric, all.grid.step, nullptr),
-          ranking_(all, lists.trusted, comparison_, all.grid.step), words_(length_ + 1), seen_(n_slots), walked_(n_slots),
-          candidates_(beam_ * lists.length + block_rows), keys_(candidates_.size()) {}
-
-    // A short list ends in infinities.
-    void settle(uint32_t row, double* distances, int64_t* ids) {
-        uint64_t* list = words_.data() + 1;
-        std::fill(std::copy_n(lists_.entries(row), lists_.length, list), list + length_, vacant);
-        if (beam_ && !lists_.finished(row)) walk(row, list);
-        const float kth = list[lists_.k - 1] == vacant ? 3e38f : NearestLists::squared_in(list[lists_.k - 1]);
-        const float farthest = kth + 1.3f * ranking_.noise(kth);
-        size_t count = 0;
-        while (count < length_ && list[count] != vacant && NearestLists::squared_in(list[count]) <= farthest) ++count;
-        nearest_.assign(std::max(count, lists_.k), {TopK::unbounded, -1, 0});
-        stored_.prefetch(row);
-        for (size_t i = 0; i < count + rows_ahead; ++i) {
-            if (i < count) stored_.prefetch(checked(list[i]));
-            if (i < rows_ahead) continue;
-            const uint32_t other = list[i - rows_ahead];
-            nearest_[i - rows_ahead] = {comparison_.true_distance(row, other), other, other};
-        }
-        std::sort(nearest_.begin(), nearest_.end());
-        for (size_t i = 0; i < lists_.k; ++i) distances[i] = nearest_[i].distance, ids[i] = nearest_[i].id;
-    }
-
-    size_t n_looked_at = 0;
-
-private:
-    static constexpr size_t n_slots = 2048;
-    static constexpr int most_rounds = 6;
-
-    uint32_t checked(uint64_t entry) const {
-        if (uint32_t(entry) >= stored_.codes.rows) damaged();
-        return uint32_t(entry);
-    }
-
-    // A slot remembers only its last row. Forgetting one costs a second look, which changes nothing.
-    static bool first_sight(std::vector<uint64_t>& slots, uint64_t turn, uint32_t row) {
-        return std::exchange(slots[row * 2654435761u >> 21], turn | row) != (turn | row);
-    }
-
-    void walk(uint32_t row, uint64_t* list) {
-        const uint64_t turn = ++turns_ << 32;
-        first_sight(seen_, turn, row);
-        for (size_t i = 0; i < lists_.length; ++i) first_sight(seen_, turn, uint32_t(list[i]));
-        for (int round = 0; round < most_rounds; ++round) {
-            steps_.clear();
-            for (size_t i = 0; i < beam_ && list[i] != vacant; ++i)
-                if (first_sight(walked_, turn, checked(list[i]))) steps_.push_back(list[i]), lists_.prefetch(steps_.back());
-            size_t count = 0;
-            for (const uint32_t step : steps_) {
-                const uint64_t* theirs = lists_.entries(step);
-                for (size_t i = 0; i < lists_.length && theirs[i] != vacant; ++i)
-                    count += first_sight(seen_, turn, candidates_[count] = checked(theirs[i]));
-            }
-            if (!count) return;
-            n_looked_at += count;
-            kernels().byte_keys(bytes_of(stored_.codes, row), stored_.codes, candidates_.data(), count, keys_.data());
-            int32_t limit = ranking_.limit(list[length_ - 1]);
-            for (size_t i = 0; i < count; ++i) {
-                const uint32_t other = candidates_[i];
-                if (keys_[i] > limit || other == row) continue;
-                const bool trusted = ranking_.trusts(row, other, keys_[i]);
-                const float squared = trusted ? ranking_.squared(keys_[i]) : ranking_.true_squared(row, other, keys_[i]);
-                kernels().insert(list, length_, NearestLists::entry_of(squared, other));
-                limit = ranking_.limit(list[length_ - 1]);
-            }
-        }
-    }
-
-    const CodedRows stored_;
-    const NearestLists lists_;
-    const size_t beam_, length_;
-    Comparison comparison_;
-    Ranking ranking_;
-    uint64_t turns_ = 0;
-    std::vector<uint64_t> words_, seen_, walked_;
-    std::vector<uint32_t> steps_, candidates_;
-    std::vector<int32_t> keys_;
-    std::vector<TopK::Neighbour> nearest_;
 };
 
 }  // namespace kmlsh

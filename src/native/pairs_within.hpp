@@ -115,12 +115,24 @@ private:
     double* const totals_;
 };
 
-// Rows in the group of the cell's first row need not ask, so a heap of near-copies takes linear time.
+// Rows in the group of one row, the anchor, need not ask, so a heap of near-copies takes linear time.
 class MergePairs : public PairWithin {
 public:
     MergePairs(double radius, uint32_t* parents) : PairWithin(radius, {}), groups_{parents} {}
 
-    bool asks(uint32_t row) { return groups_.apart(ids_[row], ids_[0]); }
+    void enter(const Cell& cell) { PairWithin::enter(cell), n_asked_ = 0; }
+
+    // The first panel's rows all ask, and the one with the most company among them is the anchor.
+    bool asks(uint32_t row) {
+        if (n_asked_ < panel_lanes) return asked_[n_asked_++] = ids_[row], true;
+        if (n_asked_++ == panel_lanes) {
+            for (int i = 0, most = 0; i < panel_lanes; ++i) {
+                const auto together = [&](uint32_t other) { return !groups_.apart(asked_[i], other); };
+                if (const int count = std::count_if(asked_, asked_ + panel_lanes, together); count > most) most = count, anchor_ = asked_[i];
+            }
+        }
+        return groups_.apart(ids_[row], anchor_);
+    }
 
     void offer(uint32_t asking, uint32_t met, int32_t key) {
         if (groups_.apart(ids_[asking], ids_[met]) && balls_->contains(met, asking, key))
@@ -129,6 +141,8 @@ public:
 
 private:
     UnionFind groups_;
+    uint32_t asked_[panel_lanes], anchor_ = 0;  // stored rows
+    size_t n_asked_ = 0;
 };
 
 }  // namespace kmlsh

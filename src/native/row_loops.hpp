@@ -77,12 +77,36 @@ inline double length(size_t dim, Term term) {
 // A subnormal length has few digits, so such a vector is scaled up before it is divided by it.
 inline double lift_for(double length) { return length < 1e-290 ? 0x1p200 : 1; }
 
+struct SquaresAndDot {
+    double squares, dot;
+};
+
+// b . b and a . b in one pass over b, each summed as `sum_of` would.
+template <class A, class B>
+inline SquaresAndDot squares_and_dot(size_t dim, A a, B b) {
+    double squares[sum_lanes] = {}, dots[sum_lanes] = {};
+    size_t start = 0;
+    for (; start + sum_lanes <= dim; start += sum_lanes) {
+#pragma GCC unroll 4
+        for (size_t first = 0; first < sum_lanes; first += 8) {
+#pragma GCC unroll 1
+            for (size_t lane = first; lane < first + 8; ++lane) {
+                const double value = b(start + lane);
+                squares[lane] += value * value, dots[lane] += a(start + lane) * value;
+            }
+        }
+    }
+    SquaresAndDot sums{sum_of(sum_lanes, [&](size_t lane) { return squares[lane]; }),
+                       sum_of(sum_lanes, [&](size_t lane) { return dots[lane]; })};
+    for (; start < dim; ++start) sums.squares += b(start) * b(start), sums.dot += a(start) * b(start);
+    return sums;
+}
+
 // A zero vector is at distance 0 from other zero vectors, and 1 from everything else.
 template <class A, class B>
 inline double cosine_distance(size_t dim, A a, double aa, B b) {
-    const double bb = sum_of_squares(dim, b);
+    const auto [bb, dot] = squares_and_dot(dim, a, b);
     if (aa > safe_low && aa < safe_high && bb > safe_low && bb < safe_high) {
-        const double dot = sum_of(dim, [=](size_t i) { return a(i) * b(i); });
         const double distance = 1 - dot / __builtin_sqrt(aa * bb);
         if (distance > small_cosine_distance) return clamp(distance, 0, 2);
     }
@@ -145,6 +169,29 @@ double distance(Metric metric, const double* query, double query_squares, const 
     });
 }
 
+// Spreads each coordinate over at least half of them, and keeps lengths: fixed random signs and a
+// Hadamard transform, on the first and then on the last run whose size is a power of two.
+inline void rotate_in_place(double* values, size_t dim) {
+    const size_t size = size_t(1) << (63 - __builtin_clzll(dim));
+    const double scale = 1 / __builtin_sqrt(double(size));
+    for (uint32_t round = 0; round < (size < dim ? 2 : 1); ++round, values += dim - size) {
+        for (uint32_t i = 0; i < size; ++i) values[i] *= scale * (int32_t((i * i + round) * 2654435761u) >> 31 | 1);
+        for (double* four = values; size >= 4 && four < values + size; four += 4) {  // two stages at once
+            const double a = four[0] + four[1], b = four[0] - four[1], c = four[2] + four[3], d = four[2] - four[3];
+            four[0] = a + c, four[1] = b + d, four[2] = a - c, four[3] = b - d;
+        }
+        for (size_t half = size >= 4 ? 4 : 1; half < size; half *= 2) {
+            for (size_t first = 0; first < size; first += 2 * half) {
+                double *__restrict low = values + first, *__restrict high = low + half;
+                for (size_t i = 0; i < half; ++i) {
+                    const double sum = low[i] + high[i];
+                    high[i] = low[i] - high[i], low[i] = sum;
+                }
+            }
+        }
+    }
+}
+
 // Rewrites the values in steps from the centre, held inside [low, high]. Clamping to a box never
 // lengthens a distance, so lower bounds survive it. Returns whether upper bounds are lost.
 inline bool to_steps(const Grid& grid, double* __restrict values, size_t dim, double low, double high) {
@@ -163,10 +210,20 @@ inline bool to_steps(const Grid& grid, double* __restrict values, size_t dim, do
     const double* __restrict centre = grid.centre;
     const double per_step = 1 / grid.step;
     int64_t outside = 0;
-    for (size_t i = 0; i < dim; ++i) {
-        const double steps = (values[i] - centre[i]) * per_step;
-        values[i] = clamp(steps, low, high);
-        outside |= values[i] != steps;
+    const auto hold = [&](auto steps_at, double least, double most) {
+        for (size_t i = 0; i < dim; ++i) {
+            const double steps = steps_at(i);
+            values[i] = clamp(steps, least, most);
+            outside |= values[i] != steps;
+        }
+    };
+    const auto from_centre = [=](size_t i) { return (values[i] - centre[i]) * per_step; };
+    if (grid.rotated) {
+        hold(from_centre, -1e6, 1e6);  // so that rotating errs by under 1e-6
+        rotate_in_place(values, dim);
+        hold(value, low, high);
+    } else {
+        hold(from_centre, low, high);
     }
     return zero || outside;
 }
@@ -206,7 +263,8 @@ Rounding encode_bytes(const Grid& grid, double* __restrict values, size_t dim, i
     for (size_t i = 0; i < dim; ++i) code[i] = int8_t(int32_t(nearest_integer(values[i])));
     if (!off_lattice) return {0, clipped};
     const auto residual = [=](size_t i) { return values[i] - nearest_integer(values[i]); };
-    return {__builtin_sqrt(sum_of_squares(dim, residual)) + 1e-9, clipped};  // + float64's own error
+    const double of_float64 = grid.rotated ? 1e-6 : 1e-9;
+    return {__builtin_sqrt(sum_of_squares(dim, residual)) + of_float64, clipped};
 }
 
 // float32 moves a row by at most 2^-24 of its length. A neighbour's length exceeds this row's by

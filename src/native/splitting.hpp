@@ -33,11 +33,18 @@ private:
         const uint32_t* ids;
     };
 
+    struct Crowding {
+        size_t cell_rows = 0;            // several times the neighbours that a row has
+        std::optional<uint32_t> centre;  // of a crowd that lies among rows with none
+    };
+
     void split(const View& view, const uint32_t* rows, size_t count, int depth) {
         stop_if(cancelled_);
         if (2 * count <= 3 * cell_rows_) return add_cell(view, rows, count);
         if (blurred(view.codes, rows, count) && split_zoomed(view, rows, count, depth)) return;
-        const size_t n_cells = (count + cell_rows_ / 2) / std::max(cell_rows_, rows_for_balls(view, rows, count));
+        const Crowding crowding = crowding_of(view, rows, count);
+        if (crowding.centre && depth < deepest && split_off(*crowding.centre, view, rows, count, depth)) return;
+        const size_t n_cells = (count + cell_rows_ / 2) / std::max(cell_rows_, crowding.cell_rows);
         if (n_cells < 2) return add_cell(view, rows, count);
         if (depth >= deepest) {  // copies, as far as codes can tell: a radius wants them all, and kNN any
             const size_t parts = radius_ < 0 ? n_cells : 1;
@@ -71,6 +78,26 @@ private:
         return true;
     }
 
+    // A crowd needs one large cell, and the rows around it do not. Its border differs from table to table.
+    bool split_off(uint32_t centre, const View& view, const uint32_t* rows, size_t count, int depth) {
+        const double steps = radius_in_steps(view) * (1.2 + lots_.below(64) / 128.0) + std::sqrt(view.codes.width);
+        std::vector<int32_t> keys(count + block_rows);
+        kernels().byte_keys(bytes_of(view.codes, centre), view.codes, rows, count, keys.data());
+        std::vector<uint32_t> parts[2];
+        for (size_t i = 0; i < count; ++i) parts[keys[i] > steps * steps].push_back(rows[i]);
+        if (8 * parts[1].size() < parts[0].size()) return false;
+        for (std::vector<uint32_t>& part : parts) {
+            const size_t size = part.size();
+            part.resize(size + padding);
+            split(view, part.data(), size, depth + 1);
+        }
+        return true;
+    }
+
+    double radius_in_steps(const View& view) const {
+        return (all_.metric == Metric::cosine ? std::sqrt(2 * radius_) : radius_) / view.step;
+    }
+
     void add_cell(const View& view, const uint32_t* rows, size_t count) {
         for (size_t i = 0; i < count; ++i) members.push_back(view.ids ? view.ids[rows[i]] : rows[i]);
         offsets.push_back(members.size());
@@ -87,17 +114,16 @@ private:
         }
     }
 
-    // Several times the neighbours that a row has among these, from a few thousand of their pairs.
-    size_t rows_for_balls(const View& view, const uint32_t* rows, size_t count) {
-        if (radius_ < 0) return 0;
+    // From a few thousand pairs of these rows.
+    Crowding crowding_of(const View& view, const uint32_t* rows, size_t count) {
+        if (radius_ < 0) return {};
         const KeyScale scale(Comparison::kind_of(view.codes, all_.metric), view.codes.width);
-        const double length = all_.metric == Metric::cosine ? std::sqrt(2 * radius_) : radius_;
         uint32_t asking[panel_lanes], others[routed_at_once + padding] = {};
         for (uint32_t& row : asking) row = rows[lots_.below(count / 2) * 2];
         for (size_t i = 0; i < routed_at_once; ++i) others[i] = rows[lots_.below(count / 2) * 2 + 1];
         const Tile& tile = tile_for(scale.kind, view.codes, view.codes);
         Panel& panel = packed(tile, view.codes, asking, panel_lanes, 0);
-        std::fill_n(panel.limit, panel_lanes, scale.key_above(length / view.step + (view.codes.bias ? 1 : 0)));
+        std::fill_n(panel.limit, panel_lanes, scale.key_above(radius_in_steps(view) + (view.codes.bias ? 1 : 0)));
         tile.sweep(panel, {&view.codes, others, routed_at_once, false, scratch_.data(), nullptr}, 0, routed_at_once, hits_);
         // Rounding, or short codes, can make rows seem near. So a few hits are held against their vectors.
         Comparison comparison(all_.stored, all_.stored, all_.metric, 1, nullptr);
@@ -105,12 +131,20 @@ private:
         size_t n_hits = 0, n_true = 0;
         const size_t n_checked = std::min<size_t>(hits_.count, 12);
         for (size_t i = 0; i < hits_.count; ++i) n_hits += __builtin_popcount(hits_.lanes[i]);
-        if (n_hits < 3) return 0;
+        if (n_hits < 3) return {};
         for (size_t i = 0; i < n_checked; ++i) {
             const uint32_t row = asking[__builtin_ctz(hits_.lanes[i])], other = hits_.rows[hits_.slots[i]];
             n_true += comparison.true_distance(id(row), id(other)) <= radius_;
         }
-        return std::min(6 * count * (n_hits - 2) / (panel_lanes * routed_at_once) * n_true / n_checked, count);
+        Crowding crowding{std::min(6 * count * (n_hits - 2) / (panel_lanes * routed_at_once) * n_true / n_checked, count), {}};
+        // In a tight crowd, the same few lanes hit every row that any of them hits.
+        uint32_t any = 0;
+        for (size_t i = 0; i < hits_.count; ++i) any |= hits_.lanes[i];
+        const size_t n_lanes = __builtin_popcount(any);
+        const bool tight = n_hits >= 16 && 10 * n_hits >= 7 * n_lanes * hits_.count && n_lanes < panel_lanes - 3;
+        if (tight && view.codes.bias && crowding.cell_rows > 2 * cell_rows_)
+            crowding.centre = asking[__builtin_ctz(hits_.lanes[hits_.count / 2])];
+        return crowding;
     }
 
     Panel& packed(const Tile& tile, const Codes& codes, const uint32_t* rows, int lanes, size_t number) {

@@ -12,9 +12,13 @@ import kmlsh
 from kmlsh import _native
 from kmlsh._base.workers import Workers
 from kmlsh._joins.planned import Goal, plan_pairs
-from kmlsh._recall import judges
+from kmlsh._recall import judges, self_graph
+from kmlsh._recall.join_costs import JoinPlanner
+from kmlsh._recall.sample import draw_among_crowds
+from kmlsh._store import projection
 from kmlsh._store.store import Store
-from kmlsh._tables.cells import split_tables
+from kmlsh._tables import cells
+from kmlsh._tables.cells import NearestLists, split_tables
 from kmlsh._tables.search import nearest
 from kmlsh._tables.searcher import Queries, Searcher
 from kmlsh.estimators import DBSCAN
@@ -128,6 +132,77 @@ def test_a_clump_is_cut_into_small_cells_and_joined_at_its_own_scale():
     assert 0.95 <= pair_recall(pairs, distances, radius) < 1
 
 
+def watch(monkeypatch, owner, name):
+    """The results of the calls to come."""
+    results, original = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a: results.append(original(*a)) or results[-1])
+    return results
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_a_clump_without_structure_is_joined_whole(monkeypatch, metric):
+    rng, joined = np.random.default_rng(0), watch(monkeypatch, NearestLists, "join_clump")
+    monkeypatch.setattr(cells, "_CLUMP_SHARE_ROWS", 100)
+    X = rows("real").copy()
+    X[::3] = X[1] + 1e-5 * rng.normal(size=X[::3].shape)
+    distances = brute.without_self(brute.true_distances(X, X, metric))
+    with plans.approximate():
+        graph, again = (kmlsh.knn_join(X, 10, metric=metric, threads=n) for n in (1, 4))
+    shares = shares_found(graph, distances)
+    assert len(joined) == 2
+    assert shares[::3].mean() > 0.995
+    assert 0.95 <= shares.mean() < 1
+    assert np.array_equal(graph.ids, again.ids)
+    assert_true_and_sorted(graph, distances)
+
+
+def test_a_crowd_gets_a_cell_to_itself_and_is_sampled_from_a_few_rows():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(12_000, 24))
+    X[::3] = X[1] + 1e-3 * X[::3]
+    X[2:600:3] = X[602:1_200:3] + 0.01
+    with Workers(2) as workers:
+        store = Store.of(X, "euclidean", workers, narrow=True)
+        table = next(split_tables(store, 0, 0.1, 0, workers))
+        asking = Queries.stored(store)[:60]
+        sample = draw_among_crowds(Searcher.brute_force(store), asking, 0.1, 60, rng, workers)
+    sizes = np.sort(np.diff(table.offsets))
+    assert 4_001 <= sizes[-1] <= 4_600
+    assert sizes[-2] <= 600
+    crowded = sample.own_rows % 3 != 2
+    assert sample.counts[crowded] == pytest.approx(4_000, rel=0.4)
+    assert sample.counts[~crowded].tolist() == [1] * 20
+    lengths = np.linalg.norm(X[sample.neighbours] - X[sample.own_rows, None], axis=2)
+    assert (lengths[sample.kept] <= 0.1).all()
+    with plans.approximate():
+        groups = kmlsh.radius_groups(X, 0.1)
+    assert np.sort(groups.sizes)[-2:].tolist() == [2, 4_001]
+
+
+@cache
+def long_rows(spectrum):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3_000, 12)) @ rng.normal(size=(12, 300))
+    return X + {"steep": 0.15, "flat": 6}[spectrum] * rng.normal(size=X.shape)
+
+
+@pytest.mark.parametrize("spectrum", ["steep", "flat"])
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_short_codes_fill_a_graph_only_where_they_lose_little(monkeypatch, spectrum, metric):
+    X, chosen = long_rows(spectrum), watch(monkeypatch, self_graph, "short_ranking")
+    monkeypatch.setattr(projection, "_LEAST_ROWS", 0)
+    monkeypatch.setattr(JoinPlanner, "shortening_may_pay", lambda *_: True)
+    distances = brute.without_self(brute.true_distances(X, X, metric))
+    with plans.approximate():
+        graph, again = (kmlsh.knn_join(X, 10, metric=metric, threads=n) for n in (1, 3))
+    assert (chosen[0] is not None) == (spectrum == "steep")
+    recall = shares_found(graph, distances).mean()
+    assert 0.95 <= recall < 1
+    assert graph.recall.value == pytest.approx(recall, abs=0.02)
+    assert np.array_equal(graph.ids, again.ids)
+    assert_true_and_sorted(graph, distances)
+
+
 def test_float_codes_that_cannot_tell_neighbours_apart_are_not_trusted():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(3_000, 4)) * 1e-9 + np.repeat(rng.normal(size=(30, 4)), 100, axis=0)
@@ -140,8 +215,7 @@ def test_float_codes_that_cannot_tell_neighbours_apart_are_not_trusted():
 
 @pytest.mark.parametrize(("n_pairs", "judge"), [(1_300, "by_votes"), (40, "by_planted_rows")])
 def test_a_radius_with_few_pairs_is_steered_without_a_sample(n_pairs, judge, monkeypatch):
-    rng, used, original = np.random.default_rng(0), [], getattr(judges, judge)
-    monkeypatch.setattr(judges, judge, lambda *a: used.append(original(*a)) or used[-1])
+    rng, used = np.random.default_rng(0), watch(monkeypatch, judges, judge)
     X = rng.normal(size=(20_000, 32))
     X[:n_pairs] = X[-n_pairs:] + 0.2 * X[:n_pairs]
     radius = float(np.linalg.norm(X[:n_pairs] - X[-n_pairs:], axis=1).max())

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import kmlsh
-from kmlsh._recall import planner, self_joins
+from kmlsh._recall import judges, planner, self_graph
 from kmlsh._recall.sample import Sample
 from support import brute, plans
 from support.data import blobs, topics
@@ -44,8 +44,8 @@ def test_the_reported_recall_is_measured_on_queries_that_steered_nothing(call, m
 
     for name in ("for_one_call", "for_every_call"):
         watch_steering(planner, name)
-    watch_steering(self_joins.judges, "by_sample")
-    watch_steering(self_joins, "_add_trees")
+    watch_steering(judges, "by_sample")
+    watch_steering(self_graph, "_add_trees")
     for name in ("measured", "expected"):
         watch_counting(name)
     with plans.approximate():

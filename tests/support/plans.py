@@ -6,7 +6,8 @@ Only this file knows the planner's internals.
 from contextlib import contextmanager
 from unittest.mock import patch
 
-from kmlsh._recall import planner, self_joins
+from kmlsh._recall import planner, self_pairs
+from kmlsh._recall.join_costs import JoinPlanner
 from kmlsh._recall.pilot import Pilot
 from kmlsh._tables import cells, table
 
@@ -29,17 +30,17 @@ def approximate(n_tables=1, *, pilot_tables=False, sketches=False, way="trees"):
         tables = 1 if pilot.costs.workload.self_join else n_tables
         return shape._replace(n_tables=tables, n_cells=pilot.n_cells)
 
-    def cheapest(planner, trial, sample, walks):
+    def cheapest(planner, trial, sample, walks, clumped=False):
         return (
             way
             if way == "trees"
-            else chosen(planner.pilot, sample, planner._question, planner._recall)
+            else chosen(planner.pilot, sample, planner.question, planner.recall)
         )
 
     with (
         patch.object(cells, "CELL_ROWS", 60),
-        patch.object(self_joins, "_PATIENCE", 99 if way == "trees" else 0),
-        patch.object(self_joins._Planner, "cheapest", cheapest),
+        patch.object(self_pairs, "_PATIENCE", 99 if way == "trees" else 0),
+        patch.object(JoinPlanner, "cheapest", cheapest),
         patch.object(planner, "SMALL_ROWS", 50),
         patch.object(
             table, "_SKETCHED_WIDTHS", range(1, 999) if sketches else table._SKETCHED_WIDTHS

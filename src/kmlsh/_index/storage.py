@@ -34,6 +34,7 @@ def to_parts(snapshot: Snapshot) -> Parts:
         "metric": codec.metric,
         "step": codec.step,
         "lattice": codec.lattice,
+        "rotated": codec.rotated,
         "rounding": store.rounding,
         "depths": [len(table.tree.levels) for table in snapshot.tables],
         "n_probes": probing.n_probes,
@@ -143,6 +144,7 @@ def _store(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Store:
         _finite(settings, "step"),
         as_bytes,
         bool(settings["lattice"]),
+        rotated=bool(settings.get("rotated")),
     )
     if not codec.step:
         raise ValueError("step is 0")

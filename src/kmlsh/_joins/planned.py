@@ -13,7 +13,8 @@ from kmlsh._base.workers import Workers
 from kmlsh._recall import planner
 from kmlsh._recall.estimate import EXACT, Recall, warn_if_short
 from kmlsh._recall.pilot import Workload
-from kmlsh._recall.self_joins import self_graph, self_pairs
+from kmlsh._recall.self_graph import self_graph
+from kmlsh._recall.self_pairs import self_pairs
 from kmlsh._store.store import Store
 from kmlsh._tables import search
 from kmlsh._tables.cells import CellPairs

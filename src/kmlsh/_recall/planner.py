@@ -21,6 +21,7 @@ from kmlsh._recall.sample import (
     Sample,
     Surroundings,
     audit,
+    draw_among_crowds,
     draw_fresh,
     draw_sample,
     pool_size,
@@ -174,7 +175,7 @@ class Sampler:
     def steering(self) -> tuple[Sample, list[Surroundings]]:
         how = self._question, self._n_steering, self.rng, self._workers
         if self._workload.is_join:
-            return draw_sample(self._brute, self._steering_pool, *how), []
+            return self._drawn(self._steering_pool, self._n_steering), []
         sample, around = draw_fresh(self._brute, self._steering_pool, *how, np.inf)
         if self._steering_pool.own_rows is not None:
             return sample, [around]
@@ -183,8 +184,13 @@ class Sampler:
 
     def checking(self) -> Sample:
         """The audit's sample, for a join."""
-        how = self._question, self._n_audit, self.rng, self._workers
-        return draw_sample(self._brute, self._audit_pool, *how)
+        return self._drawn(self._audit_pool, self._n_audit)
+
+    def _drawn(self, pool: Queries, size: int) -> Sample:
+        question, how = self._question, (size, self.rng, self._workers)
+        if self._workload.self_join and question.radius is not None:
+            return draw_among_crowds(self._brute, pool, question.radius, *how)
+        return draw_sample(self._brute, pool, question, *how)
 
     def completed(
         self, steering: Sample, kinds: list[Surroundings]

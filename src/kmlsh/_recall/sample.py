@@ -15,6 +15,7 @@ from kmlsh._tables.searcher import Queries, Question, Searcher
 _KEPT = 16  # neighbours kept for each query; they stand for the rest
 _POOL_FACTOR = 16  # rows looked at cheaply for each one that is sampled
 _POOL_SHARE = 1 / 128  # of the stored rows, against which the pool counts its neighbours
+_CROWD_SHARE = 1 / 64  # of them, among which a crowded query has enough
 _MOST_COPIES = 100  # near-copies of a row that are told apart from its neighbours
 _TIER_ROWS, _THINNING = 48, 8  # farther neighbours are sought among ever fewer of the rows
 
@@ -176,6 +177,28 @@ def draw_sample(
     """Sample from a pool in random order. `exact` misses nothing, and has no ids."""
     drawn = _draw(exact, pool, question, size, rng, workers)
     return _with_truth(exact, *drawn, question, rng, workers)
+
+
+def draw_among_crowds(
+    exact: Searcher,
+    pool: Queries,
+    radius: float,
+    size: int,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> Sample:
+    """As `draw_sample`, but a crowded query's count and neighbours come from a few of the rows.
+
+    That serves `Sample.expected`. It cannot serve `Sample.measured`, which needs true counts.
+    """
+    question = Question(radius)
+    queries, weights = _draw(exact, pool, question, size, rng, workers)
+    few = (rng.random(len(exact.store), np.float32) < _CROWD_SHARE).view(np.uint8)
+    seen, neighbours = sample_within(replace(exact, allowed=few), queries, radius, rng, workers)
+    counts, rest = seen / _CROWD_SHARE, np.flatnonzero(seen < 2 * _KEPT)
+    counts[rest], neighbours[rest] = sample_within(exact, queries[rest], radius, rng, workers)
+    radii = np.full(len(queries), radius)
+    return Sample(queries, weights, counts, radii, neighbours)[np.flatnonzero(counts)]
 
 
 def draw_fresh(

@@ -1,6 +1,6 @@
 """Turns vectors into codes: one byte a coordinate, or float32 where bytes are too coarse."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -82,6 +82,7 @@ class Codec:
     as_bytes: bool
     lattice: bool = False  # whole numbers are encoded without loss
     narrow: bool = False  # coarser bytes, for joins, which AVX2 compares more quickly
+    rotated: bool = False  # before rounding, so that a few wide columns do not coarsen the rest
 
     @property
     def dim(self) -> int:
@@ -94,7 +95,8 @@ class Codec:
 
     @property
     def on_sphere(self) -> bool:
-        return self.metric == "cosine"
+        """Codes lead straight back to unit vectors."""
+        return self.metric == "cosine" and not self.rotated
 
     @property
     def pair_cost(self) -> float:
@@ -116,7 +118,7 @@ class Codec:
         errors, clipped = np.empty(len(vectors)), np.empty(len(vectors), np.uint8)
         encode = _native.encode_bytes if self.as_bytes else _native.encode_floats
         cosine = self.metric == "cosine"
-        grid = self.centre, self.step, cosine, self.lattice, self.narrow
+        grid = self.centre, self.step, cosine, self.lattice, self.narrow, self.rotated
         encode(vectors, *grid, codes, errors, clipped)
         return Encoded(vectors, Codes.of(codes, self.narrow), errors, clipped)
 
@@ -151,6 +153,15 @@ def narrow_codec(metric: str, sample: Matrix) -> Codec:
         np.quantile(_native.narrow_steps(points - centre), 1 - _WILD_SHARE, method="lower")
     )
     return Codec(metric, centre, _usable_step(step * 1.02), as_bytes=True, narrow=True)
+
+
+def rotated_codec(codec: Codec, sample: Matrix) -> Codec:
+    """The finest grid of this kind that holds all but a few rows of the sample once rotated."""
+    floats = Codec(codec.metric, codec.centre, codec.step, as_bytes=False, rotated=True)
+    points = floats.encode(sample[:: -(-len(sample) // 2_048)]).codes.values.astype(np.float64)
+    steps = _native.narrow_steps(points) if codec.narrow else np.abs(points).max(axis=1) / 127
+    step = codec.step * float(np.quantile(steps, 1 - _WILD_SHARE, method="lower"))
+    return replace(codec, step=_usable_step(step * 1.1), lattice=False, rotated=True)
 
 
 def _spanning(metric: str, points: Matrix) -> Codec:

@@ -1,10 +1,12 @@
-"""Short codes along the data's principal axes, for joins at a small radius.
+"""Short codes along the data's principal axes, for joins.
 
 A projection never lengthens a distance, so these codes still give a proven lower bound. Where the
-radius is small beside the data's spread, a few axes rule out nearly every pair.
+radius is small beside the data's spread, a few axes rule out nearly every pair. A kNN graph may
+rank by them instead, if a sample shows that this loses little.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +16,10 @@ from kmlsh._base.workers import one_blas_thread
 from kmlsh._store.codec import Codec, Codes, Encoded, byte_pair_cost, rounding_of
 from kmlsh._store.vectors import Vectors
 
-_WIDTHS = (16, 32, 48, 64, 96)
-_TRAINING_ROWS, _TRIAL_ROWS = 1_024, 2_048
+_WIDTHS = (16, 32, 48, 64, 96, 128, 160, 192, 224, 256, 320, 384, 512)
+_MOST_FOR_A_RADIUS = 96  # a radius that needs more lets too many pairs through
+_LEAST_ROWS, _TRIAL_ROWS = 12_288, 2_048
+_FEWEST_TRAINING_ROWS, _TRAINING_ROWS_AN_AXIS = 1_024, 10
 _SCANNED_SHARE = 0.01  # of all pairs, in a typical join
 _SAMPLED_QUERIES = 6_000  # whose true neighbours its plan seeks
 _SPAN_DEVIATIONS = 4.5
@@ -40,73 +44,86 @@ class ProjectedCodec(Codec):
 
     def encode(self, vectors: Matrix, into: Matrix | None = None) -> Encoded:
         full = self.full.encode(vectors)
-        short = self.short.encode(_products(full.codes, self.basis), into)
+        short = self.shorten(full.codes, into)
         errors = short.errors + full.errors * (self.full.step / self.step)
         no_upper_bounds = np.ones(len(vectors), np.uint8)
         return Encoded(vectors, short.codes, errors, no_upper_bounds)
 
+    def shorten(self, codes: Codes, into: Matrix | None = None) -> Encoded:
+        return self.short.encode(_products(codes, self.basis), into)
+
+
+class Axes(NamedTuple):
+    """Principal axes of some codes, and the numbers of them that are worth trying."""
+
+    full: Codec
+    sample: Codes
+    rows: Matrix  # (axes, width), near-orthonormal. Any rows would be correct.
+    widths: list[int]
+
+    @classmethod
+    def of(cls, codec: Codec, vectors: Vectors, most: int = _WIDTHS[-1]) -> "Axes | None":
+        """By subspace iteration. None where too little could be saved."""
+        limit = min(most, 0.6 * codec.dim, np.sqrt(6 * len(vectors)))
+        widths = [width for width in _WIDTHS if width <= limit]
+        if not codec.as_bytes or not widths or len(vectors) < _LEAST_ROWS:
+            return None
+        rng, count = np.random.default_rng(0), widths[-1]
+        size = max(_FEWEST_TRAINING_ROWS, _TRAINING_ROWS_AN_AXIS * count)
+        sample = codec.encode(vectors[rng.choice(len(vectors), size, replace=False)]).codes
+        points = sample.values.astype(np.float32)
+        points -= points.mean(axis=0)
+        # The matrices are small. BLAS threads would gain nothing, and then spin beside our own.
+        with one_blas_thread():
+            if points.shape[1] <= 3 * count:
+                axes = np.linalg.eigh(points.T @ points)[1]
+            else:
+                axes = rng.standard_normal((points.shape[1], count + 8), np.float32)
+                for _ in range(2):
+                    axes = np.linalg.qr(points.T @ (points @ axes))[0]
+                along = points @ axes
+                axes = axes @ np.linalg.eigh(along.T @ along)[1]
+        return cls(codec, sample[:_FEWEST_TRAINING_ROWS], axes.T[::-1][:count], widths)
+
+    def codec(self, width: int, held: float = 0.99) -> ProjectedCodec:
+        """Clipping keeps lower bounds, so only a share of the rows need be `held` by the grid."""
+        full, axes = self.full, np.ascontiguousarray(self.rows[:width], np.float64)
+        unit = _native.narrow_steps(axes).max() if full.narrow else np.abs(axes).max() / 127
+        whole = np.rint(np.vstack([0 * axes[:1], axes / unit]))
+        basis = Codes.of(whole.astype(np.int8), full.narrow)
+        with one_blas_thread():  # the most by which `_products` can lengthen a difference
+            stretch = 2 * np.sqrt(np.linalg.eigvalsh(whole @ whole.T)[-1]) * (1 + 1e-9)
+        products = _products(self.sample, basis)
+        step = max(float(products[:, 0].std()), 1.0) * _SPAN_DEVIATIONS / 254
+        centre = products.mean(axis=0)
+        if full.narrow:
+            step = max(step, float(np.quantile(_native.narrow_steps(products - centre), held)))
+        short = Codec("euclidean", centre, step, as_bytes=True, narrow=full.narrow)
+        grid = full.metric, full.centre, step * float(full.step / stretch)
+        return ProjectedCodec(*grid, True, narrow=full.narrow, full=full, basis=basis, short=short)
+
 
 def shortened(codec: Codec, vectors: Vectors, radius: float) -> Codec:
     """The projection of `codec` that makes a join at this radius cheapest, or `codec` itself."""
-    widths = [width for width in _WIDTHS if 2 * width <= codec.dim]
-    if not codec.as_bytes or not widths or len(vectors) < 12 * _TRAINING_ROWS:
+    if (axes := Axes.of(codec, vectors, _MOST_FOR_A_RADIUS)) is None:
         return codec
-    # The matrices are small. BLAS threads would gain nothing, and then spin beside our own.
-    with one_blas_thread():
-        return _cheapest(codec, vectors, radius, widths)
-
-
-def _cheapest(codec: Codec, vectors: Vectors, radius: float, widths: list[int]) -> Codec:
-    rng = np.random.default_rng(0)
-    rows = rng.choice(len(vectors), _TRAINING_ROWS + _TRIAL_ROWS, replace=False)
-    sample = codec.encode(vectors[rows])
-    axes = _principal_axes(sample.codes.values[:_TRAINING_ROWS], widths[-1], rng)
-    scanned = _SCANNED_SHARE + _SAMPLED_QUERIES / len(vectors)
-    trial = sample.codes.values[_TRAINING_ROWS:].astype(np.float32)
+    rows = np.random.default_rng(1).choice(len(vectors), _TRIAL_ROWS, replace=False)
+    sample, scanned = codec.encode(vectors[rows]), _SCANNED_SHARE + _SAMPLED_QUERIES / len(vectors)
+    trial = sample.codes.values.astype(np.float32)
     trial -= trial.mean(axis=0)
-    points = trial @ axes.T
     steps = min(float(codec.steps(radius)) + 2 * rounding_of(sample), 1e9)
-    unavoidable = _share_within(trial, steps)
-
-    def cost(width: int) -> float:
-        rounding = float(points[:, 0].std()) * _SPAN_DEVIATIONS / 254 * (width / 8) ** 0.5
-        needless = max(_share_within(points[:, :width], steps + 2 * rounding) - unavoidable, 0)
-        settling = codec.true_distance_cost + _LISTING_COST
-        return scanned * byte_pair_cost(width) + needless * settling / 2
-
-    least, width = min((cost(width), width) for width in widths)
-    if least >= 0.7 * scanned * codec.pair_cost:  # projecting is not free
-        return codec
-    return _projected(codec, sample.codes, axes[:width])
-
-
-def _principal_axes(codes: Matrix, count: int, rng: np.random.Generator) -> Matrix:
-    """(count, width) near-orthonormal rows, by subspace iteration. Any rows would be correct."""
-    points = codes.astype(np.float32)
-    points -= points.mean(axis=0)
-    axes = rng.standard_normal((points.shape[1], count + 8), np.float32)
-    for _ in range(2):
-        axes = np.linalg.qr(points.T @ (points @ axes))[0]
-    along = points @ axes
-    principal: Matrix = (axes @ np.linalg.eigh(along.T @ along)[1][:, ::-1]).T[:count]
-    return principal
-
-
-def _projected(codec: Codec, sample: Codes, axes: Matrix) -> ProjectedCodec:
-    basis = sample.nearest_codes(np.vstack([0 * axes[:1], axes * (127 / np.abs(axes).max())]))
-    whole = basis.values.astype(np.float64)
-    # The most by which `_products` can lengthen a difference.
-    stretch = 2 * np.sqrt(np.linalg.eigvalsh(whole @ whole.T)[-1]) * (1 + 1e-9)
-    # Clipping keeps lower bounds, so the first axis gives up its tails for a finer grid.
-    products = _products(sample, basis)
-    step = max(float(products[:, 0].std()), 1.0) * _SPAN_DEVIATIONS / 254
-    centre = products.mean(axis=0)
-    if codec.narrow:
-        step = max(step, float(np.quantile(_native.narrow_steps(products - centre), 0.9)))
-    short = Codec("euclidean", centre, step, as_bytes=True, narrow=codec.narrow)
-    step *= float(codec.step / stretch)
-    grid = codec.metric, codec.centre, step
-    return ProjectedCodec(*grid, True, narrow=codec.narrow, full=codec, basis=basis, short=short)
+    least, chosen = 0.7 * scanned * codec.pair_cost, 0  # projecting is not free
+    with one_blas_thread():
+        points, unavoidable = trial @ axes.rows.T, _share_within(trial, steps)
+        coarsest = float(points[:, 0].std()) * _SPAN_DEVIATIONS / 254
+        for width in axes.widths:
+            if (cost := scanned * byte_pair_cost(width)) < least:
+                passing = _share_within(points[:, :width], steps + coarsest * (width / 2) ** 0.5)
+                cost += (
+                    max(passing - unavoidable, 0) * (codec.true_distance_cost + _LISTING_COST) / 2
+                )
+                least, chosen = min((least, chosen), (cost, width))
+    return axes.codec(chosen, held=0.9) if chosen else codec
 
 
 def _products(codes: Codes, basis: Codes) -> Matrix:

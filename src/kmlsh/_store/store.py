@@ -15,9 +15,10 @@ from kmlsh._store.codec import (
     byte_codec,
     float_codec,
     narrow_codec,
+    rotated_codec,
     rounding_of,
 )
-from kmlsh._store.projection import shortened
+from kmlsh._store.projection import ProjectedCodec, shortened
 from kmlsh._store.vectors import Vectors, blocks
 
 _SAMPLED_VALUES = 1 << 21
@@ -70,7 +71,7 @@ class Store:
         rows = _native.CodedRows(
             self.codes.native, self.clipped, vectors.given, vectors.added, vectors.places
         )
-        grid = _native.Metric[codec.metric], codec.centre, codec.step, codec.lattice
+        grid = _native.Metric[codec.metric], codec.centre, codec.step, codec.lattice, codec.rotated
         return _native.Searcher(rows, *grid, self.rounding, tables, probing, allowed, ids)
 
     def take(self, rows: Matrix, workers: Workers) -> "Store":
@@ -118,6 +119,21 @@ def encode_store(vectors: Vectors, codec: Codec, workers: Workers) -> Store:
     return Store(codec, vectors, codes, clipped if clipped.any() else None, rounding)
 
 
+def shortened_store(store: Store, codec: ProjectedCodec, workers: Workers) -> Store:
+    """For ranking only: its keys prove nothing, and the rows that are clipped stay the same."""
+    workers.stage = "Encoding"
+    values, bias = codec.blank(len(store)), np.empty(len(store), np.int32)
+
+    def shorten(part: slice) -> float:
+        short = codec.shorten(store.codes[part], values[part])
+        assert short.codes.bias is not None
+        bias[part] = short.codes.bias
+        return rounding_of(short)
+
+    rounding = max(workers.map(shorten, blocks(len(store), 8 * codec.width), brief=True))
+    return Store(codec, store.vectors, Codes(values, bias, codec.narrow), store.clipped, rounding)
+
+
 def count_copies(steps: Doubles) -> Longs:
     """How many of a row's nearest others, given by ascending distance, are its near-copies."""
     ends = (steps[:, 1:] > _COPIES_END * steps[:, :-1]) & np.isfinite(steps[:, 1:])
@@ -128,19 +144,27 @@ def _choose_codec(vectors: Vectors, metric: str, workers: Workers, narrow: bool)
     """Bytes if they are lossless, or fine beside the distances between neighbours."""
     rows, dim = vectors.shape
     size = min(rows, 32_768, max(512, _SAMPLED_VALUES // dim))
-    sample = vectors[np.sort(np.random.default_rng(0).choice(rows, size, replace=False))]
+    # In random order, so that no stride through it falls in step with a pattern in the rows.
+    sample = vectors[np.random.default_rng(0).choice(rows, size, replace=False)]
 
     def fine(codec: Codec, share: float, slack: float) -> bool:
         coded = encode_store(Vectors(sample), codec, workers)
         return 2 * coded.rounding <= slack * _neighbour_steps(coded, share)
 
+    def fine_form(codec: Codec, share: float, slack: float) -> Codec | None:
+        if dim <= _FLOATS_UP_TO_DIM:
+            return None
+        if fine(codec, share, slack):
+            return codec
+        rotated = rotated_codec(codec, sample)
+        return rotated if rotated.step < codec.step and fine(rotated, share, slack) else None
+
     if metric != "chebyshev" and dim <= MAX_BYTE_DIM:
-        many_columns = dim > _FLOATS_UP_TO_DIM
         # A tree join zooms in on clumps, so only the sparser rows need be told apart.
-        if narrow and many_columns and fine(codec := narrow_codec(metric, sample), 0.6, 0.3):
+        if narrow and (codec := fine_form(narrow_codec(metric, sample), 0.6, 0.3)):
             return codec
         codec = byte_codec(metric, sample)
-        if codec.lattice or (many_columns and fine(codec, 0.25, _COARSEST_SLACK)):
+        if codec.lattice or (codec := fine_form(codec, 0.25, _COARSEST_SLACK)):
             return codec
     return float_codec(metric, sample)
 

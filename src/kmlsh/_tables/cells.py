@@ -18,8 +18,9 @@ from kmlsh._tables.table import CellLists
 CELL_ROWS = 400
 _STEADY_TABLES = 24  # after these, cells grow, since the pairs that are left are hard ones
 _MOST_AT_ONCE = 16  # tables that are made ahead, one a thread
-_SHARE_ROWS, _SHARES_A_THREAD = 32_768, 6
+_SHARE_ROWS, _CLUMP_SHARE_ROWS, _SHARES_A_THREAD = 32_768, 2_048, 6
 _VACANT = np.iinfo(np.uint64).max
+_FOR_GOOD = 2**31  # votes
 _MET, _ASKS = 1, 2  # roles
 
 
@@ -28,7 +29,7 @@ def stored_rows(store: Store) -> _native.StoredRows:
 
 
 def split_tables(
-    store: Store, least_rows: int, radius: float | None, seed: int, workers: Workers
+    store: Store, least_rows: int, radius: float | None, seed: int, workers: Workers, start: int = 0
 ) -> Iterator[CellLists]:
     """Ever more trees (see splitting.hpp). Each depends only on the seed and its number."""
     rows, at_once = stored_rows(store), min(workers.threads, _MOST_AT_ONCE)
@@ -40,7 +41,7 @@ def split_tables(
         reach = -1.0 if radius is None else radius
         return CellLists(*_native.split_rows(rows, size, reach, lot, workers.cancelled))
 
-    for first in count(0, at_once):
+    for first in count(start, at_once):
         yield from workers.map(split, range(first, first + at_once))
 
 
@@ -90,55 +91,92 @@ def list_length(k: int) -> int:
     return max(k + k // 4 + 2, 8) // 4 * 4 + 3
 
 
-class NearestLists:
-    """The nearest rows so far of every row; see nearest_lists.hpp."""
+class Ranking(NamedTuple):
+    """Codes by which lists go. Keys under `trusted` are too coarse for that."""
 
-    def __init__(self, store: Store, k: int, trusted_key: int) -> None:
-        self._rows, self._k, self._trusted = stored_rows(store), k, trusted_key
-        self._chebyshev = store.codec.metric == "chebyshev"
-        self._words = aligned_empty((len(store), 1 + list_length(k)), np.uint64)
+    store: Store
+    trusted: int
+
+
+class NearestLists:
+    """The nearest rows so far of every row; see nearest_lists.hpp.
+
+    They are filled by one ranking, which may have short codes, and settled by the `full` one.
+    """
+
+    def __init__(self, filling: Ranking, full: Ranking, k: int) -> None:
+        self.shortened = filling is not full
+        self._rows = stored_rows(filling.store)
+        self._full_rows = stored_rows(full.store) if self.shortened else None
+        self._filling, self._full, self._k = filling, full, k
+        self._words = aligned_empty((len(full.store), 1 + list_length(k)), np.uint64)
         self._words[:] = np.array([0] + [_VACANT] * list_length(k), np.uint64)
+        self._enough_votes = _FOR_GOOD
+        self._roles: Flags | None = None
+
+    def join_clump(self, rows: Numbers, workers: Workers) -> None:
+        """All pairs of these rows. The cuts are fixed, since each share zooms in for itself."""
+        cell = CellLists(np.array([0, len(rows)]), rows)
+        parts = slices(len(rows), _CLUMP_SHARE_ROWS)
+        self._run([_Share(cell, None, part.start, part.stop) for part in parts], True, workers)
+
+    def finish(self, rows: Numbers) -> None:
+        """These rows neither search nor walk again."""
+        if self._roles is None:
+            self._roles = np.full(len(self._words), _ASKS, np.uint8)
+        self._roles[rows], self._words[rows, 0] = _MET, _FOR_GOOD
 
     def join(self, table: CellLists, enough_votes: int, workers: Workers) -> None:
         """Rows with `enough_votes` are finished: they are still found, but do not search."""
         assert table.members is not None
-        self._lists = _native.NearestLists(self._words, self._k, self._trusted, enough_votes)
-        self._order = table.members
-        self._run(_shares(table, None, workers), workers)
+        self._enough_votes, self._order = enough_votes, table.members
+        self._run(_shares(table, None, workers), False, workers)
 
     def join_guests(self, hosts: CellLists, waves: Iterable[CellLists], workers: Workers) -> None:
-        self._words[:, 0] = 0  # the votes give way to locks
         for guests in waves:
-            self._run(_shares(guests, hosts, workers), workers)
+            self._run(_shares(guests, hosts, workers), True, workers)
 
-    def _run(self, shares: list[_Share], workers: Workers) -> None:
+    def _run(self, shares: list[_Share], locking: bool, workers: Workers) -> None:
+        if locking:
+            self._words[:, 0] = 0  # the votes give way to locks
+        lists = self._native()
         workers.map(
-            lambda share: share.native(self._rows, None, workers).nearest(self._lists), shares
+            lambda share: share.native(self._rows, self._roles, workers).nearest(lists, locking),
+            shares,
         )
+
+    def _native(self) -> _native.NearestLists:
+        return _native.NearestLists(self._words, self._k, self._filling.trusted, self._enough_votes)
+
+    def _settled(self, rows: Numbers, beam: int) -> tuple[Doubles, Longs, int]:
+        full = self._full_rows, self._full.trusted
+        return _native.settle_lists(self._rows, self._native(), beam, rows, *full)
 
     def balls(self) -> Doubles:
         """Each row's k-th distance so far, in steps; the largest of them for a row without one."""
         keys = (self._words[:, self._k] >> np.uint64(32)).astype(np.uint32).view(np.float32)
-        balls = (keys if self._chebyshev else np.sqrt(keys)).astype(np.float64)
+        chebyshev = self._full.store.codec.metric == "chebyshev"
+        balls = (keys if chebyshev else np.sqrt(keys)).astype(np.float64)
         return np.nan_to_num(balls, nan=float(np.fmax.reduce(balls, initial=0)))
 
-    def rehearse(self, rows: Numbers, beam: int) -> tuple[Doubles, float]:
+    def rehearse(self, rows: Numbers, beam: int, workers: Workers) -> tuple[Doubles, float]:
         """The distances that `graph` would give these rows, and how many others each looks at."""
-        distances, _, looked_at = _native.settle_lists(self._rows, self._lists, beam, rows)
-        return distances, looked_at / len(rows)
+        parts = np.array_split(rows, min(workers.threads, 8))
+        distances, _, looks = zip(
+            *workers.map(lambda part: self._settled(part, beam), parts, brief=True), strict=True
+        )
+        return np.concatenate(distances), sum(looks) / len(rows)
 
-    def graph(self, beam: int, workers: Workers) -> tuple[Doubles, Longs]:
+    def graph(self, beam: int, workers: Workers) -> tuple[Doubles, Numbers]:
         """A row that has met fewer than k others ends in infinite distances."""
         shape = len(self._words), self._k
-        distances, ids = np.empty(shape), np.empty(shape, np.int64)
+        distances, ids = np.empty(shape), np.empty(shape, np.uint32)
 
         def settle(part: slice) -> None:
             rows = self._order[part]  # cell by cell, so that their neighbours are in the cache
-            distances[rows], ids[rows], _ = _native.settle_lists(
-                self._rows, self._lists, beam, rows
-            )
+            distances[rows], ids[rows], _ = self._settled(rows, beam)
 
-        workers.map(settle, slices(shape[0], max(1, 50_000 // self._k)), brief=True)
+        workers.map(settle, slices(shape[0], max(1, 25_000 // self._k)), brief=True)
         return distances, ids
 
 

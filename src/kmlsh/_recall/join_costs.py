@@ -1,0 +1,114 @@
+"""What the ways of a self-join would cost: trees, one probed table, and exact search."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+
+from kmlsh._base.workers import Workers
+from kmlsh._recall import judges
+from kmlsh._recall.pilot import Shape, Workload
+from kmlsh._recall.planner import Sampler
+from kmlsh._recall.sample import Sample
+from kmlsh._store.store import Store
+from kmlsh._tables import cells
+from kmlsh._tables.cells import pairs_a_row
+from kmlsh._tables.searcher import Question
+from kmlsh._tables.table import CellLists
+
+TRIAL_TABLES = 4
+_SAMPLED_QUERIES = 800
+_ROUTED_PAIRS = 100  # a row's comparisons with centroids, in one tree
+_CROWDED = 200  # neighbours a row
+_BEFORE_WALKING = 1.6  # times the misses allowed, which walks then bring under the target
+_PROBING_SURCHARGE = 1.35  # the pilot leaves out the lists of guests, and copying their codes
+_AXES_COST = 160  # for each entry of the covariance matrix
+_SHORTEST_SHORTENED = 257  # columns; for fewer, a tree spends most of its time on other things
+
+
+class JoinPlanner:
+    """Costs are for one row, in the pilot's units. `codec` is that of the trees."""
+
+    def __init__(
+        self, store: Store, question: Question, recall: float, seed: int, workers: Workers
+    ) -> None:
+        workers.stage = "Planning"
+        once = question.k is None
+        workload = Workload(len(store), True, self_join=True, later_only=once, mutual=not once)
+        self.sampler = Sampler(store, question, recall, workload, None, seed, workers)
+        self.pilot, self.question, self.recall = self.sampler.pilot(), question, recall
+        self.codec, self.crowded = store.codec, self.pilot.costs.neighbours > _CROWDED
+        self._exact, self._spent = self.pilot.exact_shape().cost, 0.0
+
+    def exact_is_as_cheap(self) -> bool:
+        output, least = self.pilot.costs.output, TRIAL_TABLES * self._tree(cells.CELL_ROWS / 4)
+        sampling = _SAMPLED_QUERIES * self.codec.pair_cost
+        # A crowd's pairs take as long to list either way, but trees merge or count them far sooner.
+        return self._exact - output <= min(output, least) + 2 * (least + sampling)
+
+    def trial(self, made: list[CellLists], trees: Iterator[CellLists]) -> list[CellLists]:
+        """Enough tables to show how many more a join would need."""
+        self.pilot.workers.stage = f"Making {TRIAL_TABLES} tables"
+        tables = made + list(islice(trees, max(TRIAL_TABLES - len(made), 0)))
+        self.pilot.workers.stage = "Planning"
+        return tables
+
+    def cheapest(
+        self, trial: Sequence[CellLists], sample: Sample, walks: bool, clumped: bool = False
+    ) -> Shape | str:
+        """The shape of a probed table, or else "trees" or "exact"."""
+        output = self.pilot.costs.output
+        trees, exact = self._trees(trial, sample, walks), (self._exact - output) / 1.3
+        ways: list[tuple[float, Shape | str]] = [
+            (trees + output, "trees"),
+            (exact + output, "exact"),
+        ]
+        # Only trees let a crowded row stop early, and zoom in on a clump.
+        if not (self.crowded or clumped) and trees + output > 2 * self.pilot.least_cost():
+            shape = self.pilot.best_shape(sample, self.question, self.recall)
+            ways.append((_PROBING_SURCHARGE * shape.cost, shape))
+        return min(ways, key=lambda way: way[0])[1]
+
+    def shortening_may_pay(self, trial: Sequence[CellLists], sample: Sample) -> bool:
+        """Whether codes of half the width would save more than their axes and their making cost."""
+        codec, dim = self.codec, self.codec.dim
+        if not codec.narrow or dim < _SHORTEST_SHORTENED:
+            return False
+        axes = _AXES_COST * dim * min(dim, 1_000) / len(self.pilot.store)
+        return self._trees(trial, sample, walks=True) / 3 > axes + dim / 2 * codec.pair_cost
+
+    def joins_whole(self, n_rows: int, trial: Sequence[CellLists], sample: Sample) -> bool:
+        """Whether all the pairs of a clump are fewer than those of the trees that it would need."""
+        needed = _tables_needed(trial, sample, self.recall)
+        return n_rows / 2 < needed * (cells.CELL_ROWS / 2 + _ROUTED_PAIRS)
+
+    def affords_more_than(self, table: CellLists) -> bool:
+        self._spent += self._tree(pairs_a_row(table))
+        return self._spent < self._exact
+
+    def walking_pays(self, looks: float, n_tables: int, excess: float, table: CellLists) -> bool:
+        """Whether it costs less than the tables that would remove `excess` times the misses."""
+        further = max(n_tables, 4) * (float(excess**0.7) - 1)
+        return looks * (10 + self.codec.width / 30) < further * self._tree(pairs_a_row(table))
+
+    def _trees(self, trial: Sequence[CellLists], sample: Sample, walks: bool) -> float:
+        each = self._tree(float(np.mean([pairs_a_row(table) for table in trial])))
+        aim = 1 - (1 - self.recall) * (_BEFORE_WALKING if walks else 1)
+        return each * _tables_needed(trial, sample, aim)
+
+    def _tree(self, pairs: float) -> float:
+        return (pairs + _ROUTED_PAIRS) * self.codec.pair_cost + 120 + self.codec.width / 2
+
+
+def _tables_needed(trial: Sequence[CellLists], sample: Sample, recall: float) -> float:
+    """If each pair's chance of sharing a cell follows the Beta law that fits the trial's votes."""
+    votes, count, needed = judges.sample_votes(trial, sample), len(trial), 1.0
+    for weights in sample.weights, sample.weights * sample.counts:
+        each = sample.kept * (weights / sample.kept.sum(axis=1) / weights.sum())[:, None]
+        mean = float(np.clip((each * votes).sum() / count, 1e-4, 1 - 1e-4))
+        square = float((each * votes * (votes - 1)).sum()) / count / (count - 1)
+        size = max(mean * (1 - mean) / max(square - mean**2, 1e-6) - 1, 0.1)
+        steps = np.arange(10_000)
+        misses = np.cumprod(((1 - mean) * size + steps) / (size + steps))
+        needed = max(needed, 1 + float((misses > 1 - recall).sum()))
+    return needed

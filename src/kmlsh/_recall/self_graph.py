@@ -1,0 +1,152 @@
+"""Takes a kNN graph to its recall by the cheapest way, and measures it.
+
+Tables are added until a steering sample is content. An audit sample, which had no say, gives the
+recall that is reported. None means that exact search is cheapest.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+
+from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers
+from kmlsh._base.workers import Workers
+from kmlsh._recall.clumps import find_clumps, outside
+from kmlsh._recall.estimate import Recall, count_found
+from kmlsh._recall.join_costs import TRIAL_TABLES, JoinPlanner
+from kmlsh._recall.pilot import Shape
+from kmlsh._recall.probed_table import ProbedTable
+from kmlsh._recall.ranking import Nearest, full_ranking, short_ranking
+from kmlsh._recall.sample import Sample
+from kmlsh._recall.steering import FEW_QUERIES, certified_reach, misses_shown
+from kmlsh._store.store import Store
+from kmlsh._tables.cells import NearestLists, list_length, split_tables
+from kmlsh._tables.search import nearest
+from kmlsh._tables.searcher import Queries, Question, Searcher
+from kmlsh._tables.table import CellLists
+
+_CELL_ROWS_A_NEIGHBOUR = 10
+_RANKING_SHARE = 0.1  # of the misses allowed, that ranking by codes may cause
+_SHORTENING_SHARE = 0.3  # and by short codes, before walks mend most of that
+_BEAM = 15
+
+
+def self_graph(
+    vectors: Matrix, k: int, recall: float, metric: str, seed: int, workers: Workers
+) -> tuple[Doubles, Longs, Recall] | None:
+    """Each row's k nearest others."""
+    store = Store.of(vectors, metric, workers, narrow=True)
+    planner = JoinPlanner(store, Question(k=k), recall, seed, workers)
+    if planner.exact_is_as_cheap() or not (graph := _graph(store, k, planner, seed, workers)):
+        return None
+    distances, ids = graph
+    short, brute = np.flatnonzero(np.isinf(distances[:, -1])), Searcher.brute_force(store)
+    distances[short], ids[short] = nearest(brute, Queries.stored(store)[short], k, workers)
+    workers.stage = "Measuring recall"
+    checking = planner.sampler.checking()
+    del store, planner, brute  # to make room for the wider ids
+    measured = checking.measured(_found(checking, distances[checking.own_rows]))
+    return distances, ids.astype(np.int64), measured
+
+
+def _graph(
+    store: Store, k: int, planner: JoinPlanner, seed: int, workers: Workers
+) -> tuple[Doubles, Numbers] | None:
+    allowed, rng, asking = (
+        1 - planner.recall,
+        planner.sampler.rng,
+        planner.sampler.steering_queries(),
+    )
+    count = min(2 * list_length(k), len(store) - 1)
+    distances, rows = nearest(Searcher.brute_force(store), asking, count, workers)
+    steering = Sample.of_nearest(asking, distances[:, :k], rows[:, :k], rng)
+    around = Nearest(steering.own_rows, rows, distances, k)
+    if (full := full_ranking(store, around, _RANKING_SHARE * allowed)) is None:
+        return None
+
+    cell_rows = _CELL_ROWS_A_NEIGHBOUR * k
+    trees = split_tables(store, cell_rows, None, seed, workers)
+    trial, clumps = planner.trial([], trees), find_clumps(store, around, workers)
+    whole = [c for c in clumps if planner.joins_whole(len(c.rows), trial, steering[c.sampled])]
+    rest, filling = steering[outside(whole, len(steering))], full
+    way: Shape | str = "trees"
+    if len(rest) >= FEW_QUERIES:
+        if planner.shortening_may_pay(trial, rest):
+            sharp = around.some(outside(clumps, len(steering)))
+            filling = short_ranking(store, sharp, _SHORTENING_SHARE * allowed, workers) or full
+        if filling is full:
+            way = planner.cheapest(trial, rest, store.codec.as_bytes, bool(clumps))
+        else:
+            planner.codec = filling.store.codec
+            trees = split_tables(filling.store, cell_rows, None, seed, workers, TRIAL_TABLES)
+    if way == "exact":
+        return None
+    trees = chain([CellLists(table.offsets, table.members) for table in trial], trees)
+    del trial  # with their labels
+
+    lists = NearestLists(filling, full, k)
+    for clump in whole:
+        workers.stage = "Joining a clump"
+        lists.join_clump(clump.rows, workers)
+    for clump in whole:
+        balls = lists.balls()[clump.rows] * filling.store.codec.step
+        lists.finish(clump.rows[balls < clump.room])
+    if isinstance(way, Shape):
+        table = ProbedTable.train(store, way, False, rng, workers)
+        _probe(table, lists, steering, 1 - allowed * (1 - _RANKING_SHARE / 4), workers)
+    beam = _add_trees(trees, lists, planner, steering, isinstance(way, Shape), workers)
+    del trees
+    workers.stage = "Computing distances"
+    return None if beam is None else lists.graph(beam, workers)
+
+
+def _probe(
+    table: ProbedTable, lists: NearestLists, steering: Sample, aim: float, workers: Workers
+) -> None:
+    workers.stage = "Joining home cells"
+    lists.join(table.homes, 2**31, workers)
+    balls = lists.balls()
+    reach = certified_reach(steering, table.needs(steering, balls, workers), aim)
+    workers.stage = "Joining cells in reach"
+    lists.join_guests(table.homes, table.guests(reach, balls, workers), workers)
+
+
+def _add_trees(
+    trees: Iterator[CellLists],
+    lists: NearestLists,
+    planner: JoinPlanner,
+    steering: Sample,
+    started: bool,
+    workers: Workers,
+) -> int | None:
+    """Until the steering rows have their recall. Returns the beam with which they do."""
+    k, allowed = int(steering.counts[0]), 1 - planner.recall
+
+    def misses(beam: int) -> tuple[float, float]:
+        distances, looks = lists.rehearse(steering.own_rows, beam, workers)
+        shares = _found(steering, distances) / k
+        return misses_shown(shares, steering.counts, steering.weights), looks
+
+    for number, table in enumerate(trees):
+        if number or started:
+            plain, _ = misses(0)
+            if plain <= allowed:
+                return 0
+            walked, looks = misses(_BEAM) if plain < 8 * allowed else (plain, 0)
+            history = number + 30 * started  # misses then fall as slowly as after so many trees
+            lost = lists.shortened * allowed / 2  # no table mends what short codes drop
+            excess = (plain - lost) / (allowed - lost)
+            if walked <= allowed and planner.walking_pays(looks, history, excess, table):
+                return _BEAM
+        if not planner.affords_more_than(table):
+            break
+        workers.stage = f"Joining table {number + 1}"
+        # This rises with the tables, so that no row stays finished while the join falls short.
+        enough_votes = math.ceil(k * -math.log(allowed) * (0.5 + number / 16))
+        lists.join(table, enough_votes, workers)
+    return None
+
+
+def _found(sample: Sample, distances: Doubles) -> Longs:
+    return count_found(sample.radii, np.arange(len(sample))[:, None], distances)
