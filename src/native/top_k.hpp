@@ -34,7 +34,7 @@ public:
     // `ids` may be null: a row's id is then its number.
     TopK(Comparison& comparison, size_t k, const int64_t* ids, bool lossy)
         : comparison(comparison), k_(k), long_(k > 200), room_(long_ ? 2 * k : k),
-          capacity_((k + k / 2 + 24) / 8 * 8 - 1),
+          capacity_(long_ ? 6 * k : (k + k / 2 + 24) / 8 * 8 - 1),
           usual_length_(std::max(std::min<size_t>(k + 6, 16), shortest_list)), ids_(ids),
           usual_share_(lossy ? std::min(1.0, 1.2 / std::sqrt(comparison.stored.given.dim)) : 1),
           states_(comparison.queries.codes.rows), waiting_(states_.size() * (capacity_ + 1), vacant),
@@ -56,7 +56,7 @@ public:
             settle_one(query, row, key);
         } else if (long_) {
             waiting(query)[state.n_waiting++] = ranked(key, row);
-            if (state.n_waiting == capacity_ && order_waiting(query) > k_ + k_ / 4) settle_waiting(query);
+            if (state.n_waiting == capacity_ && order_waiting(query) > 4 * k_) settle_waiting(query);
         } else {
             wait(query, ranked(key, row));
             if (state.n_waiting == capacity_) settle_waiting(query);
@@ -203,6 +203,7 @@ private:
         const int32_t limit = state.limit;
         for (size_t i = 0; i < state.n_waiting && key_in(list[i]) <= limit; ++i) {
             if (ahead) ahead->advance();
+            else if (long_) comparison.prefetch(query, uint32_t(list[std::min<size_t>(i + rows_ahead, state.n_waiting - 1)]));
             if (key_in(list[i]) <= state.limit) settle_one(query, uint32_t(list[i]), key_in(list[i]));
         }
         if (!ahead) std::fill_n(list, capacity_, vacant);
@@ -216,7 +217,7 @@ private:
         const Neighbour neighbour{comparison.distance(query, row, key), id_of(row), row};
         if (long_) {
             list[state.n_settled++] = neighbour;
-            if (state.n_settled == room_) order_settled(query);
+            if (state.n_settled == room_ || state.n_settled == k_) order_settled(query);
             return;
         }
         size_t place = state.n_settled;

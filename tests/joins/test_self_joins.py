@@ -13,6 +13,7 @@ from kmlsh import _native
 from kmlsh._base.workers import Workers
 from kmlsh._joins.planned import Goal, plan_pairs
 from kmlsh._recall import judges, self_graph
+from kmlsh._recall.clumps import find_clumps, true_nearest
 from kmlsh._recall.join_costs import JoinPlanner
 from kmlsh._recall.sample import draw_among_crowds
 from kmlsh._store import projection
@@ -154,6 +155,20 @@ def test_a_clump_without_structure_is_joined_whole(monkeypatch, metric):
     assert 0.95 <= shares.mean() < 1
     assert np.array_equal(graph.ids, again.ids)
     assert_true_and_sorted(graph, distances)
+
+
+def test_rows_in_a_clump_and_at_its_rim_get_their_true_nearest(metric):
+    rng = np.random.default_rng(0)
+    X = rows("real").copy()
+    X[::3] = X[1] + np.geomspace(1e-6, 3, 1_000)[:, None] * rng.normal(size=(1_000, 40))
+    asking = np.arange(0, 3_000, 2, dtype=np.uint32)
+    with Workers(2) as workers:
+        store = Store.of(X, metric, workers, narrow=True)
+        clumps = find_clumps(store, rng.permutation(asking), workers)
+        distances, _ = true_nearest(store, clumps, asking, 700, workers)
+    assert bool(clumps) == (metric != "chebyshev")
+    true = np.sort(brute.without_self(brute.true_distances(X, X, metric))[asking])[:, :700]
+    assert np.allclose(distances, true, 1e-9, 1e-14)
 
 
 def test_a_crowd_gets_a_cell_to_itself_and_is_sampled_from_a_few_rows():

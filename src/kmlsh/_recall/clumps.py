@@ -1,49 +1,73 @@
-"""Finds the large, tight clumps in which a kNN graph's codes tell no row from another."""
+"""The large, tight clumps of a kNN graph, in which its codes tell no row from another."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from kmlsh._base.arrays import Doubles, Longs, Numbers
+from kmlsh._base.arrays import Doubles, Longs, Mask, Numbers
 from kmlsh._base.workers import Workers
-from kmlsh._recall.ranking import Nearest
 from kmlsh._store.store import Store
-from kmlsh._tables.search import pairs_within
+from kmlsh._tables.search import count_within, nearest, pairs_within
 from kmlsh._tables.searcher import Queries, Searcher
 
-_FEWEST_SAMPLED, _MOST_TRIED = 4, 32
+_MOST_SAMPLED, _FEWEST_SAMPLED, _MOST_TRIED = 1_000, 4, 32
+_FEWEST_ROWS = 500  # fewer fit into a cell, which zooms in for itself
+_CORE, _REACH = 2, 6  # times as far as rounding moves a row
 
 
 class Clump(NamedTuple):
-    rows: Numbers
-    room: Doubles  # for each, the length up to which all of its neighbours are among them
-    sampled: Longs  # its places in the sample
+    rows: Numbers  # ascending
+    room: Doubles  # for each, the steps up to which all of its neighbours are among them
 
 
-def outside(clumps: list[Clump], n_sampled: int) -> Longs:
-    return np.setdiff1d(np.arange(n_sampled), [place for c in clumps for place in c.sampled])
-
-
-def find_clumps(store: Store, sample: Nearest, workers: Workers) -> list[Clump]:
-    """Around sampled rows whose neighbours are all about as near as rounding moves a row."""
-    waiting, clumps = store.codec.steps(sample.distances[:, -1]) < 2 * store.rounding, []
-    codes, reach = store.codes.values[sample.own_rows], 6 * store.rounding
+def find_clumps(store: Store, sampled: Numbers, workers: Workers) -> list[Clump]:
+    """Around the places where several sampled rows are about as near as rounding moves one."""
+    if not store.rounding:
+        return []
+    sampled, clumps = sampled[:_MOST_SAMPLED], list[Clump]()
+    core, reach = (store.codec.distance(times * store.rounding) for times in (_CORE, _REACH))
+    some = store.take(sampled, workers)
+    company = count_within(Searcher.brute_force(some), Queries.stored(some), core, workers)
+    waiting = sampled[company >= _FEWEST_SAMPLED - 1]
     for _ in range(_MOST_TRIED):
-        if waiting.sum() < _FEWEST_SAMPLED:
+        if not len(waiting):
             break
-        first = int(waiting.argmax())
-        keys = np.square(np.subtract(codes, codes[first], dtype=np.int32)).sum(axis=1)
-        sampled = waiting & (keys <= reach**2)
-        waiting = waiting & ~sampled
-        if sampled.sum() >= _FEWEST_SAMPLED:
-            (hits,) = pairs_within(
-                Searcher.brute_force(store),
-                Queries(store.vectors, sample.own_rows[first : first + 1]),
-                store.codec.distance(reach),
-                workers,
-                then=lambda hits: hits,
+        centre = Queries(store.vectors, waiting[:1])
+        (hits,) = pairs_within(
+            Searcher.brute_force(store), centre, reach, workers, then=lambda h: h
+        )
+        order = np.argsort(hits.rows)
+        room = _REACH * store.rounding - store.codec.steps(hits.distances[order])
+        clumps.append(Clump(hits.rows[order], room))
+        waiting = waiting[~np.isin(waiting, hits.rows)]
+    return [clump for clump in clumps if len(clump.rows) >= _FEWEST_ROWS]
+
+
+def in_clumps(rows: Numbers, clumps: list[Clump]) -> Mask:
+    inside = np.zeros(len(rows), bool)
+    for clump in clumps:
+        inside |= np.isin(rows, clump.rows)
+    return inside
+
+
+def true_nearest(
+    store: Store, clumps: list[Clump], rows: Numbers, k: int, workers: Workers
+) -> tuple[Doubles, Longs]:
+    """By exact search. In a clump the stored codes rule out no row, so it gets codes of its own."""
+    distances, ids = np.empty((len(rows), k)), np.empty((len(rows), k), np.int64)
+    waiting, stage = np.ones(len(rows), bool), workers.stage
+    for clump in clumps:
+        asking = np.flatnonzero(waiting & np.isin(rows, clump.rows))
+        if len(asking) and len(clump.rows) > k:
+            vectors = replace(store.vectors, borrowed=True).take(clump.rows, workers)
+            zoomed, workers.stage = Store.of(vectors, store.codec.metric, workers), stage
+            places = np.searchsorted(clump.rows, rows[asking])
+            found = nearest(
+                Searcher.brute_force(zoomed), Queries.stored(zoomed)[places], k, workers
             )
-            order = np.argsort(hits.rows)
-            room = (reach - store.codec.steps(hits.distances[order])) * store.codec.step
-            clumps.append(Clump(hits.rows[order], room, np.flatnonzero(sampled)))
-    return clumps
+            distances[asking], ids[asking] = found[0], clump.rows[found[1]]
+            waiting[asking] = store.codec.steps(found[0][:, -1]) >= clump.room[places]
+    others = Queries(store.vectors, rows[waiting], rows[waiting])
+    distances[waiting], ids[waiting] = nearest(Searcher.brute_force(store), others, k, workers)
+    return distances, ids

@@ -151,9 +151,12 @@ class Sampler:
         cut = -(-len(pool) * self._n_steering // (self._n_steering + self._n_audit))
         self._steering_pool, self._audit_pool = pool[:cut], pool[cut:]
 
-    def steering_queries(self) -> Queries:
-        """For kNN, whose queries are all alike."""
-        return self._steering_pool[: self._n_steering].detached()
+    def graph_rows(self) -> tuple[Numbers, Numbers]:
+        """Those for steering and for the audit, where all are alike and need no weights."""
+        steering, checking = self._steering_pool.own_rows, self._audit_pool.own_rows
+        assert steering is not None
+        assert checking is not None
+        return steering[: self._n_steering], checking[: self._n_audit]
 
     def pilot(self) -> Pilot:
         brute, question, workers = self._brute, self._question, self._workers

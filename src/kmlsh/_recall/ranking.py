@@ -7,23 +7,29 @@ import numpy as np
 from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers
 from kmlsh._base.workers import Workers
 from kmlsh._recall.estimate import count_found
+from kmlsh._recall.sample import Sample
 from kmlsh._store.projection import Axes
 from kmlsh._store.store import Store, shortened_store
 from kmlsh._tables.cells import Ranking, list_length
+from kmlsh._tables.searcher import Queries
 
 _TRIAL_QUERIES = 200
 
 
 class Nearest(NamedTuple):
-    """Sampled rows, each with its true nearest others: k, and more that could pass those."""
+    """Sampled rows, each with its true nearest others: k, and perhaps more."""
 
     own_rows: Numbers
-    rows: Longs
     distances: Doubles
+    rows: Longs
     k: int
 
     def some(self, part: slice | Matrix) -> "Nearest":
-        return Nearest(self.own_rows[part], self.rows[part], self.distances[part], self.k)
+        return Nearest(self.own_rows[part], self.distances[part], self.rows[part], self.k)
+
+    def sample(self, store: Store, rng: np.random.Generator) -> Sample:
+        queries = Queries(store.vectors[self.own_rows], own_rows=self.own_rows)
+        return Sample.of_nearest(queries, self.distances[:, : self.k], self.rows[:, : self.k], rng)
 
     def lost(self, keys: Matrix) -> Doubles:
         """Each row's share of its k nearest that a list would drop if it went by these keys."""

@@ -15,7 +15,8 @@ from kmlsh._tables.searcher import Queries, Question, Searcher
 _KEPT = 16  # neighbours kept for each query; they stand for the rest
 _POOL_FACTOR = 16  # rows looked at cheaply for each one that is sampled
 _POOL_SHARE = 1 / 128  # of the stored rows, against which the pool counts its neighbours
-_CROWD_SHARE = 1 / 64  # of them, among which a crowded query has enough
+_MOST_COUNTED = 64  # of those
+_CROWD_SHARE = 1 / 64  # of the stored rows, among which a crowded query has enough
 _MOST_COPIES = 100  # near-copies of a row that are told apart from its neighbours
 _TIER_ROWS, _THINNING = 48, 8  # farther neighbours are sought among ever fewer of the rows
 
@@ -258,7 +259,9 @@ def _draw(
     some_rows[rng.integers(n_rows, size=int(n_rows * _POOL_SHARE) + 1)] = 1
     if exact.allowed is not None:
         some_rows &= exact.allowed
-    crowding = count_within(replace(exact, allowed=some_rows), pool, question.radius, workers)
+    among = replace(exact, allowed=some_rows)
+    crowding = count_within(among, pool, question.radius, workers, None, _MOST_COUNTED)
+    crowding = np.minimum(crowding, _MOST_COUNTED)
     drawn, weights = draw_by_crowding(crowding, size, rng)
     return pool[drawn].detached(), weights
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers
 from kmlsh._base.workers import Workers
-from kmlsh._recall.clumps import find_clumps, outside
+from kmlsh._recall.clumps import Clump, find_clumps, in_clumps, true_nearest
 from kmlsh._recall.estimate import Recall, count_found
 from kmlsh._recall.join_costs import TRIAL_TABLES, JoinPlanner
 from kmlsh._recall.pilot import Shape
@@ -22,14 +22,13 @@ from kmlsh._recall.sample import Sample
 from kmlsh._recall.steering import FEW_QUERIES, certified_reach, misses_shown
 from kmlsh._store.store import Store
 from kmlsh._tables.cells import NearestLists, list_length, split_tables
-from kmlsh._tables.search import nearest
-from kmlsh._tables.searcher import Queries, Question, Searcher
+from kmlsh._tables.searcher import Question
 from kmlsh._tables.table import CellLists
 
 _CELL_ROWS_A_NEIGHBOUR = 10
 _RANKING_SHARE = 0.1  # of the misses allowed, that ranking by codes may cause
 _SHORTENING_SHARE = 0.3  # and by short codes, before walks mend most of that
-_BEAM = 15
+_BEAMS = (18, 13, 9, 6)
 
 
 def self_graph(
@@ -38,42 +37,49 @@ def self_graph(
     """Each row's k nearest others."""
     store = Store.of(vectors, metric, workers, narrow=True)
     planner = JoinPlanner(store, Question(k=k), recall, seed, workers)
-    if planner.exact_is_as_cheap() or not (graph := _graph(store, k, planner, seed, workers)):
+    if planner.exact_is_as_cheap():
+        return None
+    steering, auditing = planner.sampler.graph_rows()
+    clumps = find_clumps(store, steering, workers)
+    count = min(2 * list_length(k), len(store) - 1)
+    around = Nearest(steering, *true_nearest(store, clumps, steering, count, workers), k)
+    if (graph := _graph(store, around, clumps, planner, seed, workers)) is None:
         return None
     distances, ids = graph
-    short, brute = np.flatnonzero(np.isinf(distances[:, -1])), Searcher.brute_force(store)
-    distances[short], ids[short] = nearest(brute, Queries.stored(store)[short], k, workers)
+    short = np.flatnonzero(np.isinf(distances[:, -1])).astype(np.uint32)
+    distances[short], ids[short] = true_nearest(store, clumps, short, k, workers)
     workers.stage = "Measuring recall"
-    checking = planner.sampler.checking()
-    del store, planner, brute  # to make room for the wider ids
-    measured = checking.measured(_found(checking, distances[checking.own_rows]))
+    checking = Nearest(auditing, *true_nearest(store, clumps, auditing, k, workers), k)
+    audit = checking.sample(store, planner.sampler.rng)
+    measured = audit.measured(_found(audit, distances[auditing]))
+    del store, planner  # to make room for the wider ids
     return distances, ids.astype(np.int64), measured
 
 
 def _graph(
-    store: Store, k: int, planner: JoinPlanner, seed: int, workers: Workers
+    store: Store,
+    around: Nearest,
+    clumps: list[Clump],
+    planner: JoinPlanner,
+    seed: int,
+    workers: Workers,
 ) -> tuple[Doubles, Numbers] | None:
-    allowed, rng, asking = (
-        1 - planner.recall,
-        planner.sampler.rng,
-        planner.sampler.steering_queries(),
-    )
-    count = min(2 * list_length(k), len(store) - 1)
-    distances, rows = nearest(Searcher.brute_force(store), asking, count, workers)
-    steering = Sample.of_nearest(asking, distances[:, :k], rows[:, :k], rng)
-    around = Nearest(steering.own_rows, rows, distances, k)
+    k, own, allowed, rng = around.k, around.own_rows, 1 - planner.recall, planner.sampler.rng
     if (full := full_ranking(store, around, _RANKING_SHARE * allowed)) is None:
         return None
-
-    cell_rows = _CELL_ROWS_A_NEIGHBOUR * k
+    steering, cell_rows = around.sample(store, rng), _CELL_ROWS_A_NEIGHBOUR * k
     trees = split_tables(store, cell_rows, None, seed, workers)
-    trial, clumps = planner.trial([], trees), find_clumps(store, around, workers)
-    whole = [c for c in clumps if planner.joins_whole(len(c.rows), trial, steering[c.sampled])]
-    rest, filling = steering[outside(whole, len(steering))], full
+    trial = planner.trial([], trees)
+    whole = [
+        clump
+        for clump in clumps
+        if planner.joins_whole(len(clump.rows), trial, steering[in_clumps(own, [clump])])
+    ]
+    rest, filling = steering[~in_clumps(own, whole)], full
     way: Shape | str = "trees"
     if len(rest) >= FEW_QUERIES:
         if planner.shortening_may_pay(trial, rest):
-            sharp = around.some(outside(clumps, len(steering)))
+            sharp = around.some(~in_clumps(own, clumps))
             filling = short_ranking(store, sharp, _SHORTENING_SHARE * allowed, workers) or full
         if filling is full:
             way = planner.cheapest(trial, rest, store.codec.as_bytes, bool(clumps))
@@ -90,7 +96,7 @@ def _graph(
         workers.stage = "Joining a clump"
         lists.join_clump(clump.rows, workers)
     for clump in whole:
-        balls = lists.balls()[clump.rows] * filling.store.codec.step
+        balls = lists.balls()[clump.rows] * (filling.store.codec.step / store.codec.step)
         lists.finish(clump.rows[balls < clump.room])
     if isinstance(way, Shape):
         table = ProbedTable.train(store, way, False, rng, workers)
@@ -128,17 +134,26 @@ def _add_trees(
         shares = _found(steering, distances) / k
         return misses_shown(shares, steering.counts, steering.weights), looks
 
+    def least_beam() -> tuple[int, float]:
+        least = 0, 0.0
+        for beam in _BEAMS:
+            missed, looks = misses(beam)
+            if missed > allowed:
+                break
+            least = beam, looks
+        return least
+
     for number, table in enumerate(trees):
         if number or started:
             plain, _ = misses(0)
             if plain <= allowed:
                 return 0
-            walked, looks = misses(_BEAM) if plain < 8 * allowed else (plain, 0)
+            beam, looks = least_beam() if plain < 8 * allowed else (0, 0)
             history = number + 30 * started  # misses then fall as slowly as after so many trees
             lost = lists.shortened * allowed / 2  # no table mends what short codes drop
             excess = (plain - lost) / (allowed - lost)
-            if walked <= allowed and planner.walking_pays(looks, history, excess, table):
-                return _BEAM
+            if beam and planner.walking_pays(looks, history, excess, table):
+                return beam
         if not planner.affords_more_than(table):
             break
         workers.stage = f"Joining table {number + 1}"

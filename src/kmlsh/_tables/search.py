@@ -50,7 +50,7 @@ def nearest(
     def search(batch: Batch, asked: Longs) -> None:
         distances[asked], ids[asked] = batch.nearest(k)
 
-    each_batch(search, searcher, queries, workers, entries=4 * k)
+    each_batch(search, searcher, queries, workers, entries=6 * k)
     return distances, ids
 
 
