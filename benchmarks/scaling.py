@@ -1,23 +1,31 @@
-"""How joins scale with threads, instruction sets and rows, and what awkward data costs.
+"""What threads and instruction sets gain, and what planning, an index and awkward data cost.
 
-python -m benchmarks.scaling [--set sift10m]
+python -m benchmarks.scaling
 """
 
-import argparse
+import gc
+import tempfile
+import time
+from collections import Counter
 from functools import partial
+from itertools import pairwise
+from unittest import mock
 
 import numpy as np
 
 import datasets
 import kmlsh
 from kmlsh import _native
+from kmlsh._base.workers import Workers
 
-from .compare.jobs import THREADS
+from .compare import product
+from .compare.jobs import JOBS, SETS, THREADS
+from .compare.workload import Workload
 from .pages import table, write_page
 from .processes import in_new_process
-from .timing import peak_rss_bytes, timed
+from .timing import timed
 
-K, SET, FEWEST_ROWS = 10, "minilm384", 250_000
+K, SET, EMBEDDINGS = 10, "minilm384", ("minilm384", "mpnet768")
 NEAR = 0.3  # a radius that gives a few rows in a hundred of SET a neighbour
 
 
@@ -40,36 +48,74 @@ def threads_and_kernels() -> str:
     return table(["kernel", "threads", f"{K}-NN graph of {SET}"], rows)
 
 
-def graph(name: str, rows: int, recall: float) -> tuple[float, float]:
-    """Seconds, and the peak with the input over the input and the result."""
+def by_stage(call) -> Counter:
+    """The seconds that a call spends in each stage of its progress bar."""
+    marks = [("", time.perf_counter())]
+    stage = property(
+        lambda _: marks[-1][0], lambda _, name: marks.append((name, time.perf_counter()))
+    )
+    with mock.patch.object(Workers, "stage", stage, create=True):
+        call()
+    seconds = Counter()
+    for (name, start), (_, end) in pairwise([*marks, ("", time.perf_counter())]):
+        seconds[name] += end - start
+    return seconds
+
+
+def planning_shares() -> str:
+    jobs, rows = [JOBS[name] for name in ("graph", "join-near", "join-wide")], []
+    for name in SETS:
+        workload, shares = Workload(name, quick=False), []
+        workload.ensure_truth()
+        for job in jobs:
+            options = {"metric": workload.metric, "threads": THREADS}
+            seconds = by_stage(partial(product.join, workload.task(job, 1), workload.base, options))
+            planning, audit = (
+                seconds[s] / seconds.total() for s in ("Planning", "Measuring recall")
+            )
+            shares.append(f"{planning:.0%}, {audit:.0%}")
+        rows.append([name, *shares])
+    return table(["share of planning, and of the audit", *(job.title for job in jobs)], rows)
+
+
+def planned_size(name: str, copy: bool) -> str:
+    """The arrays that an index has allocated, over the bytes of its vectors."""
     data = datasets.load(name)
-    X, metric = data.base[np.random.default_rng(0).permutation(len(data.base))[:rows]], data.metric
-    before = peak_rss_bytes(forget=True)
-    found, seconds, _ = timed(lambda: kmlsh.knn_join(X, K, metric=metric, recall=recall))
-    peak = peak_rss_bytes() - before + X.nbytes
-    return seconds, peak / (X.nbytes + found.ids.nbytes + found.distances.nbytes)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := f"{folder}/rows.npy", data.base)
+        X = np.load(path, mmap_mode="r")
+        index = kmlsh.Index.build(X, metric=data.metric, copy=copy, threads=THREADS)
+        index.knn_search(data.queries[0], 10)  # which makes what is made on first use
+        return f"{sum(_own_arrays(index, X).values()) / X.nbytes:.2f}"
 
 
-def growth(name: str) -> str:
-    sizes = np.geomspace(FEWEST_ROWS, len(datasets.load(name).base), 3).round().astype(int)
-    rows, times = [], []
-    for size in sizes:
-        (usual, peak), (high, _) = (in_new_process(graph, name, size, r) for r in (0.95, 0.99))
-        rows.append([f"{size:,}", f"{usual:.1f} s", f"{high:.1f} s", f"{peak:.2f}"])
-        times.append(usual)
-    header = [f"rows of {name}", "graph at 0.95", "at 0.99", "peak over input and result, at 0.95"]
-    power = np.polyfit(np.log(sizes), np.log(times), 1)[0]
-    return f"{table(header, rows)}\n\nAt 0.95, time grows as rows^{power:.2f}."
+def _own_arrays(holder: object, given: np.ndarray) -> dict[int, int]:
+    """By address, the bytes of every array that can be reached from `holder`."""
+    sizes, waiting, seen = {}, [holder], set()
+    while waiting:
+        if id(thing := waiting.pop()) in seen or isinstance(thing, type) or callable(thing):
+            continue
+        seen.add(id(thing))
+        if not isinstance(thing, np.ndarray):
+            waiting += gc.get_referents(thing)
+        elif isinstance(thing.base, np.ndarray):
+            waiting.append(thing.base)
+        elif not np.may_share_memory(thing, given):
+            sizes[thing.ctypes.data] = thing.nbytes
+    return sizes
 
 
 def awkward() -> str:
     clean, rng = np.array(datasets.load(SET).base), np.random.default_rng(0)
     clumped, wild, dominated = clean.copy(), clean.copy(), clean.copy()
     clumped[::5] = clean[0] + rng.normal(0, 1e-4, clumped[::5].shape)
+    third = clean.copy()
+    third[::3] = clean[0] + rng.normal(0, 1e-4, third[::3].shape)
     wild[rng.integers(len(clean), size=10), rng.integers(clean.shape[1], size=10)] = 1e4
     dominated[:, :3] *= 20
     shapes = {
         "a fifth of the rows in one tight clump": clumped,
+        "a third of them": third,
         "ten wild values": wild,
         "three columns 20 times as wide": dominated,
     }
@@ -93,14 +139,17 @@ def long_lists() -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--set", default="sift", choices=datasets.NAMES, help="for the growth")
     parts = [
-        *("## Rows", growth(parser.parse_args().set)),
         *("## Threads and instruction sets", in_new_process(threads_and_kernels)),
+        *("## Planning", in_new_process(planning_shares)),
+        "## The size of an index for recall 0.95",
+        table(
+            ["its own arrays over the float32 vectors", "with a copy", "`copy=False`, on a memmap"],
+            [[name, planned_size(name, True), planned_size(name, False)] for name in EMBEDDINGS],
+        ),
         *("## Awkward data", in_new_process(awkward), in_new_process(long_lists)),
     ]
-    write_page("scaling", "Scaling", parts)
+    write_page("scaling", "Threads, planning, size and awkward data", parts)
 
 
 if __name__ == "__main__":

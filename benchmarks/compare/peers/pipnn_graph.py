@@ -16,7 +16,8 @@ class PiPNN(Peer):
 
     @staticmethod
     def builds(rows: int, dimension: int, metric: str) -> list[Record]:
-        return [{"runs": 1}, {"runs": 1, "c_min": 64, "c_max": 512, "fanout": 3}, {"runs": 2}]
+        # More runs repeat the whole build, and one already takes longer than other peers' graphs.
+        return [{"runs": 1}, {"runs": 1, "c_min": 64, "c_max": 512, "fanout": 3}]
 
     def build(self, base: np.ndarray) -> None:
         """Making the graph is the whole job."""
