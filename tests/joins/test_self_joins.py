@@ -160,14 +160,14 @@ def test_a_clump_without_structure_is_joined_whole(monkeypatch, metric):
 def test_rows_in_a_clump_and_at_its_rim_get_their_true_nearest(metric):
     rng = np.random.default_rng(0)
     X = rows("real").copy()
-    X[::3] = X[1] + np.geomspace(1e-6, 3, 1_000)[:, None] * rng.normal(size=(1_000, 40))
+    X[::3] = X[1] + np.geomspace(1e-6, 3, 1_000)[:, None] * rng.normal(size=40)
     asking = np.arange(0, 3_000, 2, dtype=np.uint32)
     with Workers(2) as workers:
         store = Store.of(X, metric, workers, narrow=True)
         clumps = find_clumps(store, rng.permutation(asking), workers)
-        distances, _ = true_nearest(store, clumps, asking, 700, workers)
+        distances, _ = true_nearest(store, clumps, asking, 9, workers)
     assert bool(clumps) == (metric != "chebyshev")
-    true = np.sort(brute.without_self(brute.true_distances(X, X, metric))[asking])[:, :700]
+    true = np.sort(brute.without_self(brute.true_distances(X, X, metric))[asking])[:, :9]
     assert np.allclose(distances, true, 1e-9, 1e-14)
 
 

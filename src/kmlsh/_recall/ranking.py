@@ -13,7 +13,7 @@ from kmlsh._store.store import Store, shortened_store
 from kmlsh._tables.cells import Ranking, list_length
 from kmlsh._tables.searcher import Queries
 
-_TRIAL_QUERIES = 200
+_MOST_TRIED = 1_200  # sampled rows; a smaller allowance than these can show keeps the full codes
 
 
 class Nearest(NamedTuple):
@@ -67,8 +67,8 @@ def short_ranking(
     store: Store, sample: Nearest, allowance: float, workers: Workers
 ) -> Ranking | None:
     """On the fewest principal axes that lose no more than this share, if any do."""
-    sample = sample.some(slice(_TRIAL_QUERIES))
-    if not len(sample.rows) or (axes := Axes.of(store.codec, store.vectors)) is None:
+    sample = sample.some(slice(min(round(3 / allowance), _MOST_TRIED)))
+    if len(sample.rows) * allowance < 2 or (axes := Axes.of(store.codec, store.vectors)) is None:
         return None
     codec = axes.codec(axes.widths[-1])
     own, others = (
