@@ -89,6 +89,11 @@ def pair_recall(pairs, distances, radius):
     return brute.range_recall(np.fmin(found, found.T), distances, radius)
 
 
+def test_a_mask_picks_queries_as_it_picks_rows():
+    X = rows("real")
+    assert np.array_equal(Queries(X)[X[:, 0] > 0].vectors(), X[X[:, 0] > 0])
+
+
 def test_a_long_list_goes_to_the_searcher():
     with plans.approximate():
         graph = kmlsh.knn_join(rows("real"), 250, recall=0.9)

@@ -87,8 +87,10 @@ class Queries:
     def __getitem__(self, part: slice | Matrix) -> "Queries":
         if self.rows is not None:
             rows: Matrix = self.rows[part]
+        elif isinstance(part, slice):
+            rows = np.arange(*part.indices(len(self)))
         else:
-            rows = np.arange(*part.indices(len(self))) if isinstance(part, slice) else part
+            rows = np.flatnonzero(part) if part.dtype == bool else part
         return replace(
             self,
             rows=rows.astype(np.uint32, copy=False),
