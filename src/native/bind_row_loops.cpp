@@ -57,17 +57,10 @@ Result<int32_t> project(const HeldCodes& rows, const HeldCodes& basis) {
     std::vector<int32_t> products(rows.codes.rows * columns);
     {
         Unlocked unlocked;
-        KeyMatrix matrix(rows.codes, basis.codes);
-        const size_t stride = whole_blocks(columns + 1) | 16;
-        std::vector<int32_t> by_lane(panel_lanes * stride);
-        for (size_t first = 0; first < rows.codes.rows; first += panel_lanes) {
-            const int lanes = matrix.fill(first);
-            kernels().keys_by_lane(matrix.keys(), columns + 1, lanes, by_lane.data(), stride);
-            for (int lane = 0; lane < lanes; ++lane) {
-                const int32_t *keys = &by_lane[lane * stride], length = keys[0];
-                for (size_t column = 0; column < columns; ++column)
-                    products[(first + lane) * columns + column] = length - keys[column + 1];
-            }
+        CentroidKeys to_basis(rows.codes, basis.codes);
+        for (size_t row = 0; row < rows.codes.rows; ++row) {
+            const int32_t *keys = to_basis.of(row, true), length = keys[0];
+            for (size_t column = 0; column < columns; ++column) products[row * columns + column] = length - keys[column + 1];
         }
     }
     return to_numpy(std::move(products));

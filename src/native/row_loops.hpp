@@ -24,7 +24,8 @@ struct Half {
 };
 
 inline double larger(double a, double b) { return a > b ? a : b; }
-inline double clamp(double x, double low, double high) { return x < low ? low : x > high ? high : x; }
+inline double smaller(double a, double b) { return a < b ? a : b; }
+inline double clamp(double x, double low, double high) { return smaller(high, larger(low, x)); }
 
 template <class Term, class Combine>
 inline double fold(size_t dim, Term term, Combine combine) {
@@ -77,35 +78,10 @@ inline double length(size_t dim, Term term) {
 // A subnormal length has few digits, so such a vector is scaled up before it is divided by it.
 inline double lift_for(double length) { return length < 1e-290 ? 0x1p200 : 1; }
 
-struct SquaresAndDot {
-    double squares, dot;
-};
-
-// b . b and a . b in one pass over b, each summed as `sum_of` would.
-template <class A, class B>
-inline SquaresAndDot squares_and_dot(size_t dim, A a, B b) {
-    double squares[sum_lanes] = {}, dots[sum_lanes] = {};
-    size_t start = 0;
-    for (; start + sum_lanes <= dim; start += sum_lanes) {
-#pragma GCC unroll 4
-        for (size_t first = 0; first < sum_lanes; first += 8) {
-#pragma GCC unroll 1
-            for (size_t lane = first; lane < first + 8; ++lane) {
-                const double value = b(start + lane);
-                squares[lane] += value * value, dots[lane] += a(start + lane) * value;
-            }
-        }
-    }
-    SquaresAndDot sums{sum_of(sum_lanes, [&](size_t lane) { return squares[lane]; }),
-                       sum_of(sum_lanes, [&](size_t lane) { return dots[lane]; })};
-    for (; start < dim; ++start) sums.squares += b(start) * b(start), sums.dot += a(start) * b(start);
-    return sums;
-}
-
 // A zero vector is at distance 0 from other zero vectors, and 1 from everything else.
 template <class A, class B>
 inline double cosine_distance(size_t dim, A a, double aa, B b) {
-    const auto [bb, dot] = squares_and_dot(dim, a, b);
+    const double bb = sum_of_squares(dim, b), dot = sum_of(dim, [=](size_t i) { return a(i) * b(i); });
     if (aa > safe_low && aa < safe_high && bb > safe_low && bb < safe_high) {
         const double distance = 1 - dot / __builtin_sqrt(aa * bb);
         if (distance > small_cosine_distance) return clamp(distance, 0, 2);
@@ -169,25 +145,32 @@ double distance(Metric metric, const double* query, double query_squares, const 
     });
 }
 
+// Of a Hadamard transform: those that pair values `apart`, and twice as far.
+[[gnu::always_inline]] inline void two_stages(double* values, size_t size, size_t apart) {
+    for (double* first = values; first < values + size; first += 4 * apart) {
+#pragma GCC ivdep
+        for (size_t i = 0; i < apart; ++i) {
+            double &w = first[i], &x = first[apart + i], &y = first[2 * apart + i], &z = first[3 * apart + i];
+            const double a = w + x, b = w - x, c = y + z, d = y - z;
+            w = a + c, x = b + d, y = a - c, z = b - d;
+        }
+    }
+}
+
 // Spreads each coordinate over at least half of them, and keeps lengths: fixed random signs and a
 // Hadamard transform, on the first and then on the last run whose size is a power of two.
 inline void rotate_in_place(double* values, size_t dim) {
     const size_t size = size_t(1) << (63 - __builtin_clzll(dim));
     const double scale = 1 / __builtin_sqrt(double(size));
     for (uint32_t round = 0; round < (size < dim ? 2 : 1); ++round, values += dim - size) {
-        for (uint32_t i = 0; i < size; ++i) values[i] *= scale * (int32_t((i * i + round) * 2654435761u) >> 31 | 1);
-        for (double* four = values; size >= 4 && four < values + size; four += 4) {  // two stages at once
-            const double a = four[0] + four[1], b = four[0] - four[1], c = four[2] + four[3], d = four[2] - four[3];
-            four[0] = a + c, four[1] = b + d, four[2] = a - c, four[3] = b - d;
-        }
-        for (size_t half = size >= 4 ? 4 : 1; half < size; half *= 2) {
-            for (size_t first = 0; first < size; first += 2 * half) {
-                double *__restrict low = values + first, *__restrict high = low + half;
-                for (size_t i = 0; i < half; ++i) {
-                    const double sum = low[i] + high[i];
-                    high[i] = low[i] - high[i], low[i] = sum;
-                }
-            }
+        for (int32_t i = 0; i < int32_t(size); ++i)
+            values[i] *= scale * (int32_t((uint32_t(i) * i + round) * 2654435761u) >> 31 | 1);
+        size_t apart = 1;
+        if (size >= 4) two_stages(values, size, 1), apart = 4;
+        for (; 4 * apart <= size; apart *= 4) two_stages(values, size, apart);
+        for (size_t i = 0; apart < size && i < apart; ++i) {
+            const double low = values[i], high = values[apart + i];
+            values[i] = low + high, values[apart + i] = low - high;
         }
     }
 }

@@ -37,14 +37,18 @@ def approximate(n_tables=1, *, pilot_tables=False, sketches=False, way="trees"):
             else chosen(planner.pilot, sample, planner.question, planner.recall)
         )
 
+    def affords_more_than(planner, table):
+        planner.n_tables = getattr(planner, "n_tables", 0) + 1
+        assert planner.n_tables < 300, "the join never reaches its target"
+        return True
+
     with (
         patch.object(cells, "CELL_ROWS", 60),
         patch.object(self_pairs, "_PATIENCE", 99 if way == "trees" else 0),
         patch.object(JoinPlanner, "cheapest", cheapest),
+        patch.object(JoinPlanner, "affords_more_than", affords_more_than),
         patch.object(planner, "SMALL_ROWS", 50),
-        patch.object(
-            table, "_SKETCHED_WIDTHS", range(1, 999) if sketches else table._SKETCHED_WIDTHS
-        ),
+        patch.object(table, "_LEAST_SKETCHED", 1 if sketches else table._LEAST_SKETCHED),
         patch.object(Pilot, "exact_shape", dear),
         patch.object(Pilot, "best_shape", chosen),
     ):

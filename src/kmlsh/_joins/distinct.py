@@ -22,10 +22,13 @@ class Distinct:
     def of(cls, vectors: Matrix) -> "Distinct":
         """Where copies are few, every row stays a group of its own."""
         rows = np.arange(len(vectors), dtype=np.uint32)
-        first = _native.first_copies(vectors) if _may_have_many_copies(vectors) else rows
+        apart = cls(vectors, rows, np.broadcast_to(np.int64(1), len(rows)))
+        if not _may_have_many_copies(vectors):
+            return apart
+        first = _native.first_copies(vectors)
         counts = np.bincount(first, minlength=len(rows))
         if counts @ counts <= _TOLERATED_COPIES * len(rows):
-            return cls(vectors, rows, np.ones(len(rows), np.int64))
+            return apart
         kept = np.flatnonzero(counts)
         numbers = np.cumsum(counts > 0) - 1
         return cls(vectors.take(kept, axis=0), numbers[first].astype(np.uint32), counts[kept])

@@ -19,6 +19,7 @@ _CORE, _REACH = 2, 6  # times as far as rounding moves a row
 class Clump(NamedTuple):
     rows: Numbers  # ascending
     room: Doubles  # for each, the steps up to which all of its neighbours are among them
+    zoomed: Store  # those rows, with codes that tell them apart
 
 
 def find_clumps(store: Store, sampled: Numbers, workers: Workers) -> list[Clump]:
@@ -37,11 +38,14 @@ def find_clumps(store: Store, sampled: Numbers, workers: Workers) -> list[Clump]
         (hits,) = pairs_within(
             Searcher.brute_force(store), centre, reach, workers, then=lambda h: h
         )
-        order = np.argsort(hits.rows)
-        room = _REACH * store.rounding - store.codec.steps(hits.distances[order])
-        clumps.append(Clump(hits.rows[order], room))
         waiting = waiting[~np.isin(waiting, hits.rows)]
-    return [clump for clump in clumps if len(clump.rows) >= _FEWEST_ROWS]
+        if len(hits.rows) >= _FEWEST_ROWS:
+            order, stage = np.argsort(hits.rows), workers.stage
+            room = _REACH * store.rounding - store.codec.steps(hits.distances[order])
+            vectors = replace(store.vectors, borrowed=True).take(hits.rows[order], workers)
+            zoomed, workers.stage = Store.of(vectors, store.codec.metric, workers), stage
+            clumps.append(Clump(hits.rows[order], room, zoomed))
+    return clumps
 
 
 def in_clumps(rows: Numbers, clumps: list[Clump]) -> Mask:
@@ -54,15 +58,13 @@ def in_clumps(rows: Numbers, clumps: list[Clump]) -> Mask:
 def true_nearest(
     store: Store, clumps: list[Clump], rows: Numbers, k: int, workers: Workers
 ) -> tuple[Doubles, Longs]:
-    """By exact search. In a clump the stored codes rule out no row, so it gets codes of its own."""
+    """By exact search. In a clump the stored codes rule out no row, so its own are used."""
     distances, ids = np.empty((len(rows), k)), np.empty((len(rows), k), np.int64)
-    waiting, stage = np.ones(len(rows), bool), workers.stage
+    waiting = np.ones(len(rows), bool)
     for clump in clumps:
         asking = np.flatnonzero(waiting & np.isin(rows, clump.rows))
         if len(asking) and len(clump.rows) > k:
-            vectors = replace(store.vectors, borrowed=True).take(clump.rows, workers)
-            zoomed, workers.stage = Store.of(vectors, store.codec.metric, workers), stage
-            places = np.searchsorted(clump.rows, rows[asking])
+            zoomed, places = clump.zoomed, np.searchsorted(clump.rows, rows[asking])
             found = nearest(
                 Searcher.brute_force(zoomed), Queries.stored(zoomed)[places], k, workers
             )

@@ -98,6 +98,11 @@ def count_found(radii: Doubles, queries: Matrix, distances: Doubles) -> Longs:
     return np.bincount(np.broadcast_to(queries, right.shape)[right], minlength=len(radii))
 
 
+def count_nearest_found(radii: Doubles, distances: Doubles) -> Longs:
+    """`count_found` for a (queries, k) table."""
+    return count_found(radii, np.arange(len(radii))[:, None], distances)
+
+
 def estimate(shares: Doubles, counts: Doubles, weights: Doubles, z: float = _Z_95) -> Recall:
     """From each sampled query's share found, number of neighbours (1 or more) and sample weight."""
     if not len(shares):

@@ -91,7 +91,7 @@ def plan(
     for number in range(1, shape.n_tables + 1):
         workers.stage = f"Training table {number} of {shape.n_tables}"
         trees.append(train_table(store, shape.n_cells, shape.effort, sampler.rng, workers, among))
-    sketched = suits_sketches(store.codec)
+    sketched = suits_sketches(store, is_join=workload.is_join)
     store, tables, order = fill_tables(store, trees, workers, sketched=sketched)
     searcher = Searcher(store, tables, Probing())
     samples = samples.renumbered(order)
@@ -108,7 +108,7 @@ def plan_probing(
     store = searcher.store
     if len(store) <= SMALL_ROWS or recall > HIGHEST_RECALL or (question.k or 0) * 8 > len(store):
         return replace(searcher, probing=Probing(exact=True)), EXACT
-    if suits_sketches(store.codec):
+    if suits_sketches(store):
         tables = [table.sketched(store.codes, workers) for table in searcher.tables]
         searcher = replace(searcher, tables=tables)
     sampler = Sampler(store, question, recall, Workload(len(store)), None, seed, workers)

@@ -21,7 +21,7 @@ from kmlsh._tables.searcher import Probing, Queries, Searcher
 from kmlsh._tables.table import CellLists, Table
 from kmlsh._tables.training import train_table
 
-_WAVE_ROWS = 1 << 17  # whose visits are held at once
+_WAVE_ROWS = 1 << 15  # whose visits are held at once
 
 
 @dataclass(frozen=True)

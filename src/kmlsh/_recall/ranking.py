@@ -6,7 +6,7 @@ import numpy as np
 
 from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers
 from kmlsh._base.workers import Workers
-from kmlsh._recall.estimate import count_found
+from kmlsh._recall.estimate import count_nearest_found
 from kmlsh._recall.sample import Sample
 from kmlsh._store.projection import Axes
 from kmlsh._store.store import Store, shortened_store
@@ -35,8 +35,7 @@ class Nearest(NamedTuple):
         """Each row's share of its k nearest that a list would drop if it went by these keys."""
         listed = np.lexsort((self.rows, keys))[:, : list_length(self.k)]
         kept = np.sort(np.take_along_axis(self.distances, listed, axis=1))[:, : self.k]
-        each = np.arange(len(kept))[:, None]
-        return 1 - count_found(self.distances[:, self.k - 1], each, kept) / self.k
+        return 1 - count_nearest_found(self.distances[:, self.k - 1], kept) / self.k
 
     def keys(self, store: Store) -> Doubles:
         codes, keys = store.codes.values, np.empty(self.rows.shape)
@@ -76,9 +75,9 @@ def short_ranking(
         for rows in (sample.own_rows, sample.rows)
     )
     squares = np.square(others.reshape(*sample.rows.shape, -1) - own[:, None])
+    true = np.minimum(codec.steps(sample.distances), 1e9) ** 2
     for width in axes.widths:
         keys, trusted = squares[..., :width].sum(axis=2), _mostly_rounding(width)
-        true = np.minimum(codec.steps(sample.distances), 1e9) ** 2
         if sample.lost(np.where(keys < trusted, true, keys)).mean() <= allowance:
             return Ranking(shortened_store(store, axes.codec(width), workers), trusted)
     return None

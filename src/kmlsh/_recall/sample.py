@@ -7,7 +7,7 @@ import numpy as np
 from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers, lazy, offsets_from
 from kmlsh._base.workers import Workers
-from kmlsh._recall.estimate import Recall, count_found, estimate
+from kmlsh._recall.estimate import Recall, count_found, count_nearest_found, estimate
 from kmlsh._store.store import Store, count_copies
 from kmlsh._tables.search import BatchHits, count_within, nearest, pairs_within
 from kmlsh._tables.searcher import Queries, Question, Searcher
@@ -30,6 +30,14 @@ class Sample:
     counts: Doubles  # its number of true neighbours
     radii: Doubles  # the radius, or the distance to its k-th neighbour
     neighbours: Numbers
+
+    @classmethod
+    def of_within(
+        cls, queries: Queries, weights: Doubles, counts: Matrix, radius: float, neighbours: Numbers
+    ) -> "Sample":
+        """From the answers of `sample_within`."""
+        whole = cls(queries, weights, counts * 1.0, np.full(len(queries), radius), neighbours)
+        return whole[np.flatnonzero(counts)]
 
     @classmethod
     def of_nearest(
@@ -192,14 +200,12 @@ def draw_among_crowds(
 
     That serves `Sample.expected`. It cannot serve `Sample.measured`, which needs true counts.
     """
-    question = Question(radius)
-    queries, weights = _draw(exact, pool, question, size, rng, workers)
+    queries, weights = _draw(exact, pool, Question(radius), size, rng, workers)
     few = (rng.random(len(exact.store), np.float32) < _CROWD_SHARE).view(np.uint8)
     seen, neighbours = sample_within(replace(exact, allowed=few), queries, radius, rng, workers)
     counts, rest = seen / _CROWD_SHARE, np.flatnonzero(seen < 2 * _KEPT)
     counts[rest], neighbours[rest] = sample_within(exact, queries[rest], radius, rng, workers)
-    radii = np.full(len(queries), radius)
-    return Sample(queries, weights, counts, radii, neighbours)[np.flatnonzero(counts)]
+    return Sample.of_within(queries, weights, counts, radius, neighbours)
 
 
 def draw_fresh(
@@ -288,8 +294,7 @@ def _with_truth(
         return Sample.of_nearest(queries, *nearest(exact, queries, question.k, workers), rng)
     assert question.radius is not None
     counts, neighbours = sample_within(exact, queries, question.radius, rng, workers)
-    radii, sizes = np.full(len(queries), question.radius), counts.astype(np.float64)
-    return Sample(queries, weights, sizes, radii, neighbours)[np.flatnonzero(counts)]
+    return Sample.of_within(queries, weights, counts, question.radius, neighbours)
 
 
 def spread(counts: Longs, phases: Doubles) -> Longs:
@@ -323,9 +328,7 @@ def audit(searcher: Searcher, sample: Sample, question: Question, workers: Worke
     workers.stage = "Measuring recall"
     if question.k is not None:
         distances, _ = nearest(searcher, sample.queries, question.k, workers)
-        return sample.measured(
-            count_found(sample.radii, np.arange(len(sample))[:, None], distances)
-        )
+        return sample.measured(count_nearest_found(sample.radii, distances))
     assert question.radius is not None
 
     def count(pairs: BatchHits) -> Longs:

@@ -13,7 +13,7 @@ import numpy as np
 from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers
 from kmlsh._base.workers import Workers
 from kmlsh._recall.clumps import Clump, find_clumps, in_clumps, true_nearest
-from kmlsh._recall.estimate import Recall, count_found
+from kmlsh._recall.estimate import Recall, count_nearest_found
 from kmlsh._recall.join_costs import TRIAL_TABLES, JoinPlanner
 from kmlsh._recall.pilot import Shape
 from kmlsh._recall.probed_table import ProbedTable
@@ -21,14 +21,14 @@ from kmlsh._recall.ranking import Nearest, full_ranking, short_ranking
 from kmlsh._recall.sample import Sample
 from kmlsh._recall.steering import FEW_QUERIES, certified_reach, misses_shown
 from kmlsh._store.store import Store
-from kmlsh._tables.cells import NearestLists, list_length, split_tables
+from kmlsh._tables.cells import FOR_GOOD, NearestLists, list_length, split_tables
 from kmlsh._tables.searcher import Question
 from kmlsh._tables.table import CellLists
 
 _CELL_ROWS_A_NEIGHBOUR = 10
 _RANKING_SHARE = 0.1  # of the misses allowed, that ranking by codes may cause
 _SHORTENING_SHARE = 0.3  # and by short codes, before walks mend most of that
-_BEAMS = (18, 13, 9, 6)
+_BEAMS = (18, 15, 12, 10, 8, 6, 5, 4, 3, 2)
 
 
 def self_graph(
@@ -51,7 +51,7 @@ def self_graph(
     workers.stage = "Measuring recall"
     checking = Nearest(auditing, *true_nearest(store, clumps, auditing, k, workers), k)
     audit = checking.sample(store, planner.sampler.rng)
-    measured = audit.measured(_found(audit, distances[auditing]))
+    measured = audit.measured(count_nearest_found(audit.radii, distances[auditing]))
     del store, planner  # to make room for the wider ids
     return distances, ids.astype(np.int64), measured
 
@@ -99,8 +99,8 @@ def _graph(
         balls = lists.balls()[clump.rows] * (filling.store.codec.step / store.codec.step)
         lists.finish(clump.rows[balls < clump.room])
     if isinstance(way, Shape):
-        table = ProbedTable.train(store, way, False, rng, workers)
-        _probe(table, lists, steering, 1 - allowed * (1 - _RANKING_SHARE / 4), workers)
+        aim = 1 - allowed * (1 - _RANKING_SHARE / 4)
+        _probe(ProbedTable.train(store, way, False, rng, workers), lists, steering, aim, workers)
     beam = _add_trees(trees, lists, planner, steering, isinstance(way, Shape), workers)
     del trees
     workers.stage = "Computing distances"
@@ -111,7 +111,7 @@ def _probe(
     table: ProbedTable, lists: NearestLists, steering: Sample, aim: float, workers: Workers
 ) -> None:
     workers.stage = "Joining home cells"
-    lists.join(table.homes, 2**31, workers)
+    lists.join(table.homes, FOR_GOOD, workers)
     balls = lists.balls()
     reach = certified_reach(steering, table.needs(steering, balls, workers), aim)
     workers.stage = "Joining cells in reach"
@@ -131,7 +131,7 @@ def _add_trees(
 
     def misses(beam: int) -> tuple[float, float]:
         distances, looks = lists.rehearse(steering.own_rows, beam, workers)
-        shares = _found(steering, distances) / k
+        shares = count_nearest_found(steering.radii, distances) / k
         return misses_shown(shares, steering.counts, steering.weights), looks
 
     def least_beam() -> tuple[int, float]:
@@ -161,7 +161,3 @@ def _add_trees(
         enough_votes = math.ceil(k * -math.log(allowed) * (0.5 + number / 16))
         lists.join(table, enough_votes, workers)
     return None
-
-
-def _found(sample: Sample, distances: Doubles) -> Longs:
-    return count_found(sample.radii, np.arange(len(sample))[:, None], distances)

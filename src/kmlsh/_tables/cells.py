@@ -20,7 +20,7 @@ _STEADY_TABLES = 24  # after these, cells grow, since the pairs that are left ar
 _MOST_AT_ONCE = 16  # tables that are made ahead, one a thread
 _SHARE_ROWS, _CLUMP_SHARE_ROWS, _SHARES_A_THREAD = 32_768, 2_048, 6
 _VACANT = np.iinfo(np.uint64).max
-_FOR_GOOD = 2**31  # votes
+FOR_GOOD = 2**31  # votes; no row gathers so many
 _MET, _ASKS = 1, 2  # roles
 
 
@@ -111,7 +111,7 @@ class NearestLists:
         self._filling, self._full, self._k = filling, full, k
         self._words = aligned_empty((len(full.store), 1 + list_length(k)), np.uint64)
         self._words[:] = np.array([0] + [_VACANT] * list_length(k), np.uint64)
-        self._enough_votes = _FOR_GOOD
+        self._enough_votes = FOR_GOOD
         self._roles: Flags | None = None
 
     def join_clump(self, rows: Numbers, workers: Workers) -> None:
@@ -124,7 +124,7 @@ class NearestLists:
         """These rows neither search nor walk again."""
         if self._roles is None:
             self._roles = np.full(len(self._words), _ASKS, np.uint8)
-        self._roles[rows], self._words[rows, 0] = _MET, _FOR_GOOD
+        self._roles[rows], self._words[rows, 0] = _MET, FOR_GOOD
 
     def join(self, table: CellLists, enough_votes: int, workers: Workers) -> None:
         """Rows with `enough_votes` are finished: they are still found, but do not search."""

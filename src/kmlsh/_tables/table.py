@@ -18,12 +18,13 @@ from kmlsh._base.arrays import (
     slices,
 )
 from kmlsh._base.workers import Workers
-from kmlsh._store.codec import Codec, Codes
+from kmlsh._store.codec import Codes
 from kmlsh._store.store import Store, copy_codes
 
 TABLES_WITH_CODES = 4  # more share one copy of the codes, which would outweigh the vectors
 SKETCH_BLOCK = 16  # rows, as in sketches.hpp
-_SKETCHED_WIDTHS = range(160, 8_193)  # shorter codes are read as quickly as their sketches would be
+_LEAST_SKETCHED, _MOST_SKETCHED = 160, 8_192  # coordinates
+_LEAST_SKETCHED_OF_MANY, _CACHED_BYTES = 96, 1 << 26
 _SKETCHED_AT_ONCE = 1_024  # blocks
 _BLOCK_PRODUCTS = 1 << 32  # multiplications in one piece of routing work
 
@@ -203,8 +204,11 @@ class Table:
         )
 
 
-def suits_sketches(codec: Codec) -> bool:
-    return codec.as_bytes and codec.width in _SKETCHED_WIDTHS
+def suits_sketches(store: Store, *, is_join: bool = False) -> bool:
+    """Short codes are read as quickly as their sketches, unless lone queries wait for memory."""
+    waits = not is_join and store.codes.values.nbytes > _CACHED_BYTES
+    least = _LEAST_SKETCHED_OF_MANY if waits else _LEAST_SKETCHED
+    return store.codec.as_bytes and least <= store.codec.width <= _MOST_SKETCHED
 
 
 def sketches_shape(n_rows: int, like: Codes) -> tuple[int, int]:

@@ -13,7 +13,7 @@ from kmlsh._base.arrays import Doubles, Longs, slices
 from kmlsh._base.workers import Workers
 from kmlsh._joins.distinct import Distinct
 from kmlsh._joins.planned import nearest_rows
-from kmlsh._recall.estimate import EXACT, Recall, count_found, estimate
+from kmlsh._recall.estimate import EXACT, Recall, count_nearest_found, estimate
 from kmlsh._store.store import Store
 from kmlsh._tables.search import nearest
 from kmlsh._tables.searcher import Queries, Searcher
@@ -121,6 +121,6 @@ def _repair(
     k = distances.shape[1]
     brute, queries = Searcher.brute_force(store), Queries.stored(store)[rows]
     true_distances, groups[rows] = nearest(brute, queries, k, workers)
-    shares = count_found(true_distances[:, -1], np.arange(len(rows))[:, None], distances[rows]) / k
+    shares = count_nearest_found(true_distances[:, -1], distances[rows]) / k
     distances[rows] = true_distances
     return estimate(shares, np.full(len(rows), float(k)), np.ones(len(rows)))
