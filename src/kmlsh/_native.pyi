@@ -171,9 +171,12 @@ def settle_lists(
     rows: _Numbers,
     full: StoredRows | None,
     full_trusted: int,
-) -> tuple[_Doubles, _Longs, int]:
-    """Distances, ids, and how many rows the walks looked at."""
+) -> tuple[_Numbers, int]:
+    """Each row's finalists, and how many rows the walks looked at."""
 
+def measure_finalists(
+    stored: StoredRows, rows: _Numbers, finalists: _Numbers, k: int, /
+) -> tuple[_Doubles, _Numbers]: ...
 def narrow_steps(differences: _Doubles, /) -> _Doubles: ...
 def route(
     queries: Codes, centroids: Codes, nodes: _Numbers, children: _Longs, cancelled: _Flags, /

@@ -90,25 +90,40 @@ nb::tuple split_rows(const Searcher& all, size_t cell_rows, double radius, uint6
     return nb::make_tuple(to_numpy(std::move(splitter->offsets)), to_numpy(std::move(splitter->members)));
 }
 
+void require_stored(const Searcher& all, const Indices& rows, bool or_none = false) {
+    const auto outside = [&](uint32_t row) { return row >= all.stored.codes.rows && !(or_none && row == no_finalist); };
+    if (std::any_of(rows.data(), rows.data() + rows.size(), outside)) damaged();
+}
+
 nb::tuple settle(const Searcher& all, const HeldLists& held, size_t beam, Indices rows, const Searcher* full,
                  int32_t full_trusted) {
     require(!full || (full->stored.codes.bias && full->stored.codes.rows == all.stored.codes.rows), "the full codes do not fit");
     const NearestLists lists = held.view(all);
-    const size_t k = lists.k, count = rows.size();
+    const size_t count = rows.size();
     ListSettler settler(all, lists, beam, full, full_trusted);
-    std::vector<double> distances(count * k);
-    std::vector<int64_t> ids(count * k);
+    std::vector<uint32_t> finalists(count * lists.length);
     {
         Unlocked unlocked;
-        for (size_t i = 0; i < count; ++i)
-            if (rows.data()[i] >= all.stored.codes.rows) damaged();
+        require_stored(all, rows);
         for (size_t i = 0; i < count; ++i) {
             lists.prefetch(rows.data()[std::min(i + 2, count - 1)]);
             settler.prefetch(rows.data()[std::min(i + 1, count - 1)]);
-            settler.settle(rows.data()[i], &distances[i * k], &ids[i * k]);
+            settler.settle(rows.data()[i], &finalists[i * lists.length]);
         }
     }
-    return nb::make_tuple(to_numpy(std::move(distances), k), to_numpy(std::move(ids), k), settler.n_looked_at);
+    return nb::make_tuple(to_numpy(std::move(finalists), lists.length), settler.n_looked_at);
+}
+
+nb::tuple measure(const Searcher& all, Indices rows, Indices finalists, size_t k) {
+    require(finalists.ndim() == 2 && finalists.shape(0) == rows.size() && k, "the finalists do not fit");
+    std::vector<double> distances(rows.size() * k);
+    std::vector<uint32_t> ids(distances.size());
+    {
+        Unlocked unlocked;
+        require_stored(all, rows), require_stored(all, finalists, true);
+        measure_finalists(all, rows.data(), rows.size(), finalists.data(), finalists.shape(1), k, distances.data(), ids.data());
+    }
+    return nb::make_tuple(to_numpy(std::move(distances), k), to_numpy(std::move(ids), k));
 }
 
 Result<double> narrow_steps(Doubles differences) {
@@ -127,6 +142,7 @@ void bind_self_joins(nb::module_& module) {
         .def(nb::init<Array<uint64_t>, size_t, int32_t, uint64_t>(), "words"_a.noconvert(), "k"_a, "trusted"_a, "enough_votes"_a);
     module.def("split_rows", split_rows);
     module.def("settle_lists", settle, "filling"_a, "lists"_a, "beam"_a, "rows"_a, "full"_a.none(), "full_trusted"_a);
+    module.def("measure_finalists", measure);
     module.def("narrow_steps", narrow_steps);
     nb::class_<Share>(module, "Share")
         .def(nb::init<const Searcher&, Offsets, Indices, Offsets, Indices, size_t, size_t, Flags, Flags>(), "rows"_a,

@@ -1,10 +1,12 @@
-// The end of a kNN graph: from each row's list to its k nearest, by true distance.
-// It only reads the lists, so any rows may go in any order.
+// The end of a kNN graph: from each row's list to its *finalists*, the rows that may be among its k
+// nearest, and from those to their true distances. Lists are only read, so rows may go in any order.
 #pragma once
 
 #include "nearest_lists.hpp"
 
 namespace kmlsh {
+
+constexpr uint32_t no_finalist = UINT32_MAX;
 
 // One row's own copy of a list, which takes other rows by one store's codes.
 class OwnList {
@@ -66,8 +68,8 @@ public:
         for (size_t i = 0; i < std::min(beam_, lists_.length) && list[i] != vacant; ++i) lists_.prefetch(first_.checked(list[i]));
     }
 
-    // A short list ends in infinities.
-    void settle(uint32_t row, double* distances, int64_t* ids) {
+    // Writes as many entries as a list has, the last of them perhaps `no_finalist`.
+    void settle(uint32_t row, uint32_t* finalists) {
         first_.start(lists_.entries(row), lists_.length);
         if (beam_ && !lists_.finished(row)) walk(row);
         if (second_) rank_again(row);
@@ -75,18 +77,8 @@ public:
         const uint64_t* list = own.entries();
         const float kth = list[lists_.k - 1] == vacant ? 3e38f : NearestLists::squared_in(list[lists_.k - 1]);
         const float farthest = kth + 1.3f * own.ranking.noise(kth);
-        size_t count = 0;
-        while (count < own.length && list[count] != vacant && NearestLists::squared_in(list[count]) <= farthest) ++count;
-        nearest_.assign(std::max(count, lists_.k), {TopK::unbounded, -1, 0});
-        own.stored.prefetch(row);
-        for (size_t i = 0; i < count + rows_ahead; ++i) {
-            if (i < count) own.stored.prefetch(own.checked(list[i]));
-            if (i < rows_ahead) continue;
-            const uint32_t other = list[i - rows_ahead];
-            nearest_[i - rows_ahead] = {own.comparison.true_distance(row, other), other, other};
-        }
-        std::sort(nearest_.begin(), nearest_.end());
-        for (size_t i = 0; i < lists_.k; ++i) distances[i] = nearest_[i].distance, ids[i] = nearest_[i].id;
+        for (size_t i = 0; i < lists_.length; ++i)
+            finalists[i] = list[i] != vacant && NearestLists::squared_in(list[i]) <= farthest ? list[i] : no_finalist;
     }
 
     size_t n_looked_at = 0;
@@ -135,7 +127,26 @@ private:
     uint64_t turns_ = 0;
     std::vector<uint64_t> seen_, walked_;
     std::vector<uint32_t> steps_, candidates_;
-    std::vector<TopK::Neighbour> nearest_;
 };
+
+// The k nearest of each row's `length` finalists. Too few end in infinite distances.
+inline void measure_finalists(const Searcher& all, const uint32_t* rows, size_t count, const uint32_t* finalists,
+                              size_t length, size_t k, double* distances, uint32_t* ids) {
+    Comparison comparison(all.stored, all.stored, all.metric, all.grid.step, nullptr);
+    std::vector<TopK::Neighbour> nearest;
+    for (size_t turn = 0, fetched = 0; turn < count; ++turn) {
+        all.stored.prefetch(rows[std::min(turn + 1, count - 1)]);
+        nearest.clear();
+        for (size_t place = turn * length; place < (turn + 1) * length; ++place) {
+            for (; fetched < std::min(place + rows_ahead, count * length); ++fetched)
+                if (finalists[fetched] != no_finalist) all.stored.prefetch(finalists[fetched]);
+            if (const uint32_t other = finalists[place]; other != no_finalist)
+                nearest.push_back({comparison.true_distance(rows[turn], other), other, other});
+        }
+        std::sort(nearest.begin(), nearest.end());
+        nearest.resize(k, {TopK::unbounded, -1, no_finalist});
+        for (const TopK::Neighbour& neighbour : nearest) *distances++ = neighbour.distance, *ids++ = neighbour.row;
+    }
+}
 
 }  // namespace kmlsh

@@ -21,7 +21,8 @@ from kmlsh._tables.searcher import Probing, Queries, Searcher
 from kmlsh._tables.table import CellLists, Table
 from kmlsh._tables.training import train_table
 
-_WAVE_ROWS = 1 << 15  # whose visits are held at once
+# A wave's visits are held at once. Smaller waves would leave more of the tile's lanes idle.
+_WAVES, _LEAST_WAVE_ROWS = 12, 20_000
 
 
 @dataclass(frozen=True)
@@ -84,18 +85,22 @@ class ProbedTable:
         searcher = replace(self.searcher, probing=replace(self.searcher.probing, reach=reach))
         members, labels = self.homes.members, self.homes.labels
         assert members is not None
-        for wave in slices(len(members), _WAVE_ROWS):
 
-            def visits(batch: Batch, asked: Longs, rows: Numbers = members[wave]) -> list[Matrix]:
+        def wave(rows: Numbers) -> CellLists:
+            def visits(batch: Batch, asked: Longs) -> list[Matrix]:
                 visitors, cells = batch.reach_visits(balls[rows[asked]])
                 visitors = rows[asked].take(visitors)
                 kept = labels.take(visitors) < cells if self.later_only else slice(None)
                 return [visitors[kept], cells[kept]]
 
-            parts = each_batch(visits, searcher, self._queries(members[wave]), workers)
+            parts = each_batch(visits, searcher, self._queries(rows), workers)
             visitors, cells = map(np.concatenate, zip(*parts, strict=True))
+            del parts
             offsets, order = _native.group_rows(cells, searcher.n_cells)
-            yield CellLists(offsets, visitors.take(order))
+            return CellLists(offsets, visitors.take(order))
+
+        size = max(len(members) // _WAVES, _LEAST_WAVE_ROWS)
+        return (wave(members[part]) for part in slices(len(members), size))
 
     def _queries(self, rows: Numbers) -> Queries:
         return Queries(self.searcher.store.vectors, rows, homes=self.homes.labels[rows])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmlsh import _native
-from kmlsh._base.arrays import Doubles, Flags, Longs, Mask, Matrix, Numbers, aligned_empty, slices
+from kmlsh._base.arrays import Doubles, Flags, Mask, Matrix, Numbers, aligned_empty, slices
 from kmlsh._base.workers import Workers
 from kmlsh._store.store import Store
 from kmlsh._tables.search import BATCH_HITS, Triples, roots_of
@@ -148,7 +148,7 @@ class NearestLists:
     def _native(self) -> _native.NearestLists:
         return _native.NearestLists(self._words, self._k, self._filling.trusted, self._enough_votes)
 
-    def _settled(self, rows: Numbers, beam: int) -> tuple[Doubles, Longs, int]:
+    def _settled(self, rows: Numbers, beam: int) -> tuple[Numbers, int]:
         full = self._full_rows, self._full.trusted
         return _native.settle_lists(self._rows, self._native(), beam, rows, *full)
 
@@ -161,22 +161,34 @@ class NearestLists:
 
     def rehearse(self, rows: Numbers, beam: int, workers: Workers) -> tuple[Doubles, float]:
         """The distances that `graph` would give these rows, and how many others each looks at."""
+
+        def try_out(part: Numbers) -> tuple[Doubles, int]:
+            finalists, looks = self._settled(part, beam)
+            return _native.measure_finalists(self._rows, part, finalists, self._k)[0], looks
+
         parts = np.array_split(rows, min(workers.threads, 8))
-        distances, _, looks = zip(
-            *workers.map(lambda part: self._settled(part, beam), parts, brief=True), strict=True
-        )
+        distances, looks = zip(*workers.map(try_out, parts, brief=True), strict=True)
         return np.concatenate(distances), sum(looks) / len(rows)
 
     def graph(self, beam: int, workers: Workers) -> tuple[Doubles, Numbers]:
-        """A row that has met fewer than k others ends in infinite distances."""
-        shape = len(self._words), self._k
-        distances, ids = np.empty(shape), np.empty(shape, np.uint32)
+        """This ends the lists. A row that has met fewer than k others has infinite distances."""
+        order, k = self._order, self._k  # cell by cell, so that their neighbours are in the cache
+        parts = slices(len(order), max(1, 25_000 // k))
+        finalists = np.empty((len(order), list_length(k)), np.uint32)
 
         def settle(part: slice) -> None:
-            rows = self._order[part]  # cell by cell, so that their neighbours are in the cache
-            distances[rows], ids[rows], _ = self._settled(rows, beam)
+            finalists[part] = self._settled(order[part], beam)[0]
 
-        workers.map(settle, slices(shape[0], max(1, 25_000 // self._k)), brief=True)
+        workers.map(settle, parts, brief=True)
+        del self._words  # to make room for the result
+        distances, ids = np.empty((len(order), k)), np.empty((len(order), k), np.uint32)
+
+        def measure(part: slice) -> None:
+            rows = order[part]
+            found = _native.measure_finalists(self._rows, rows, finalists[part], k)
+            distances[rows], ids[rows] = found
+
+        workers.map(measure, parts, brief=True)
         return distances, ids
 
 
