@@ -7,7 +7,7 @@ import numpy as np
 
 from kmlsh._base.workers import Workers
 from kmlsh._recall import judges
-from kmlsh._recall.pilot import Shape, Workload
+from kmlsh._recall.pilot import Pilot, Shape, Workload
 from kmlsh._recall.planner import Sampler
 from kmlsh._recall.sample import Sample
 from kmlsh._store.store import Store
@@ -26,18 +26,22 @@ _AXES_COST = 160  # for each entry of the covariance matrix
 _SHORTEST_SHORTENED = 257  # columns; for fewer, a tree spends most of its time on other things
 
 
+def join_sampler(
+    store: Store, question: Question, recall: float, seed: int, workers: Workers
+) -> Sampler:
+    workers.stage = "Planning"
+    once = question.k is None
+    workload = Workload(len(store), True, self_join=True, later_only=once, mutual=not once)
+    return Sampler(store, question, recall, workload, None, seed, workers)
+
+
 class JoinPlanner:
     """Costs are for one row, in the pilot's units. `codec` is that of the trees."""
 
-    def __init__(
-        self, store: Store, question: Question, recall: float, seed: int, workers: Workers
-    ) -> None:
-        workers.stage = "Planning"
-        once = question.k is None
-        workload = Workload(len(store), True, self_join=True, later_only=once, mutual=not once)
-        self.sampler = Sampler(store, question, recall, workload, None, seed, workers)
-        self.pilot, self.question, self.recall = self.sampler.pilot(), question, recall
-        self.codec, self.crowded = store.codec, self.pilot.costs.neighbours > _CROWDED
+    def __init__(self, sampler: Sampler, pilot: Pilot) -> None:
+        self.sampler, self.pilot = sampler, pilot
+        self.question, self.recall = sampler.question, sampler.recall
+        self.codec, self.crowded = pilot.store.codec, pilot.costs.neighbours > _CROWDED
         self._exact, self._spent = self.pilot.exact_shape().cost, 0.0
 
     def exact_is_as_cheap(self) -> bool:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmlsh._base.arrays import Longs, Matrix, Numbers
+from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers
 from kmlsh._base.workers import Workers
 from kmlsh._recall.estimate import EXACT, Recall
 from kmlsh._recall.forecasting import LIST_FACTOR
@@ -35,7 +35,7 @@ from kmlsh._tables.training import train_table
 
 SMALL_ROWS = 4_000  # up to here, brute force costs less than planning
 HIGHEST_RECALL = 0.999  # no affordable sample shows that rarer misses are foreseen
-_TYPICAL_QUERIES = 96
+TYPICAL_QUERIES = 96
 _LEAST_HELD = 1_000  # rows; of so few, a sample can spare no query
 _WORTH_EXACTNESS = 1.3  # exact search is taken if it costs at most this much more
 
@@ -137,13 +137,13 @@ class Sampler:
         seed: int,
         workers: Workers,
     ) -> None:
-        self._question, self._recall, self._workload = question, recall, workload
+        self.question, self.recall, self._workload = question, recall, workload
         self._brute, self._workers = Searcher.brute_force(store), workers
         self.rng = np.random.default_rng(seed)
         self._n_steering, self._n_audit = sample_sizes(recall, workload, question)
         self._population = Queries.stored(store) if queries is None else Queries(queries)
         self.share_with_any = 1.0  # of the queries have a neighbour, as far as the pilot saw
-        self._pool_size = _TYPICAL_QUERIES + pool_size(self._n_steering + self._n_audit, question)
+        self._pool_size = TYPICAL_QUERIES + pool_size(self._n_steering + self._n_audit, question)
         self.draw_again()
 
     def draw_again(self) -> None:
@@ -158,25 +158,26 @@ class Sampler:
         assert checking is not None
         return steering[: self._n_steering], checking[: self._n_audit]
 
-    def pilot(self) -> Pilot:
-        brute, question, workers = self._brute, self._question, self._workers
-        typical = self._steering_pool[:_TYPICAL_QUERIES]
+    def pilot(self, radii: Doubles | None = None) -> Pilot:
+        """A graph may know the `radii`: the k-th distances of its first TYPICAL_QUERIES rows."""
+        brute, question, workers = self._brute, self.question, self._workers
+        typical = self._steering_pool[:TYPICAL_QUERIES]
         if question.k is None:
             radii = np.full(len(typical), question.radius)
             counts = count_within(brute, typical, question.radius or 0, workers)
             self.share_with_any = float(np.mean(counts > 0))
             self._enlarge(self.share_with_any)
-        elif self._workload.is_join:
-            radii = nearest(brute, typical, question.k, workers)[0][:, -1]
-        else:
+        elif not self._workload.is_join:
             sample, _ = draw_fresh(brute, typical, question, len(typical), self.rng, workers)
             typical, radii = sample.queries, sample.radii
+        elif radii is None:
+            radii = nearest(brute, typical, question.k, workers)[0][:, -1]
         neighbours = question.k or float(counts.mean())
         costs = CostModel(brute.store.codec, len(brute.store), neighbours, self._workload)
         return Pilot(brute.store, typical, radii, costs, self.rng, workers)
 
     def steering(self) -> tuple[Sample, list[Surroundings]]:
-        how = self._question, self._n_steering, self.rng, self._workers
+        how = self.question, self._n_steering, self.rng, self._workers
         if self._workload.is_join:
             return self._drawn(self._steering_pool, self._n_steering), []
         sample, around = draw_fresh(self._brute, self._steering_pool, *how, np.inf)
@@ -190,7 +191,7 @@ class Sampler:
         return self._drawn(self._audit_pool, self._n_audit)
 
     def _drawn(self, pool: Queries, size: int) -> Sample:
-        question, how = self._question, (size, self.rng, self._workers)
+        question, how = self.question, (size, self.rng, self._workers)
         if self._workload.self_join and question.radius is not None:
             return draw_among_crowds(self._brute, pool, question.radius, *how)
         return draw_sample(self._brute, pool, question, *how)
@@ -205,7 +206,7 @@ class Sampler:
         """
         if self._workload.is_join or self._audit_pool.own_rows is None:
             return Samples(steering, self.checking(), kinds), None
-        how = self._question, self._n_audit, self.rng, self._workers
+        how = self.question, self._n_audit, self.rng, self._workers
         checking, audited = draw_fresh(self._brute, self._audit_pool, *how)
         n_rows = len(self._brute.store)
         turns = np.full(n_rows, np.inf, np.float32)  # how soon in its sample each row is needed
@@ -225,7 +226,7 @@ class Sampler:
 
     def settle(self, searcher: Searcher, samples: Samples) -> tuple[Searcher, Recall]:
         """Choose the probing and audit it. Where no forecast meets the target, search is exact."""
-        question, recall, workers = self._question, self._recall, self._workers
+        question, recall, workers = self.question, self.recall, self._workers
         steering, workers.stage = samples.steering, "Steering"
         if self._workload.is_join:
             probing = for_one_call(searcher, question, recall, steering, self.rng, workers)
@@ -250,7 +251,7 @@ class Sampler:
         codec = self._brute.store.codec
         more = min(max(0.3 / max(share, 0.01), 1), 2 * codec.dim / codec.width, 4)
         # Too few cannot show a high target even without a miss, and the plan then overshoots.
-        to_certify = queries_to_see_misses(self._recall, useful=0.65 * max(share, 0.25))
+        to_certify = queries_to_see_misses(self.recall, useful=0.65 * max(share, 0.25))
         self._n_steering = max(int(more * self._n_steering), to_certify)
         self._n_audit = int(more * self._n_audit)
 

@@ -14,8 +14,9 @@ from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers
 from kmlsh._base.workers import Workers
 from kmlsh._recall.clumps import Clump, find_clumps, in_clumps, true_nearest
 from kmlsh._recall.estimate import Recall, count_nearest_found
-from kmlsh._recall.join_costs import TRIAL_TABLES, JoinPlanner
+from kmlsh._recall.join_costs import TRIAL_TABLES, JoinPlanner, join_sampler
 from kmlsh._recall.pilot import Shape
+from kmlsh._recall.planner import TYPICAL_QUERIES
 from kmlsh._recall.probed_table import ProbedTable
 from kmlsh._recall.ranking import Nearest, full_ranking, short_ranking
 from kmlsh._recall.sample import Sample
@@ -36,13 +37,16 @@ def self_graph(
 ) -> tuple[Doubles, Longs, Recall] | None:
     """Each row's k nearest others."""
     store = Store.of(vectors, metric, workers, narrow=True)
-    planner = JoinPlanner(store, Question(k=k), recall, seed, workers)
-    if planner.exact_is_as_cheap():
-        return None
-    steering, auditing = planner.sampler.graph_rows()
+    sampler = join_sampler(store, Question(k=k), recall, seed, workers)
+    steering, auditing = sampler.graph_rows()
     clumps = find_clumps(store, steering, workers)
     count = min(2 * list_length(k), len(store) - 1)
-    around = Nearest(steering, *true_nearest(store, clumps, steering, count, workers), k)
+    first = true_nearest(store, clumps, steering[:TYPICAL_QUERIES], count, workers)
+    planner = JoinPlanner(sampler, sampler.pilot(first[0][:, k - 1]))
+    if planner.exact_is_as_cheap():
+        return None
+    rest = true_nearest(store, clumps, steering[TYPICAL_QUERIES:], count, workers)
+    around = Nearest(steering, np.vstack([first[0], rest[0]]), np.vstack([first[1], rest[1]]), k)
     if (graph := _graph(store, around, clumps, planner, seed, workers)) is None:
         return None
     distances, ids = graph
@@ -50,9 +54,9 @@ def self_graph(
     distances[short], ids[short] = true_nearest(store, clumps, short, k, workers)
     workers.stage = "Measuring recall"
     checking = Nearest(auditing, *true_nearest(store, clumps, auditing, k, workers), k)
-    audit = checking.sample(store, planner.sampler.rng)
+    audit = checking.sample(store, sampler.rng)
     measured = audit.measured(count_nearest_found(audit.radii, distances[auditing]))
-    del store, planner  # to make room for the wider ids
+    del store, sampler, planner  # to make room for the wider ids
     return distances, ids.astype(np.int64), measured
 
 

@@ -13,7 +13,7 @@ from kmlsh._base.arrays import Matrix
 from kmlsh._base.workers import Workers
 from kmlsh._recall import judges
 from kmlsh._recall.estimate import Recall
-from kmlsh._recall.join_costs import JoinPlanner
+from kmlsh._recall.join_costs import JoinPlanner, join_sampler
 from kmlsh._recall.pilot import Shape
 from kmlsh._recall.planner import Sampler
 from kmlsh._recall.probed_table import ProbedTable
@@ -33,10 +33,11 @@ def self_pairs(
 ) -> tuple[CellPairs, Recall] | None:
     """Tables in which this share of the pairs within the radius, and of each row's, meet."""
     store = Store.of(vectors, metric, workers, radius, narrow=True)
-    planner = JoinPlanner(store, Question(radius), recall, seed, workers)
+    sampler = join_sampler(store, Question(radius), recall, seed, workers)
+    planner = JoinPlanner(sampler, sampler.pilot())
     if planner.exact_is_as_cheap():
         return None
-    sampler, trees = planner.sampler, split_tables(store, 0, radius, seed, workers)
+    trees = split_tables(store, 0, radius, seed, workers)
     workers.stage = "Making table 1"
     tables, judge, workers.stage = [next(trees)], None, "Planning"
     if sampler.share_with_any <= _DENSE_SHARE and not planner.crowded:
