@@ -8,6 +8,7 @@ import pytest
 from sklearn.metrics import pairwise_distances
 
 import kmlsh
+from kmlsh._tables import table
 from kmlsh._tables.searcher import Queries
 from kmlsh.estimators import KNeighborsTransformer, LocalOutlierFactor, RadiusNeighborsTransformer
 from support import plans
@@ -65,6 +66,21 @@ def test_plain_queries_get_the_target_and_little_more(index):
     assert 0.945 < recall < 0.975
     assert index.recall.value == pytest.approx(recall, abs=0.015)
     assert share_probed(index, Q) < 0.1
+
+
+def test_short_rows_are_sketched_once_they_outgrow_the_cache(monkeypatch):
+    rows, queries = (np.hstack([part, part[:, :32]]) for part in (X[:8_000], Q))
+    with plans.approximate():
+        store = kmlsh.Index.build(rows, recall=1.0)._snapshot.store
+        assert not table.suits_sketches(store)
+        monkeypatch.setattr(table, "_CACHED_BYTES", 500_000)
+        assert not table.suits_sketches(store, is_join=True)
+        index = kmlsh.Index.build(rows)
+    assert index._snapshot.probing.margin > 0
+    found = index.knn_search(queries, 10)
+    assert knn_recall(found.distances, queries, rows) > FLOOR
+    alone = np.vstack([index.knn_search(query, 10).ids for query in queries[:200]])
+    assert np.array_equal(alone, found.ids[:200])
 
 
 @pytest.mark.parametrize("k", [1, 3, 100, 2_000])
