@@ -8,6 +8,7 @@ import pytest
 from sklearn.metrics import pairwise_distances
 
 import kmlsh
+from kmlsh._index.searching import searcher_for
 from kmlsh._tables import table
 from kmlsh._tables.searcher import Queries
 from kmlsh.estimators import KNeighborsTransformer, LocalOutlierFactor, RadiusNeighborsTransformer
@@ -96,6 +97,18 @@ def test_any_radius(index, neighbours):
     radius = float(np.quantile(truth, neighbours / len(X)))
     found = np.diff(index.range_search(queries, radius).offsets)
     assert range_recall(found, (truth <= radius).sum(axis=1)) > FLOOR
+
+
+def test_a_filtered_range_query_looks_farther_than_its_forecast_says(index):
+    ids, radius = np.flatnonzero(~GONE), float(np.median(index.knn_search(Q, 30).distances[:, -1]))
+    searcher, _ = searcher_for(index._snapshot, ids, None)
+    wary, plain = (
+        set(zip(*s.batch(Queries(Q), np.zeros(1, np.uint8)).visits(0, radius, 0), strict=True))
+        for s in (searcher, index._snapshot.probed(index._snapshot.probing, searcher.allowed))
+    )
+    assert wary > plain
+    everything = index.range_search(Q, radius, allowed=np.arange(len(X)))
+    assert np.array_equal(everything.ids, index.range_search(Q, radius).ids)
 
 
 UNLIKE = {

@@ -99,7 +99,7 @@ class Snapshot:
         promise = self.promise
         if promise is not None and n_rows <= promise.few_rows:
             return Searcher.brute_force(self.store, allowed, self.ids)
-        return self.probed(self.probing, allowed)
+        return self.probed(self.probing.without(1 - n_rows / max(len(self.store), 1)), allowed)
 
     def probed(self, probing: Probing, allowed: Flags | None) -> Searcher:
         return Searcher(self.store, self.tables, probing, allowed, self.ids)

@@ -12,6 +12,8 @@ from kmlsh._store.store import Store
 from kmlsh._store.vectors import Vectors
 from kmlsh._tables.table import Table
 
+_FILTER_ODDS = 0.6  # added to a range query's log-odds of a miss, as a filter nears all the rows
+
 
 @dataclass(frozen=True)
 class Question:
@@ -46,6 +48,17 @@ class Probing:
     margin: float = 0.0  # by which sketches must rule a row out (see sketches.hpp); 0 for unused
     for_nearest: Forecast | None = None
     for_within: Forecast | None = None
+
+    def without(self, share: float) -> "Probing":
+        """For a search that leaves out this share of the rows.
+
+        A range query cannot learn from its hits that a filter is harder than the rehearsed one.
+        """
+        if self.for_within is None or not share:
+            return self
+        *weights, constant = self.for_within.weights
+        warier = (*weights, constant + _FILTER_ODDS * share)
+        return replace(self, for_within=replace(self.for_within, weights=warier))
 
     def native(self) -> _native.Probing:
         rule = "exact" if self.exact else "by_density" if self.by_density else "damped"
