@@ -12,7 +12,7 @@ import kmlsh
 from kmlsh import _native
 from kmlsh._base.workers import Workers
 from kmlsh._joins.planned import Goal, plan_pairs
-from kmlsh._recall import judges, self_graph
+from kmlsh._recall import join_costs, judges, self_graph
 from kmlsh._recall.clumps import find_clumps, true_nearest
 from kmlsh._recall.join_costs import JoinPlanner
 from kmlsh._recall.sample import draw_among_crowds
@@ -92,6 +92,13 @@ def pair_recall(pairs, distances, radius):
 def test_a_mask_picks_queries_as_it_picks_rows():
     X = rows("real")
     assert np.array_equal(Queries(X)[X[:, 0] > 0].vectors(), X[X[:, 0] > 0])
+
+
+def test_rare_misses_do_not_price_trees_out(monkeypatch):
+    monkeypatch.setattr(join_costs, "_tables_needed", lambda *given: 1 / (1 - given[-1]) ** 2)
+    low, usual, high = (join_costs._tables_before_walking([], None, m) for m in (0.1, 0.05, 0.01))
+    assert usual == pytest.approx(4 * low)
+    assert 1.8 * usual < high < 2.3 * usual
 
 
 def test_a_long_list_goes_to_the_searcher():

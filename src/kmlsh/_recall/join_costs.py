@@ -21,6 +21,7 @@ _SAMPLED_QUERIES = 800
 _ROUTED_PAIRS = 100  # a row's comparisons with centroids, in one tree
 _CROWDED = 200  # neighbours a row
 _BEFORE_WALKING = 1.6  # times the misses allowed, which walks then bring under the target
+_FORESEEN_MISSES, _RARE_MISSES_POWER = 0.05, 0.45  # a fifth of those takes about twice the time
 _PROBING_SURCHARGE = 1.35  # the pilot leaves out the lists of guests, and copying their codes
 _AXES_COST = 160  # for each entry of the covariance matrix
 _SHORTEST_SHORTENED = 257  # columns; for fewer, a tree spends most of its time on other things
@@ -97,11 +98,21 @@ class JoinPlanner:
 
     def _trees(self, trial: Sequence[CellLists], sample: Sample, walks: bool) -> float:
         each = self._tree(float(np.mean([pairs_a_row(table) for table in trial])))
-        aim = 1 - (1 - self.recall) * (_BEFORE_WALKING if walks else 1)
-        return each * _tables_needed(trial, sample, aim)
+        if not walks:
+            return each * _tables_needed(trial, sample, self.recall)
+        return each * _tables_before_walking(trial, sample, 1 - self.recall)
 
     def _tree(self, pairs: float) -> float:
         return (pairs + _ROUTED_PAIRS) * self.codec.pair_cost + 120 + self.codec.width / 2
+
+
+def _tables_before_walking(trial: Sequence[CellLists], sample: Sample, allowed: float) -> float:
+    """The trial cannot see how well larger cells and walks find the last few misses."""
+    seen = max(allowed, _FORESEEN_MISSES)
+    needed, usual = (
+        _tables_needed(trial, sample, 1 - _BEFORE_WALKING * m) for m in (allowed, seen)
+    )
+    return min(needed, usual * float((seen / allowed) ** _RARE_MISSES_POWER))
 
 
 def _tables_needed(trial: Sequence[CellLists], sample: Sample, recall: float) -> float:
