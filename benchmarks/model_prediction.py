@@ -13,9 +13,9 @@ from benchmarks.compare.jobs import SETS
 from benchmarks.pages import table, write_page
 from kmlsh._base.workers import Workers
 from kmlsh._model.calibration import average_over_subsets
-from kmlsh._report import measuring
-from kmlsh._report.predictions import curves_and_fit
-from kmlsh._report.tally import Tally
+from kmlsh._model.report import measuring
+from kmlsh._model.report.predictions import curves_and_fit
+from kmlsh._model.report.tally import Tally
 from kmlsh._tables.searcher import Queries, Question
 
 N_TABLES, FIT_TABLES = 32, 4

@@ -9,7 +9,7 @@ from matplotlib.patches import Circle
 import datasets
 import kmlsh
 from kmlsh import selectivity
-from kmlsh._report import plots
+from kmlsh._model.report import plots
 
 IMAGES = Path(__file__).parent / "images"
 QUERY, RADIUS = np.array([0.5, 0.5]), 0.13

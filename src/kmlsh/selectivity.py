@@ -17,9 +17,9 @@ from kmlsh._model.cubes import (
     tables_for,
     u,
 )
+from kmlsh._model.report.comparison import compare
+from kmlsh._model.report.report import Report
 from kmlsh._model.simulation import simulate
-from kmlsh._report.comparison import compare
-from kmlsh._report.report import Report
 
 __all__ = [
     "Report",

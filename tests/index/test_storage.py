@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kmlsh
-from kmlsh._files import container
+from kmlsh._index import container
 from kmlsh._recall.forecasting import SIGNS
 from support import brute, entries, plans
 from support.data import blobs, topics

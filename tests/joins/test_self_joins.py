@@ -11,15 +11,14 @@ from sklearn.neighbors import NearestNeighbors
 import kmlsh
 from kmlsh import _native
 from kmlsh._base.workers import Workers
+from kmlsh._joins import cells, join_costs, judges, self_graph
+from kmlsh._joins.cells import NearestLists, split_tables
+from kmlsh._joins.clumps import find_clumps, true_nearest
+from kmlsh._joins.join_costs import JoinPlanner
 from kmlsh._joins.planned import Goal, plan_pairs
-from kmlsh._recall import join_costs, judges, self_graph
-from kmlsh._recall.clumps import find_clumps, true_nearest
-from kmlsh._recall.join_costs import JoinPlanner
 from kmlsh._recall.sample import draw_among_crowds
-from kmlsh._store import projection
-from kmlsh._store.store import Store
-from kmlsh._tables import cells
-from kmlsh._tables.cells import NearestLists, split_tables
+from kmlsh._rows import projection
+from kmlsh._rows.store import Store
 from kmlsh._tables.search import nearest
 from kmlsh._tables.searcher import Queries, Searcher
 from kmlsh.estimators import DBSCAN
@@ -296,11 +295,11 @@ def test_narrow_codes_give_exact_keys_at_their_limits(kernel, dim, shape):
     X = {"normal": X, "signs": np.sign(X), "spikes": X * (rng.random(X.shape) < 0.1)}[shape]
     X[:2], X[2] = 50 * X[:2] + 30, -50 * X[0] - 30  # clipped to the longest codes, and opposed
     with Workers(1) as workers:
-        codec = kmlsh._store.codec.narrow_codec("euclidean", X[3:])
-        store = kmlsh._store.store.encode_store(kmlsh._store.vectors.Vectors(X), codec, workers)
+        codec = kmlsh._rows.codec.narrow_codec("euclidean", X[3:])
+        store = kmlsh._rows.store.encode_store(kmlsh._rows.vectors.Vectors(X), codec, workers)
         found = nearest(Searcher.brute_force(store), Queries(X[:45]), 7, workers)
     brute.assert_nearest(*found, brute.true_distances(X[:45], X), "euclidean")
     codes = store.codes.values.astype(np.int64)
-    basis = kmlsh._store.codec.Codes.of(np.vstack([0 * codes[:1], codes[:20]]).astype("i1"), True)
+    basis = kmlsh._rows.codec.Codes.of(np.vstack([0 * codes[:1], codes[:20]]).astype("i1"), True)
     products = _native.project(store.codes.native, basis.native).reshape(len(X), 20)
     assert np.array_equal(products, 2 * codes @ codes[:20].T - (codes[:20] ** 2).sum(axis=1))

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import kmlsh
-from kmlsh._recall import judges, planner, self_graph
+from kmlsh._joins import judges, self_graph
+from kmlsh._recall import planner
 from kmlsh._recall.sample import Sample
 from support import brute, plans
 from support.data import blobs, topics

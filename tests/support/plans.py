@@ -6,10 +6,11 @@ Only this file knows the planner's internals.
 from contextlib import contextmanager
 from unittest.mock import patch
 
-from kmlsh._recall import planner, self_pairs
-from kmlsh._recall.join_costs import JoinPlanner
+from kmlsh._joins import cells, self_pairs
+from kmlsh._joins.join_costs import JoinPlanner
+from kmlsh._recall import planner
 from kmlsh._recall.pilot import Pilot
-from kmlsh._tables import cells, table
+from kmlsh._tables import table
 
 
 @contextmanager

@@ -150,7 +150,7 @@ def report(
       kmlsh report index.kmlsh --queries queries.npy --radius 20
     """
     from kmlsh import selectivity
-    from kmlsh._report import wording
+    from kmlsh._model.report import wording
 
     flags.refuse_both(radius, k)
     shape.refuse_with({"--recall": recall})

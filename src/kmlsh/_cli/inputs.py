@@ -15,11 +15,11 @@ from kmlsh._cli.flags import READING, Metric, Run, flag, parse_group
 from kmlsh._cli.messages import Failure, Misuse, cause_of
 from kmlsh._files import FORMATS, ReadError
 from kmlsh._files import reading as files
-from kmlsh._files.container import MAGIC
 from kmlsh._files.parts import is_several
 from kmlsh._files.result import Options
 from kmlsh._index.building import DEFAULT_K
-from kmlsh._store.scaling import Scaling
+from kmlsh._index.container import MAGIC
+from kmlsh._rows.scaling import Scaling
 
 _DOMINANT_SPREAD = 5  # times that of a usual column; with less, a large share may be chance
 _SCALE_VALUES = 1 << 21

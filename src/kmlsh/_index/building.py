@@ -13,7 +13,7 @@ from kmlsh._index.snapshot import Names, Promise, Snapshot
 from kmlsh._recall.estimate import UNMEASURED, RecallWarning, warn_if_short
 from kmlsh._recall.pilot import Workload
 from kmlsh._recall.planner import plan, plan_probing, rows_worth_a_query
-from kmlsh._store.store import Store
+from kmlsh._rows.store import Store
 from kmlsh._tables.search import count_within
 from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
 from kmlsh._tables.table import Tree, fill_tables

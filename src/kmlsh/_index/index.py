@@ -26,15 +26,15 @@ from kmlsh._base.checks import (
 from kmlsh._base.frames import coordinate_labels
 from kmlsh._base.limits import check_result_size
 from kmlsh._base.workers import Workers
-from kmlsh._files.container import FORMAT_VERSION, DamagedError, read_container, write_container
 from kmlsh._index import building, searching, storage
+from kmlsh._index.container import FORMAT_VERSION, DamagedError, read_container, write_container
 from kmlsh._index.results import Candidates, Hits, Neighbours
 from kmlsh._index.snapshot import Names, Snapshot
 from kmlsh._index.updates import Updater, checked_new_ids, compacted
 from kmlsh._recall.estimate import Recall, RecallWarning
-from kmlsh._store.scaling import Scaling
-from kmlsh._store.store import Store
-from kmlsh._store.vectors import Vectors
+from kmlsh._rows.scaling import Scaling
+from kmlsh._rows.store import Store
+from kmlsh._rows.vectors import Vectors
 from kmlsh._tables.search import (
     BatchHits,
     Triples,

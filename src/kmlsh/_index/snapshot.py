@@ -9,8 +9,8 @@ import numpy as np
 from kmlsh._base.arrays import Flags, Longs, Matrix, lazy, offsets_from, runs
 from kmlsh._base.checks import check_ids
 from kmlsh._recall.estimate import Recall
-from kmlsh._store.scaling import Scaling
-from kmlsh._store.store import Store
+from kmlsh._rows.scaling import Scaling
+from kmlsh._rows.store import Store
 from kmlsh._tables.searcher import Probing, Question, Searcher
 from kmlsh._tables.table import Table
 

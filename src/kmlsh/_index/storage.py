@@ -11,14 +11,14 @@ import numpy as np
 
 from kmlsh._base.arrays import Longs, Matrix
 from kmlsh._base.checks import check_integer, check_metric, check_radius, check_recall
-from kmlsh._files.container import Blockwise
+from kmlsh._index.container import Blockwise
 from kmlsh._index.snapshot import Names, Promise, Snapshot
 from kmlsh._recall.estimate import Recall
 from kmlsh._recall.forecasting import SIGNS
-from kmlsh._store.codec import Codec, Codes
-from kmlsh._store.scaling import Scaling
-from kmlsh._store.store import Store
-from kmlsh._store.vectors import Vectors
+from kmlsh._rows.codec import Codec, Codes
+from kmlsh._rows.scaling import Scaling
+from kmlsh._rows.store import Store
+from kmlsh._rows.vectors import Vectors
 from kmlsh._tables.searcher import Forecast, Probing, Question
 from kmlsh._tables.table import CellLists, Level, Table, Tree, sketches_shape
 

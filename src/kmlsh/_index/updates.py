@@ -14,9 +14,9 @@ from kmlsh._base.workers import Workers
 from kmlsh._index.building import build_planned, snapshot_of
 from kmlsh._index.snapshot import Names, Promise, Snapshot, UnknownIdError
 from kmlsh._recall import planner
-from kmlsh._store.codec import Codes
-from kmlsh._store.store import Store, encode_store
-from kmlsh._store.vectors import Vectors, blocks
+from kmlsh._rows.codec import Codes
+from kmlsh._rows.store import Store, encode_store
+from kmlsh._rows.vectors import Vectors, blocks
 from kmlsh._tables.table import Table, list_rows
 from kmlsh._tables.training import recut
 

@@ -12,7 +12,7 @@ import numpy as np
 from kmlsh._base.arrays import Longs, Mask, Matrix
 from kmlsh._base.workers import Workers
 from kmlsh._joins.planned import Goal
-from kmlsh._store.store import Store
+from kmlsh._rows.store import Store
 from kmlsh._tables import search
 from kmlsh._tables.search import Triples
 from kmlsh._tables.searcher import Queries, Searcher

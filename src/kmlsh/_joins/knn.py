@@ -7,10 +7,10 @@ from kmlsh._base.arrays import Doubles, Longs, Matrix
 from kmlsh._base.checks import check_k
 from kmlsh._base.limits import check_result_size
 from kmlsh._base.workers import Workers
-from kmlsh._joins.distinct import Distinct
 from kmlsh._joins.planned import Goal, checked_sides, nearest_rows
 from kmlsh._joins.results import Graph
 from kmlsh._recall.estimate import EXACT
+from kmlsh._rows.distinct import Distinct
 
 
 def knn_join(

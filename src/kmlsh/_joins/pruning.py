@@ -11,15 +11,15 @@ from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Longs, Mask, Matrix
 from kmlsh._base.checks import check_radius
 from kmlsh._base.workers import Workers
+from kmlsh._joins.cells import CellPairs
 from kmlsh._joins.crowds import Crowds
-from kmlsh._joins.distinct import Distinct
 from kmlsh._joins.planned import Goal, SelfPairs, checked_sides, plan_pairs
 from kmlsh._joins.radius import plan_radius
 from kmlsh._joins.results import Pruned
 from kmlsh._recall import planner
 from kmlsh._recall.estimate import EXACT, Recall, pooled
-from kmlsh._store.store import Store
-from kmlsh._tables.cells import CellPairs
+from kmlsh._rows.distinct import Distinct
+from kmlsh._rows.store import Store
 from kmlsh._tables.search import Triples, sorted_rows
 from kmlsh._tables.table import CellLists
 

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from kmlsh._base.arrays import Longs, Matrix, owners
 from kmlsh._base.checks import check_radius, check_vectors, detached
 from kmlsh._base.workers import Workers
-from kmlsh._joins.distinct import Distinct
 from kmlsh._joins.planned import Goal, checked_sides, plan_pairs, plan_table
 from kmlsh._joins.results import Groups, Pairs, PairStream
 from kmlsh._recall.estimate import Recall
-from kmlsh._store.store import Store
+from kmlsh._rows.distinct import Distinct
+from kmlsh._rows.store import Store
 from kmlsh._tables import search
 from kmlsh._tables.search import Triples
 from kmlsh._tables.searcher import Queries, Question, Searcher

@@ -22,8 +22,8 @@ from kmlsh._recall.steering import (
     nearly_all,
     reach_for,
 )
-from kmlsh._store.codec import Codec
-from kmlsh._store.store import Store
+from kmlsh._rows.codec import Codec
+from kmlsh._rows.store import Store
 from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
 from kmlsh._tables.table import TABLES_WITH_CODES, Table, Tree
 from kmlsh._tables.training import Effort, draw, train_table

@@ -27,7 +27,7 @@ from kmlsh._recall.sample import (
     pool_size,
     queries_to_see_misses,
 )
-from kmlsh._store.store import Store
+from kmlsh._rows.store import Store
 from kmlsh._tables.search import count_within, nearest
 from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
 from kmlsh._tables.table import Table, fill_tables, suits_sketches

@@ -12,7 +12,7 @@ from kmlsh._base.workers import Workers
 from kmlsh._recall.forecasting import OTHER_Z, PLANNED_Z, Rehearsal, fit_forecast
 from kmlsh._recall.sample import Sample, Surroundings, queries_to_see_misses
 from kmlsh._recall.steering import FEW_QUERIES, choose_lossy, sketch_margin
-from kmlsh._store.store import Store
+from kmlsh._rows.store import Store
 from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
 from kmlsh._tables.table import CellLists, Level, Table, Tree
 from kmlsh._tables.training import Effort, train_table

@@ -8,7 +8,7 @@ from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers, lazy, offsets_from
 from kmlsh._base.workers import Workers
 from kmlsh._recall.estimate import Recall, count_found, count_nearest_found, estimate
-from kmlsh._store.store import Store, count_copies
+from kmlsh._rows.store import Store, count_copies
 from kmlsh._tables.search import BatchHits, count_within, nearest, pairs_within
 from kmlsh._tables.searcher import Queries, Question, Searcher
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Flags, Longs, Matrix, Numbers, lazy
-from kmlsh._store.codec import Encoded, take
-from kmlsh._store.store import Store
-from kmlsh._store.vectors import Vectors
+from kmlsh._rows.codec import Encoded, take
+from kmlsh._rows.store import Store
+from kmlsh._rows.vectors import Vectors
 from kmlsh._tables.table import Table
 
 _FILTER_ODDS = 0.6  # added to a range query's log-odds of a miss, as a filter nears all the rows

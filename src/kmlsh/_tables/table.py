@@ -18,8 +18,8 @@ from kmlsh._base.arrays import (
     slices,
 )
 from kmlsh._base.workers import Workers
-from kmlsh._store.codec import Codes
-from kmlsh._store.store import Store, copy_codes
+from kmlsh._rows.codec import Codes
+from kmlsh._rows.store import Store, copy_codes
 
 TABLES_WITH_CODES = 4  # more share one copy of the codes, which would outweigh the vectors
 SKETCH_BLOCK = 16  # rows, as in sketches.hpp

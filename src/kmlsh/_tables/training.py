@@ -9,8 +9,8 @@ import numpy as np
 from kmlsh import _native
 from kmlsh._base.arrays import Flags, Longs, Numbers, offsets_from, owners
 from kmlsh._base.workers import Workers
-from kmlsh._store.codec import Codec, Codes
-from kmlsh._store.store import Store
+from kmlsh._rows.codec import Codec, Codes
+from kmlsh._rows.store import Store
 from kmlsh._tables.table import Level, Tree
 
 FAN_OUT = 64

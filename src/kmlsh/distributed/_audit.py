@@ -11,7 +11,7 @@ from kmlsh._base.arrays import Doubles, Longs
 from kmlsh._base.workers import Workers
 from kmlsh._recall.estimate import EXACT, UNMEASURED, Recall, count_found, warn_if_short
 from kmlsh._recall.sample import Sample, sample_within, spread
-from kmlsh._store.store import Store
+from kmlsh._rows.store import Store
 from kmlsh._tables.search import nearest
 from kmlsh._tables.searcher import Queries, Searcher
 from kmlsh.distributed._blocks import Blocks, NumberedRows

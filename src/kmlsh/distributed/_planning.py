@@ -14,7 +14,7 @@ from kmlsh._recall.pilot import Workload
 from kmlsh._recall.planner import sample_sizes
 from kmlsh._recall.sample import draw_by_crowding, pool_size
 from kmlsh._recall.steering import GENEROUS_REACH, certified_reach
-from kmlsh._store.store import Store
+from kmlsh._rows.store import Store
 from kmlsh._tables.search import count_within
 from kmlsh._tables.searcher import Probing, Queries, Searcher
 from kmlsh.distributed._audit import Truth, find_truths

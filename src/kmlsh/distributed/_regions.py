@@ -14,9 +14,9 @@ from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Longs, Matrix, offsets_from, owners, runs
 from kmlsh._base.workers import Workers
 from kmlsh._native import Batch
-from kmlsh._store.codec import Codec, Codes
-from kmlsh._store.store import Store, encode_store
-from kmlsh._store.vectors import Vectors
+from kmlsh._rows.codec import Codec, Codes
+from kmlsh._rows.store import Store, encode_store
+from kmlsh._rows.vectors import Vectors
 from kmlsh._tables.search import each_batch, nearest
 from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
 from kmlsh._tables.table import Level, Table, Tree

@@ -16,7 +16,7 @@ from kmlsh._base.workers import Workers
 from kmlsh._joins.knn import nearest_graph
 from kmlsh._joins.planned import Goal
 from kmlsh._recall.estimate import Recall
-from kmlsh._store.store import Store
+from kmlsh._rows.store import Store
 from kmlsh._tables.search import nearest
 from kmlsh._tables.searcher import Queries, Searcher
 from kmlsh.estimators._hierarchy import Edges, Hierarchy

@@ -7,7 +7,7 @@ import zlib
 import numpy as np
 import pytest
 
-from kmlsh._files.container import read_container, write_container
+from kmlsh._index.container import read_container, write_container
 
 SETTINGS = {"text": "é\n", "number": 2**63 - 1, "nothing": None, "fraction": 0.1}
 ARRAYS = {

@@ -6,12 +6,12 @@ import numpy as np
 
 from kmlsh._base.arrays import Matrix
 from kmlsh._base.workers import Workers
+from kmlsh._joins.cells import CellPairs, split_tables
 from kmlsh._recall.rehearsals import moved_towards
 from kmlsh._recall.sample import Sample, queries_to_see_misses
 from kmlsh._recall.steering import misses_shown
-from kmlsh._store.store import Store, encode_store
-from kmlsh._store.vectors import Vectors
-from kmlsh._tables.cells import CellPairs, split_tables
+from kmlsh._rows.store import Store, encode_store
+from kmlsh._rows.vectors import Vectors
 from kmlsh._tables.table import CellLists
 
 Judge = Callable[[Sequence[CellLists]], float]

@@ -6,13 +6,12 @@ from itertools import islice
 import numpy as np
 
 from kmlsh._base.workers import Workers
-from kmlsh._recall import judges
+from kmlsh._joins import cells, judges
+from kmlsh._joins.cells import pairs_a_row
 from kmlsh._recall.pilot import Pilot, Shape, Workload
 from kmlsh._recall.planner import Sampler
 from kmlsh._recall.sample import Sample
-from kmlsh._store.store import Store
-from kmlsh._tables import cells
-from kmlsh._tables.cells import pairs_a_row
+from kmlsh._rows.store import Store
 from kmlsh._tables.searcher import Question
 from kmlsh._tables.table import CellLists
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
-from kmlsh._report.summary import Predictions, Share, Summary
+from kmlsh._model.report.summary import Predictions, Share, Summary
 
 # Okabe and Ito's colours, with a dash for each so that the lines also differ in grey.
 _INK = "#1b1f24"

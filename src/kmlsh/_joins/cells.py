@@ -10,7 +10,7 @@ import numpy as np
 from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Flags, Mask, Matrix, Numbers, aligned_empty, slices
 from kmlsh._base.workers import Workers
-from kmlsh._store.store import Store
+from kmlsh._rows.store import Store
 from kmlsh._tables.search import BATCH_HITS, Triples, roots_of
 from kmlsh._tables.searcher import Searcher
 from kmlsh._tables.table import CellLists

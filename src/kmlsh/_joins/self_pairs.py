@@ -11,17 +11,16 @@ import numpy as np
 
 from kmlsh._base.arrays import Matrix
 from kmlsh._base.workers import Workers
-from kmlsh._recall import judges
+from kmlsh._joins import cells, judges
+from kmlsh._joins.cells import CellPairs, split_tables
+from kmlsh._joins.join_costs import JoinPlanner, join_sampler
+from kmlsh._joins.probed_table import ProbedTable
 from kmlsh._recall.estimate import Recall
-from kmlsh._recall.join_costs import JoinPlanner, join_sampler
 from kmlsh._recall.pilot import Shape
 from kmlsh._recall.planner import Sampler
-from kmlsh._recall.probed_table import ProbedTable
 from kmlsh._recall.sample import Sample
 from kmlsh._recall.steering import FEW_QUERIES, certified_reach
-from kmlsh._store.store import Store
-from kmlsh._tables import cells
-from kmlsh._tables.cells import CellPairs, split_tables
+from kmlsh._rows.store import Store
 from kmlsh._tables.searcher import Question
 
 _DENSE_SHARE = 0.25  # of the rows have a neighbour

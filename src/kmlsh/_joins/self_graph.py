@@ -12,17 +12,17 @@ import numpy as np
 
 from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers
 from kmlsh._base.workers import Workers
-from kmlsh._recall.clumps import Clump, find_clumps, in_clumps, true_nearest
+from kmlsh._joins.cells import FOR_GOOD, NearestLists, list_length, split_tables
+from kmlsh._joins.clumps import Clump, find_clumps, in_clumps, true_nearest
+from kmlsh._joins.join_costs import TRIAL_TABLES, JoinPlanner, join_sampler
+from kmlsh._joins.probed_table import ProbedTable
+from kmlsh._joins.ranking import Nearest, full_ranking, short_ranking
 from kmlsh._recall.estimate import Recall, count_nearest_found
-from kmlsh._recall.join_costs import TRIAL_TABLES, JoinPlanner, join_sampler
 from kmlsh._recall.pilot import Shape
 from kmlsh._recall.planner import TYPICAL_QUERIES
-from kmlsh._recall.probed_table import ProbedTable
-from kmlsh._recall.ranking import Nearest, full_ranking, short_ranking
 from kmlsh._recall.sample import Sample
 from kmlsh._recall.steering import FEW_QUERIES, certified_reach, misses_shown
-from kmlsh._store.store import Store
-from kmlsh._tables.cells import FOR_GOOD, NearestLists, list_length, split_tables
+from kmlsh._rows.store import Store
 from kmlsh._tables.searcher import Question
 from kmlsh._tables.table import CellLists
 

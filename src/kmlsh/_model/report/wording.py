@@ -8,8 +8,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from kmlsh._report.predictions import MAX_PREDICTED_TABLES
-from kmlsh._report.summary import Point, Predictions, Share, Summary
+from kmlsh._model.report.predictions import MAX_PREDICTED_TABLES
+from kmlsh._model.report.summary import Point, Predictions, Share, Summary
 
 # A prediction further than this from the measured coverage is called a failure.
 _TOLERANCE = 0.05

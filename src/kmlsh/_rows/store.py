@@ -7,7 +7,7 @@ import numpy as np
 from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Flags, Longs, Matrix, aligned_empty
 from kmlsh._base.workers import Workers
-from kmlsh._store.codec import (
+from kmlsh._rows.codec import (
     MAX_BYTE_DIM,
     Codec,
     Codes,
@@ -18,8 +18,8 @@ from kmlsh._store.codec import (
     rotated_codec,
     rounding_of,
 )
-from kmlsh._store.projection import ProjectedCodec, shortened
-from kmlsh._store.vectors import Vectors, blocks
+from kmlsh._rows.projection import ProjectedCodec, shortened
+from kmlsh._rows.vectors import Vectors, blocks
 
 _SAMPLED_VALUES = 1 << 21
 _FLOATS_UP_TO_DIM = 8  # here the float tile is about as quick, and neighbours are very close

@@ -10,11 +10,11 @@ from kmlsh._base.arrays import Doubles, Longs, Matrix, owners, slices
 from kmlsh._base.workers import Workers
 from kmlsh._index.building import FixedShape, fixed_trees, usual_workload
 from kmlsh._index.snapshot import Snapshot
+from kmlsh._model.report.summary import ModelTables
+from kmlsh._model.report.tally import Tally
 from kmlsh._recall.estimate import count_found
 from kmlsh._recall.planner import plan, plan_probing
-from kmlsh._report.summary import ModelTables
-from kmlsh._report.tally import Tally
-from kmlsh._store.store import Store
+from kmlsh._rows.store import Store
 from kmlsh._tables import search
 from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
 from kmlsh._tables.table import Tree

@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 
 import kmlsh
 from kmlsh._base.workers import Workers
-from kmlsh._store.codec import Codec
-from kmlsh._store.store import Store
+from kmlsh._rows.codec import Codec
+from kmlsh._rows.store import Store
 from support import brute, plans
 
 

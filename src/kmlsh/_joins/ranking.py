@@ -6,11 +6,11 @@ import numpy as np
 
 from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers
 from kmlsh._base.workers import Workers
+from kmlsh._joins.cells import Ranking, list_length
 from kmlsh._recall.estimate import count_nearest_found
 from kmlsh._recall.sample import Sample
-from kmlsh._store.projection import Axes
-from kmlsh._store.store import Store, shortened_store
-from kmlsh._tables.cells import Ranking, list_length
+from kmlsh._rows.projection import Axes
+from kmlsh._rows.store import Store, shortened_store
 from kmlsh._tables.searcher import Queries
 
 _MOST_TRIED = 1_200  # sampled rows; a smaller allowance than these can show keeps the full codes

@@ -15,7 +15,7 @@ from kmlsh._base.workers import Workers
 from kmlsh._native import Batch
 from kmlsh._recall.pilot import Shape
 from kmlsh._recall.sample import Sample
-from kmlsh._store.store import Store
+from kmlsh._rows.store import Store
 from kmlsh._tables.search import each_batch
 from kmlsh._tables.searcher import Probing, Queries, Searcher
 from kmlsh._tables.table import CellLists, Table

@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import arrays
 
 import kmlsh
 from kmlsh._base.workers import Workers
-from kmlsh._store.store import Store
+from kmlsh._rows.store import Store
 from support import brute, entries
 from support.data import blobs
 

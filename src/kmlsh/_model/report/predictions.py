@@ -16,8 +16,15 @@ from kmlsh._model.calibration import (
     GroupedCoverage,
     average_over_subsets,
 )
-from kmlsh._report.summary import Fit, Point, Predictions, Share, TablesNeeded
-from kmlsh._report.tally import RATIOS, Integers, Tally, mean_fraction, mean_share, pooled_share
+from kmlsh._model.report.summary import Fit, Point, Predictions, Share, TablesNeeded
+from kmlsh._model.report.tally import (
+    RATIOS,
+    Integers,
+    Tally,
+    mean_fraction,
+    mean_share,
+    pooled_share,
+)
 
 TARGETS = (0.9, 0.95, 0.99)
 MAX_PREDICTED_TABLES = 1_000

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmlsh._base.arrays import Matrix
+from kmlsh._model.report.summary import Share
 from kmlsh._recall.estimate import weighted_share
-from kmlsh._report.summary import Share
 
 Integers = NDArray[np.integer[Any]]
 

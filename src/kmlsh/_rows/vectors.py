@@ -7,7 +7,7 @@ import numpy as np
 
 from kmlsh._base.arrays import Matrix, Numbers, slices
 from kmlsh._base.workers import Workers
-from kmlsh._store.codec import take
+from kmlsh._rows.codec import take
 
 _BLOCK_VALUES = 1 << 21
 

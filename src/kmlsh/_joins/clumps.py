@@ -7,7 +7,7 @@ import numpy as np
 
 from kmlsh._base.arrays import Doubles, Longs, Mask, Numbers
 from kmlsh._base.workers import Workers
-from kmlsh._store.store import Store
+from kmlsh._rows.store import Store
 from kmlsh._tables.search import count_within, nearest, pairs_within
 from kmlsh._tables.searcher import Queries, Searcher
 

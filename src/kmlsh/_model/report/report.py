@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from kmlsh._files.atomic import replacing
-from kmlsh._report import page, wording
-from kmlsh._report.summary import Summary
+from kmlsh._model.report import page, wording
+from kmlsh._model.report.summary import Summary
 
 _LINE_WIDTH = 80
 _SHARE_COLUMNS = {"": "value", "_low": "low", "_high": "high"}

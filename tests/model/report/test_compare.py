@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import kmlsh
 from kmlsh import selectivity
-from kmlsh._report import measuring, wording
+from kmlsh._model.report import measuring, wording
 from kmlsh.selectivity import compare
 from support.plans import approximate
 

@@ -13,8 +13,8 @@ import numpy as np
 from kmlsh import _native
 from kmlsh._base.arrays import Matrix
 from kmlsh._base.workers import one_blas_thread
-from kmlsh._store.codec import Codec, Codes, Encoded, byte_pair_cost, rounding_of
-from kmlsh._store.vectors import Vectors
+from kmlsh._rows.codec import Codec, Codes, Encoded, byte_pair_cost, rounding_of
+from kmlsh._rows.vectors import Vectors
 
 _WIDTHS = (16, 32, 48, 64, 96, 128, 160, 192, 224, 256, 320, 384, 512)
 _MOST_FOR_A_RADIUS = 96  # a radius that needs more lets too many pairs through

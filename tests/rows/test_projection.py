@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 import kmlsh
 from kmlsh._base.workers import Workers
-from kmlsh._store.store import Store
+from kmlsh._rows.store import Store
 
 RADII = {"euclidean": 1.5, "cosine": 0.002}
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from html import escape
 from typing import Any
 
-from kmlsh._report import wording
-from kmlsh._report.summary import Summary
+from kmlsh._model.report import wording
+from kmlsh._model.report.summary import Summary
 
 # Every rule is under one class, so that a notebook's own styles stay as they are.
 _STYLE = """
@@ -59,7 +59,7 @@ def document(summary: Summary) -> str:
 
 
 def fragment(summary: Summary) -> str:
-    from kmlsh._report import plots
+    from kmlsh._model.report import plots
 
     def figures(*wanted: plots.Plot) -> list[str]:
         shown = [plot for plot in wanted if summary.queries.neighbour_pairs or not plot.needs_pairs]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmlsh._base.arrays import Doubles, Matrix
-from kmlsh._store.vectors import blocks
+from kmlsh._rows.vectors import blocks
 
 
 class Scaling(NamedTuple):

@@ -11,7 +11,7 @@ from kmlsh._base.workers import Workers
 from kmlsh._index.index import Index
 from kmlsh._index.snapshot import Snapshot
 from kmlsh._model.calibration import MAX_FIT_TABLES
-from kmlsh._report.measuring import (
+from kmlsh._model.report.measuring import (
     Outcome,
     Truth,
     follow,
@@ -19,9 +19,9 @@ from kmlsh._report.measuring import (
     planned_for,
     with_side_tables,
 )
-from kmlsh._report.predictions import TARGETS, curves_and_fit, tables_needed
-from kmlsh._report.report import Report
-from kmlsh._report.summary import (
+from kmlsh._model.report.predictions import TARGETS, curves_and_fit, tables_needed
+from kmlsh._model.report.report import Report
+from kmlsh._model.report.summary import (
     Histogram,
     IndexFacts,
     QueryFacts,
@@ -30,7 +30,7 @@ from kmlsh._report.summary import (
     Share,
     Summary,
 )
-from kmlsh._report.tally import Tally, mean_fraction, mean_share, pooled_share
+from kmlsh._model.report.tally import Tally, mean_fraction, mean_share, pooled_share
 from kmlsh._tables.searcher import Queries, Question
 
 _STORED_SAMPLE = 1_000

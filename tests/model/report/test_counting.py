@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from kmlsh._report.predictions import curves_and_fit, tables_needed
-from kmlsh._report.tally import Tally, mean_fraction, mean_share, pooled_share
+from kmlsh._model.report.predictions import curves_and_fit, tables_needed
+from kmlsh._model.report.tally import Tally, mean_fraction, mean_share, pooled_share
 
 
 @given(
