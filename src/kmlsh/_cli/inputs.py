@@ -285,7 +285,7 @@ def usual_search(index: Index) -> tuple[float | None, int | None]:
 
 def read_lines(path: str) -> list[tuple[int, str]]:
     """The lines that are not empty, each with its number."""
-    from kmlsh._files.text import as_utf8
+    from kmlsh._files.text.decoding import as_utf8
 
     try:
         text = bytes(as_utf8(Path(on_disk(path)).read_bytes(), None)[0]).decode()

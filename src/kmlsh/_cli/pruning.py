@@ -15,8 +15,8 @@ from kmlsh._cli.flags import Metric, Run, flag
 from kmlsh._cli.inputs import Reading
 from kmlsh._cli.messages import Failure, Misuse, about
 from kmlsh._cli.outputs import Named, Output, check_destination, show, writing
-from kmlsh._files.atomic import replacing
 from kmlsh._files.errors import counted, quote
+from kmlsh._files.writing.atomic import replacing
 from kmlsh._joins.planned import Goal
 from kmlsh._joins.pruning import prune_at
 
@@ -196,7 +196,7 @@ def _threshold(
 
 
 def _table_format(path: str) -> str:
-    from kmlsh._files.rewriting import FORMATS
+    from kmlsh._files.writing.rewriting import FORMATS
 
     if format := FORMATS.get(Path(path.lower().removesuffix(".gz")).suffix[1:]):
         return format
@@ -239,7 +239,7 @@ def _priority(rule: str, column: Any, found: VectorFile, file: str) -> Matrix | 
     """A row without a value is kept last."""
     if column is None:
         return np.arange(len(found.vectors)) if rule == "last" else None
-    from kmlsh._files.cells import ranks_of
+    from kmlsh._files.columns.cells import ranks_of
 
     kind, _, label = rule.partition(":")
     if (ranks := ranks_of(column)) is None:
@@ -300,7 +300,7 @@ def _present(choices: ladder.Ladder, output: str | None) -> None:
 def _write_table(
     file: str, raw: VectorFile, reading: Reading, output: str, keep: Matrix, run: Run
 ) -> None:
-    from kmlsh._files.rewriting import Original
+    from kmlsh._files.writing.rewriting import Original
 
     format, bar = _table_format(output), ProgressBar(run.progress)
     if format == "npy" and (raw.names or raw.skipped or raw.rows is not None):

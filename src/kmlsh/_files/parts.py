@@ -125,7 +125,7 @@ def read_parts(paths: Sequence[Path], read: Callable[[Path, str | None], VectorF
         rows=None,
     )
     if others[0]:
-        from kmlsh._files.assembling import joined
+        from kmlsh._files.columns.assembling import joined
 
         result = dataclasses.replace(
             result, _others=tuple(joined(list(p)) for p in zip(*others, strict=True))

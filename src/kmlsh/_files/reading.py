@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from kmlsh._base.arrays import slices
-from kmlsh._files import binary
+from kmlsh._files.binary import layouts
 from kmlsh._files.errors import SKIP_ADVICE, NoRows, ReadError, option
 from kmlsh._files.parts import is_several, list_parts, read_parts
 from kmlsh._files.result import Options, VectorFile
@@ -23,7 +23,7 @@ _OPTIONS_OF = {
     "npz": ("key", "name_column"),
     "hdf5": ("key", "name_column"),
     "safetensors": ("key", "name_column"),
-    **dict.fromkeys([*binary.VECS_TYPES, *binary.BIN_TYPES], ()),
+    **dict.fromkeys([*layouts.VECS_TYPES, *layouts.BIN_TYPES], ()),
     "ibin": ("key",),
     "parquet": _TABLE_OPTIONS,
     "arrow": _TABLE_OPTIONS,
@@ -143,7 +143,7 @@ def open_as(path: Path, format: str | None) -> tuple[str | None, Source]:
         raise ReadError(f"{option('format')} must be one of {', '.join(FORMATS)}, not {format!r}")
     source = Source.open(path)
     # These formats have no magic number, so their first bytes may look like anyone else's.
-    bare = named in binary.VECS_TYPES or named in binary.BIN_TYPES
+    bare = named in layouts.VECS_TYPES or named in layouts.BIN_TYPES
     if name.endswith(".gz") or not bare:
         source = source.unzipped()
     if not len(source.data):
@@ -170,7 +170,7 @@ def _format_of_content(source: Source, extension: str) -> str | None:
         return "safetensors"
     if head.startswith((793712314).to_bytes(4, "little")):
         raise ReadError("this is a fastText model: read the .vec file that comes with it")
-    if binary.is_word2vec(source.data):
+    if layouts.is_word2vec(source.data):
         return "word2vec-binary"
     if extension == "bin":
         raise ReadError(f"this is not binary word2vec; name its format with {option('format')}")
@@ -183,18 +183,18 @@ def _read_as(format: str | None, source: Source, options: Options) -> VectorFile
         return _read_text(format, source, options)
     assert format is not None
     _check_options(format, options)
-    if format in binary.VECS_TYPES:
-        result = binary.read_vecs(source, format)
-    elif format in binary.BIN_TYPES:
-        result = binary.read_bin(source, format, options)
+    if format in layouts.VECS_TYPES:
+        result = layouts.read_vecs(source, format)
+    elif format in layouts.BIN_TYPES:
+        result = layouts.read_bin(source, format, options)
     elif format == "word2vec-binary":
-        result = binary.read_word2vec(source.data, options)
+        result = layouts.read_word2vec(source.data, options)
     elif format in ("parquet", "arrow"):
-        from kmlsh._files.columnar import read_columnar
+        from kmlsh._files.binary.columnar import read_columnar
 
         result = read_columnar(source, format, options)
     else:
-        from kmlsh._files import arrays
+        from kmlsh._files.binary import arrays
 
         readers = {"npy": arrays.read_npy, "npz": arrays.read_npz, "hdf5": arrays.read_hdf5}
         readers["safetensors"] = arrays.read_safetensors
@@ -203,9 +203,9 @@ def _read_as(format: str | None, source: Source, options: Options) -> VectorFile
 
 
 def _read_text(format: str | None, source: Source, options: Options) -> VectorFile:
-    from kmlsh._files import delimited, jsonl, text, words
+    from kmlsh._files.text import decoding, delimited, jsonl, words
 
-    data, notes = text.as_utf8(source.data, options.encoding)
+    data, notes = decoding.as_utf8(source.data, options.encoding)
     if format is None and re.match(rb'\s*(\[\s*)?\{\s*"', data):
         format = "jsonl"
     elif format is None:

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO, Protocol
 import numpy as np
 
 from kmlsh._base.arrays import Matrix, aligned_empty, slices
-from kmlsh._files.atomic import replacing
+from kmlsh._files.writing.atomic import replacing
 
 MAGIC = b"\x89KMLSH\r\n"
 FORMAT_VERSION = 2

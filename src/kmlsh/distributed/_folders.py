@@ -26,9 +26,9 @@ from kmlsh._base.checks import (
     check_seed,
 )
 from kmlsh._files import ReadError, read_vectors
-from kmlsh._files.atomic import replacing
 from kmlsh._files.errors import NoRows
 from kmlsh._files.parts import Schema, list_parts
+from kmlsh._files.writing.atomic import replacing
 from kmlsh._recall.estimate import Recall
 from kmlsh._tables.searcher import Question
 from kmlsh.distributed._api import prepare

@@ -9,7 +9,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from kmlsh._files.atomic import replacing
+from kmlsh._files.writing.atomic import replacing
 from kmlsh._model.report import page, wording
 from kmlsh._model.report.summary import Summary
 

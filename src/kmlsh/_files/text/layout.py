@@ -5,13 +5,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from kmlsh._files import spelling
+from kmlsh._files.columns import spelling
+from kmlsh._files.columns.spelling import NUMBERS, Cell, Kind, cell_type
 from kmlsh._files.errors import NoRows, ReadError, option, quote
-from kmlsh._files.first_rows import FirstRows, column_kinds
 from kmlsh._files.result import Options
 from kmlsh._files.source import Bytes
-from kmlsh._files.spelling import NUMBERS, Cell, Kind, cell_type
-from kmlsh._files.text import Record, lines
+from kmlsh._files.text.decoding import Record, lines
+from kmlsh._files.text.first_rows import FirstRows, column_kinds
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from kmlsh._files.errors import ReadError, counted, option
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.source import Bytes, Source, release
-from kmlsh._files.text import codec_named
+from kmlsh._files.text.decoding import codec_named
 
 VECS_TYPES = {"fvecs": "<f4", "ivecs": "<i4", "bvecs": "u1"}
 BIN_TYPES = {"fbin": "<f4", "ibin": "<i4", "u8bin": "u1", "i8bin": "i1"}

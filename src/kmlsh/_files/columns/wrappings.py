@@ -18,11 +18,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from kmlsh._base.limits import MAX_DIM, format_bytes, result_limit
-from kmlsh._files import spelling
-from kmlsh._files.binary import from_bfloat16, seem_floats
-from kmlsh._files.cells import Column, is_list, is_numeric, is_text
+from kmlsh._files.binary.layouts import from_bfloat16, seem_floats
+from kmlsh._files.columns import spelling
+from kmlsh._files.columns.cells import Column, is_list, is_numeric, is_text
+from kmlsh._files.columns.spelling import Cell, Kind, cell_type
 from kmlsh._files.errors import BadCell, ReadError, option
-from kmlsh._files.spelling import Cell, Kind, cell_type
 
 _SAMPLE = 100
 _FEWEST_FIELDS, _FEWEST_BYTES = 4, 128  # that are taken for a vector though no label says so

@@ -9,14 +9,14 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from kmlsh._files.assembling import Assembler
-from kmlsh._files.cells import Column, Notation
-from kmlsh._files.delimited import Syntax, read_blocks, read_clean
+from kmlsh._files.columns.assembling import Assembler
+from kmlsh._files.columns.cells import Column, Notation
+from kmlsh._files.columns.spelling import PLAIN_NUMBER, Cell, Kind, cell_type
 from kmlsh._files.errors import ReadError, counted
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.source import Bytes
-from kmlsh._files.spelling import PLAIN_NUMBER, Cell, Kind, cell_type
-from kmlsh._files.text import Record, lines, split_blanks
+from kmlsh._files.text.decoding import Record, lines, split_blanks
+from kmlsh._files.text.delimited import Syntax, read_blocks, read_clean
 
 _SAMPLE_ROWS = 30
 _SHAPE = re.compile("[0-9]{1,18} [0-9]{1,9}")

@@ -11,11 +11,12 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from kmlsh._files import source, spelling
+from kmlsh._files import source
+from kmlsh._files.columns import spelling
 from kmlsh._files.errors import ReadError, listing, option, quote
-from kmlsh._files.json_values import document, is_array, is_object, items, loads, whole
 from kmlsh._files.source import Bytes, release
-from kmlsh._files.text import lines
+from kmlsh._files.text.decoding import lines
+from kmlsh._files.text.json_values import document, is_array, is_object, items, loads, whole
 
 _LOOKED_AT, _DEEPEST = 64, 6
 _NAME_LISTS = ("ids", "names", "words", "keys", "texts", "documents")

@@ -5,7 +5,7 @@ import stat
 
 import pytest
 
-from kmlsh._files.atomic import replacing
+from kmlsh._files.writing.atomic import replacing
 
 
 def test_the_old_file_stays_until_the_block_ends(tmp_path):

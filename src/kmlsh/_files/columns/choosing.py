@@ -10,11 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kmlsh._files import spelling
-from kmlsh._files.cells import Column, is_list, is_text
+from kmlsh._files.columns import spelling
+from kmlsh._files.columns.cells import Column, is_list, is_text
+from kmlsh._files.columns.spelling import VECTOR_KINDS, Kind
 from kmlsh._files.errors import BadCell, NoRows, ReadError, listing, option, quote
 from kmlsh._files.result import Options
-from kmlsh._files.spelling import VECTOR_KINDS, Kind
 
 _COORDINATE_LABEL = re.compile(r"[a-z]|.*\d", re.IGNORECASE)
 _NUMBERED_LABEL = re.compile(r"(.*(?:embed(?:ding)?s?|vec(?:tor)?|emb))[\W_]?\d+\]?", re.IGNORECASE)

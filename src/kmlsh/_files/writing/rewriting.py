@@ -22,14 +22,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kmlsh._base.arrays import Mask, Matrix, slices
-from kmlsh._files import delimited, json_rows, text
-from kmlsh._files.columnar import ColumnarFile
+from kmlsh._files.binary.columnar import ColumnarFile
 from kmlsh._files.errors import ReadError, library_faults
 from kmlsh._files.parts import list_parts
 from kmlsh._files.reading import about_file, open_as
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.source import BLOCK_BYTES, Bytes, Source, blocks
-from kmlsh._files.text_layout import find_layout
+from kmlsh._files.text import decoding, delimited, json_rows
+from kmlsh._files.text.layout import find_layout
 
 FORMATS = {
     "parquet": "parquet",
@@ -83,11 +83,11 @@ class Original:
         if len(self._paths) > 1 or format != self._found.format or format not in ("csv", "jsonl"):
             return False
         raw, options = next(self._sources()).data, self._options
-        data = text.as_utf8(raw, options.encoding)[0]
+        data = decoding.as_utf8(raw, options.encoding)[0]
         if format == "jsonl":
             if not json_rows.is_by_line(data):
                 return False
-            spans = ((start, bool(line.strip())) for _, start, line in text.lines(data))
+            spans = ((start, bool(line.strip())) for _, start, line in decoding.lines(data))
         else:
             layout, own = (
                 find_layout(data, options),
@@ -98,10 +98,10 @@ class Original:
             ):
                 return False
             first = layout.sample[0]
-            rows = text.records(data, layout.delimiter, first.offset, first.line)
+            rows = decoding.records(data, layout.delimiter, first.offset, first.line)
             spans = ((row.offset, any(delimited.data_rows([row], layout, []))) for row in rows)
         pieces = _without_spans(data, spans, keep)
-        encoding, mark = text.encoding_with_mark(raw, options.encoding)
+        encoding, mark = decoding.encoding_with_mark(raw, options.encoding)
         file.write(mark)
         if encoding != "utf-8":
             pieces = codecs.iterencode(codecs.iterdecode(pieces, "utf-8"), encoding)
@@ -119,7 +119,9 @@ class Original:
 
         def tables() -> Iterator[Any]:
             for source in self._sources():
-                yield from read(text.as_utf8(source.data, self._options.encoding)[0], self._options)
+                yield from read(
+                    decoding.as_utf8(source.data, self._options.encoding)[0], self._options
+                )
 
         schema = _common_schema(map(_narrowed, tables()) if format == "csv" else tables())
         return (_as_schema(table, schema) for table in tables())
@@ -211,7 +213,7 @@ def _csv_tables(data: Bytes, options: Options) -> Iterator[Any]:
     layout = find_layout(data, options)
     first, width = layout.sample[0], len(layout.kinds)
     rows = delimited.data_rows(
-        text.records(data, layout.delimiter, first.offset, first.line), layout, []
+        decoding.records(data, layout.delimiter, first.offset, first.line), layout, []
     )
     labels = layout.labels or [str(place + 1) for place in range(width)]
     while some := list(itertools.islice(rows, _TEXT_ROWS)):

@@ -5,11 +5,11 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from kmlsh._files import spelling
+from kmlsh._files.columns import spelling
+from kmlsh._files.columns.spelling import PLAIN_NUMBER, VALUES, Cell, Kind, cell_type
 from kmlsh._files.errors import ReadError, counted, option, quote
 from kmlsh._files.source import Bytes
-from kmlsh._files.spelling import PLAIN_NUMBER, VALUES, Cell, Kind, cell_type
-from kmlsh._files.text import Record, lines, records
+from kmlsh._files.text.decoding import Record, lines, records
 
 _SAMPLE_ROWS = 100
 _SAMPLE_BYTES = 32_000

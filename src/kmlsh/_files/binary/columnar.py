@@ -9,13 +9,13 @@ import pyarrow as pa
 
 from kmlsh._base.workers import usable_cores
 from kmlsh._files import source
-from kmlsh._files.assembling import Assembler
-from kmlsh._files.cells import Column, Notation
+from kmlsh._files.columns.assembling import Assembler
+from kmlsh._files.columns.cells import Column, Notation
+from kmlsh._files.columns.spelling import Kind, is_index_label
+from kmlsh._files.columns.wrappings import typed_column, typed_columns
 from kmlsh._files.errors import BadCell, library_faults
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.source import Source
-from kmlsh._files.spelling import Kind, is_index_label
-from kmlsh._files.wrappings import typed_column, typed_columns
 
 
 class ColumnarFile:

@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from kmlsh._files.cells import Column, Notation, incomplete_rows, matrix
-from kmlsh._files.columns import Choice, choose, names_in
+from kmlsh._files.columns.cells import Column, Notation, incomplete_rows, matrix
+from kmlsh._files.columns.choosing import Choice, choose, names_in
+from kmlsh._files.columns.wrappings import as_lists
 from kmlsh._files.errors import BadCell, NoRows, counted
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.stack import Stack
-from kmlsh._files.wrappings import as_lists
 
 
 class Block(NamedTuple):

@@ -17,19 +17,19 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from kmlsh._base.workers import usable_cores
-from kmlsh._files import spelling
-from kmlsh._files.assembling import Assembler, Block
-from kmlsh._files.cells import Column, Notation, is_text
-from kmlsh._files.columns import position_of
+from kmlsh._files.columns import spelling
+from kmlsh._files.columns.assembling import Assembler, Block
+from kmlsh._files.columns.cells import Column, Notation, is_text
+from kmlsh._files.columns.choosing import position_of
+from kmlsh._files.columns.spelling import Cell, Kind, cell_type
+from kmlsh._files.columns.wrappings import kind_of_text
 from kmlsh._files.errors import BadCell, ReadError, counted, option
-from kmlsh._files.first_rows import is_comment, unnamed_index_columns
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.source import Bytes, arrow_buffer, block_end, release
-from kmlsh._files.spelling import Cell, Kind, cell_type
 from kmlsh._files.stack import EXACT_INTEGERS
-from kmlsh._files.text import Record, count_lines, lines, records
-from kmlsh._files.text_layout import Layout, find_layout, skipped_note
-from kmlsh._files.wrappings import kind_of_text
+from kmlsh._files.text.decoding import Record, count_lines, lines, records
+from kmlsh._files.text.first_rows import is_comment, unnamed_index_columns
+from kmlsh._files.text.layout import Layout, find_layout, skipped_note
 
 _THREAD_BYTES = 1 << 20
 _MOST_FIELDS_FOR_PYARROW = 10_000  # it stalls on rows of hundreds of thousands

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from kmlsh._files import source, spelling
-from kmlsh._files.assembling import Assembler
-from kmlsh._files.cells import Column, Notation
+from kmlsh._files import source
+from kmlsh._files.columns import spelling
+from kmlsh._files.columns.assembling import Assembler
+from kmlsh._files.columns.cells import Column, Notation
+from kmlsh._files.columns.spelling import PLAIN_NUMBER, Kind
+from kmlsh._files.columns.wrappings import typed_column
 from kmlsh._files.errors import BadCell, ReadError
-from kmlsh._files.json_rows import JsonRows, find_rows, holds_vector
-from kmlsh._files.json_values import is_array, whole
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.source import Bytes
-from kmlsh._files.spelling import PLAIN_NUMBER, Kind
 from kmlsh._files.stack import EXACT_INTEGERS
-from kmlsh._files.wrappings import typed_column
+from kmlsh._files.text.json_rows import JsonRows, find_rows, holds_vector
+from kmlsh._files.text.json_values import is_array, whole
 
 _MOST_CELLS_FOR_EACH_VALUE = 64
 _DEEPEST = 8

@@ -1,0 +1,1 @@
+"""Readers of binary formats: arrays, Parquet and Arrow, and the bare layouts."""

@@ -1,0 +1,1 @@
+"""From a table's columns, whatever its format, to vectors and names."""

@@ -1,0 +1,1 @@
+"""Readers of text: delimited tables, JSON and word vectors."""

@@ -1,0 +1,1 @@
+"""Writes files safely, and a user's own table again."""
