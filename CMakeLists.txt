@@ -17,8 +17,9 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 
 nanobind_add_module(_native NOMINSIZE
-  src/native/bindings.cpp src/native/bind_row_loops.cpp src/native/bind_self_joins.cpp
-  src/native/dispatch.cpp src/native/kernels_portable.cpp)
+  src/native/bind/rows.cpp src/native/bind/search.cpp src/native/bind/join.cpp
+  src/native/simd/dispatch.cpp src/native/simd/kernels_portable.cpp)
+target_include_directories(_native PRIVATE src/native)
 target_compile_features(_native PRIVATE cxx_std_17)
 # Without fused multiply-adds every kernel rounds alike, so an index moves between machines.
 target_compile_options(_native PRIVATE
@@ -28,9 +29,9 @@ include(CheckCXXSourceCompiles)
 check_cxx_source_compiles("#ifndef __x86_64__\n#error\n#endif\nint main() {}" KMLSH_X86)
 if(KMLSH_X86)
   target_compile_definitions(_native PRIVATE KMLSH_X86)
-  target_sources(_native PRIVATE src/native/kernels_avx2.cpp src/native/kernels_avx512vnni.cpp)
-  set_source_files_properties(src/native/kernels_avx2.cpp PROPERTIES COMPILE_OPTIONS "-mavx2;-mpopcnt")
-  set_source_files_properties(src/native/kernels_avx512vnni.cpp PROPERTIES COMPILE_OPTIONS
+  target_sources(_native PRIVATE src/native/simd/kernels_avx2.cpp src/native/simd/kernels_avx512vnni.cpp)
+  set_source_files_properties(src/native/simd/kernels_avx2.cpp PROPERTIES COMPILE_OPTIONS "-mavx2;-mpopcnt")
+  set_source_files_properties(src/native/simd/kernels_avx512vnni.cpp PROPERTIES COMPILE_OPTIONS
     "-mpopcnt;-mavx512f;-mavx512bw;-mavx512dq;-mavx512vl;-mavx512vnni;-mprefer-vector-width=512")
 endif()
 

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-NATIVE := CMakeLists.txt pyproject.toml $(wildcard src/native/*)
+NATIVE := CMakeLists.txt pyproject.toml $(wildcard src/native/*/*)
 
 NATIVE_TESTS := tests/native tests/tables tests/rows tests/joins/test_self_joins.py
 # Idle threads of OpenMP and BLAS would spin on the other worker's core. Child processes start

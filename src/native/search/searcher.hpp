@@ -5,10 +5,10 @@
 #include <optional>
 #include <vector>
 
-#include "reach.hpp"
-#include "stopping.hpp"
-#include "top_k.hpp"
-#include "within.hpp"
+#include "search/reach.hpp"
+#include "search/stopping.hpp"
+#include "search/top_k.hpp"
+#include "search/within.hpp"
 
 namespace kmlsh {
 

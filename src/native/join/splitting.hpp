@@ -2,7 +2,7 @@
 // cells are small. No centroid is kept, since a self-join needs only each row's cell.
 #pragma once
 
-#include "local_codes.hpp"
+#include "join/local_codes.hpp"
 
 namespace kmlsh {
 

@@ -4,7 +4,7 @@
 // are *zoomed*: encoded again from their vectors, on a grid that spans only them.
 #pragma once
 
-#include "searcher.hpp"
+#include "search/searcher.hpp"
 
 namespace kmlsh {
 

@@ -2,7 +2,7 @@
 // nearest, and from those to their true distances. Lists are only read, so rows may go in any order.
 #pragma once
 
-#include "nearest_lists.hpp"
+#include "join/nearest_lists.hpp"
 
 namespace kmlsh {
 

@@ -2,9 +2,9 @@
 #include <numeric>
 #include <string_view>
 
-#include "arrays.hpp"
-#include "sketches.hpp"
-#include "top_k.hpp"
+#include "bind/arrays.hpp"
+#include "search/sketches.hpp"
+#include "search/top_k.hpp"
 
 namespace kmlsh {
 namespace {

@@ -2,7 +2,7 @@
 #include <atomic>
 #include <vector>
 
-#include "kernels.hpp"
+#include "simd/kernels.hpp"
 
 namespace kmlsh {
 

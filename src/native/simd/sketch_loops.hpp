@@ -2,8 +2,8 @@
 // Floats meet only elementwise or in 16 fixed lanes, so all sets give the same bits.
 #pragma once
 
-#include "kernels.hpp"
-#include "registers.hpp"
+#include "simd/kernels.hpp"
+#include "simd/registers.hpp"
 
 namespace kmlsh {
 namespace {

@@ -8,7 +8,7 @@
 #include <utility>
 #include <vector>
 
-#include "bounds.hpp"
+#include "rows/bounds.hpp"
 
 namespace kmlsh {
 

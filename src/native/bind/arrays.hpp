@@ -7,7 +7,7 @@
 #include <stdexcept>
 #include <vector>
 
-#include "bounds.hpp"
+#include "rows/bounds.hpp"
 
 namespace kmlsh {
 

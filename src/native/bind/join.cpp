@@ -1,8 +1,8 @@
 // Entry points of the self-joins: making a table, and joining some of its cells.
-#include "arrays.hpp"
-#include "pairs_within.hpp"
-#include "settling.hpp"
-#include "splitting.hpp"
+#include "bind/arrays.hpp"
+#include "join/pairs_within.hpp"
+#include "join/settling.hpp"
+#include "join/splitting.hpp"
 
 namespace kmlsh {
 namespace {

@@ -6,7 +6,7 @@
 
 #include <thread>
 
-#include "cell_join.hpp"
+#include "join/cell_join.hpp"
 
 namespace kmlsh {
 

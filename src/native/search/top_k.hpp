@@ -14,8 +14,8 @@
 #include <limits>
 #include <vector>
 
-#include "bounds.hpp"
-#include "reducer.hpp"
+#include "rows/bounds.hpp"
+#include "search/reducer.hpp"
 
 namespace kmlsh {
 

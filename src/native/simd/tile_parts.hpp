@@ -1,11 +1,11 @@
 // The parts of the tile that all instruction sets share, among them the whole float tile.
 #pragma once
 
-#include "kernels.hpp"
-#include "key_loops.hpp"
-#include "registers.hpp"
-#include "row_loops.hpp"
-#include "sketch_loops.hpp"
+#include "simd/kernels.hpp"
+#include "simd/key_loops.hpp"
+#include "simd/registers.hpp"
+#include "simd/row_loops.hpp"
+#include "simd/sketch_loops.hpp"
 
 namespace kmlsh {
 namespace {

@@ -1,6 +1,6 @@
 // The byte tile as plain dot products, a form that compilers vectorise on ARM and on SSE2.
 constexpr int vector_bytes = 16;
-#include "tile_parts.hpp"
+#include "simd/tile_parts.hpp"
 
 namespace kmlsh {
 namespace {

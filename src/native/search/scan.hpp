@@ -7,8 +7,8 @@
 #include <numeric>
 #include <vector>
 
-#include "key_matrix.hpp"
-#include "reducer.hpp"
+#include "search/key_matrix.hpp"
+#include "search/reducer.hpp"
 
 namespace kmlsh {
 

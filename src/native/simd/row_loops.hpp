@@ -2,7 +2,7 @@
 // Compiled once for each instruction set. Sums run in 16 fixed lanes, so all give the same bits.
 #pragma once
 
-#include "kernels.hpp"
+#include "simd/kernels.hpp"
 
 namespace kmlsh {
 namespace {

@@ -6,8 +6,8 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
-#include "arrays.hpp"
-#include "searcher.hpp"
+#include "bind/arrays.hpp"
+#include "search/searcher.hpp"
 
 using namespace kmlsh;
 using namespace nb::literals;

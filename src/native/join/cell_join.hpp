@@ -7,7 +7,7 @@
 // *Guests* are rows from other cells. They all ask, meet only the hosts, and may be in several cells at once.
 #pragma once
 
-#include "local_codes.hpp"
+#include "join/local_codes.hpp"
 
 namespace kmlsh {
 

@@ -11,7 +11,7 @@
 #include <stdexcept>
 #include <vector>
 
-#include "kernels.hpp"
+#include "simd/kernels.hpp"
 
 namespace kmlsh {
 

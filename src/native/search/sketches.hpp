@@ -18,7 +18,7 @@
 #include <utility>
 #include <vector>
 
-#include "scan.hpp"
+#include "search/scan.hpp"
 
 namespace kmlsh {
 

@@ -5,8 +5,8 @@
 #include <stdexcept>
 #include <vector>
 
-#include "bounds.hpp"
-#include "reducer.hpp"
+#include "rows/bounds.hpp"
+#include "search/reducer.hpp"
 
 namespace kmlsh {
 

@@ -3,7 +3,7 @@
 #include <immintrin.h>
 
 constexpr int vector_bytes = 32;
-#include "tile_parts.hpp"
+#include "simd/tile_parts.hpp"
 
 namespace kmlsh {
 namespace {

@@ -2,7 +2,7 @@
 // Every decision is proven or settled by the true distance, so only the tables can miss a pair.
 #pragma once
 
-#include "cell_join.hpp"
+#include "join/cell_join.hpp"
 
 namespace kmlsh {
 

@@ -13,7 +13,7 @@
 #include <utility>
 #include <vector>
 
-#include "sketches.hpp"
+#include "search/sketches.hpp"
 
 namespace kmlsh {
 

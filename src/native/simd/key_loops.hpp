@@ -1,8 +1,8 @@
 // Loops over the keys that the tile has written. Compiled once for each instruction set.
 #pragma once
 
-#include "kernels.hpp"
-#include "registers.hpp"
+#include "simd/kernels.hpp"
+#include "simd/registers.hpp"
 
 namespace kmlsh {
 namespace {

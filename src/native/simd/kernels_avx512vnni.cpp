@@ -2,7 +2,7 @@
 #include <immintrin.h>
 
 constexpr int vector_bytes = 64;
-#include "tile_parts.hpp"
+#include "simd/tile_parts.hpp"
 
 namespace kmlsh {
 namespace {
