@@ -16,11 +16,6 @@ _Visits = tuple[_Numbers, _Numbers]  # queries and cells
 class Cancelled(Exception): ...
 class TooManyHits(Exception): ...
 
-class Metric(enum.Enum):
-    euclidean = 0
-    cosine = 1
-    chebyshev = 2
-
 class ReachRule(enum.Enum):
     exact = 0
     damped = 1
@@ -81,7 +76,7 @@ class Searcher:
     def __init__(
         self,
         rows: CodedRows,
-        metric: Metric,
+        metric: str,
         centre: _Doubles,
         step: float,
         lattice: bool,

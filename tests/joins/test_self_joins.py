@@ -18,6 +18,7 @@ from kmlsh._joins.join_costs import JoinPlanner
 from kmlsh._joins.planned import Goal, plan_pairs
 from kmlsh._recall.sample import draw_among_crowds
 from kmlsh._rows import projection
+from kmlsh._rows.metric import Metric
 from kmlsh._rows.store import Store
 from kmlsh._tables.search import nearest
 from kmlsh._tables.searcher import Queries, Searcher
@@ -295,7 +296,7 @@ def test_narrow_codes_give_exact_keys_at_their_limits(kernel, dim, shape):
     X = {"normal": X, "signs": np.sign(X), "spikes": X * (rng.random(X.shape) < 0.1)}[shape]
     X[:2], X[2] = 50 * X[:2] + 30, -50 * X[0] - 30  # clipped to the longest codes, and opposed
     with Workers(1) as workers:
-        codec = kmlsh._rows.codec.narrow_codec("euclidean", X[3:])
+        codec = kmlsh._rows.codec.narrow_codec(Metric.euclidean, X[3:])
         store = kmlsh._rows.store.encode_store(kmlsh._rows.vectors.Vectors(X), codec, workers)
         found = nearest(Searcher.brute_force(store), Queries(X[:45]), 7, workers)
     brute.assert_nearest(*found, brute.true_distances(X[:45], X), "euclidean")

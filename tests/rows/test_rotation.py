@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 import kmlsh
 from kmlsh._base.workers import Workers
 from kmlsh._rows.codec import Codec
+from kmlsh._rows.metric import Metric
 from kmlsh._rows.store import Store
 from support import brute, plans
 
@@ -19,7 +20,7 @@ def dominated(metric="euclidean", count=2_000):
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 9, 64, 65, 100, 383])
 def test_the_rotation_keeps_lengths_and_spreads_every_column(kernel, dim):
-    codec = Codec("euclidean", np.zeros(dim), 1.0, as_bytes=False, rotated=True)
+    codec = Codec(Metric.euclidean, np.zeros(dim), 1.0, as_bytes=False, rotated=True)
     axes = codec.encode(np.eye(dim)).codes.values
     assert np.allclose(axes @ axes.T, np.eye(dim), atol=1e-6)
     assert np.abs(axes).max() <= 5 / np.sqrt(dim)

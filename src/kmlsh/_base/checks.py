@@ -14,14 +14,7 @@ from kmlsh._base import frames
 from kmlsh._base.arrays import Longs, Matrix, slices
 from kmlsh._base.limits import MAX_DIM, MAX_MAGNITUDE, MAX_ROWS, MAX_THREADS
 
-METRICS = ("euclidean", "cosine", "chebyshev")
 _INTEGERS, _REALS = (int, numbers.Integral), (float, numbers.Real)  # the quicker test first
-
-
-def check_metric(metric: object) -> str:
-    if not isinstance(metric, str) or metric not in METRICS:
-        raise ValueError(f"metric must be 'euclidean', 'cosine' or 'chebyshev'; got {metric!r}")
-    return metric
 
 
 def check_integer(name: str, value: object, low: int, high: int | None = None) -> int:

@@ -10,12 +10,13 @@ import numpy as np
 
 from kmlsh import Index, VectorFile
 from kmlsh._cli import flags, inputs
-from kmlsh._cli.flags import Metric, Run, ShapeFlags, flag
+from kmlsh._cli.flags import Run, ShapeFlags, flag
 from kmlsh._cli.inputs import Reading
 from kmlsh._cli.messages import Failure, Misuse, about, printable
 from kmlsh._cli.outputs import Output, check_destination, show, writing
 from kmlsh._cli.radii import NeighbourDistances
 from kmlsh._files.errors import counted
+from kmlsh._rows.metric import Metric
 
 _REPORT_TABLES = 16  # enough for the models to be fitted on a few and tested on the rest
 _REPORT_SAMPLE = 1_000
@@ -47,7 +48,7 @@ def info(
         if reading != Reading():
             raise Misuse(f"{file} is an index, which takes no reading flags")
         index = inputs.load(file, run, metric)
-        vectors, metric = index._compacted().store.vectors[:], Metric(index.metric)
+        vectors, metric = index._compacted().store.vectors[:], Metric.named(index.metric)
         facts, lines = _index_facts(index), _index_lines(index)
     else:
         found = inputs.read(file, reading, Run(quiet=True))

@@ -9,7 +9,6 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from enum import StrEnum
 from functools import partial
 from typing import Annotated, Any, TypeVar
 
@@ -21,6 +20,7 @@ from kmlsh import Recall
 from kmlsh._base.checks import check_integer, check_radius, check_recall
 from kmlsh._base.limits import MAX_TABLES, MAX_THREADS
 from kmlsh._cli.messages import Misuse, in_flags, say
+from kmlsh._rows.metric import Metric
 
 Group = TypeVar("Group")
 READING = "Reading files (worked out from the file unless given)"
@@ -90,12 +90,6 @@ def parse_group(group: type[Group], arguments: Sequence[str]) -> Group:
     return parsed[0]
 
 
-class Metric(StrEnum):
-    euclidean = "euclidean"
-    cosine = "cosine"
-    chebyshev = "chebyshev"
-
-
 def flag(
     *names: str,
     value: str | None = None,
@@ -136,7 +130,7 @@ def recall_flag(help: str = "The share of true neighbours to find; 1 is exact.")
 
 
 def metric_flag(note: str = "") -> Any:
-    return flag("--metric", value="NAME", help=f"euclidean, cosine (1 - cos) or chebyshev.{note}")
+    return flag("--metric", value="NAME", help=f"{Metric.listed(for_help=True)}.{note}")
 
 
 def refuse_both(radius: float | None, k: int | None) -> None:

@@ -13,12 +13,13 @@ from typer import Argument
 from kmlsh import Index, Recall, RecallWarning, VectorFile
 from kmlsh._base.arrays import Doubles, Longs, owners, slices
 from kmlsh._cli import flags, inputs
-from kmlsh._cli.flags import Metric, Run, ShapeFlags, flag
+from kmlsh._cli.flags import Run, ShapeFlags, flag
 from kmlsh._cli.inputs import Reading
 from kmlsh._cli.messages import Failure, Misuse, about, warn
 from kmlsh._cli.outputs import Batch, Named, Output, check_destination, writing
 from kmlsh._files.errors import counted, listing, quote
 from kmlsh._recall.estimate import EXACT
+from kmlsh._rows.metric import Metric
 
 _HITS_AT_A_TIME = 1 << 22
 _LOW_RECALL = 0.9  # for an index that was promised none

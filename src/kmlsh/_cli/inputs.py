@@ -11,7 +11,7 @@ import numpy as np
 from kmlsh import Index, VectorFile
 from kmlsh._base.checks import check_vectors
 from kmlsh._base.frames import in_order
-from kmlsh._cli.flags import READING, Metric, Run, flag, parse_group
+from kmlsh._cli.flags import READING, Run, flag, parse_group
 from kmlsh._cli.messages import Failure, Misuse, cause_of
 from kmlsh._files import FORMATS, ReadError
 from kmlsh._files import reading as files
@@ -19,6 +19,7 @@ from kmlsh._files.parts import is_several
 from kmlsh._files.result import Options
 from kmlsh._index.building import DEFAULT_K
 from kmlsh._index.container import MAGIC
+from kmlsh._rows.metric import Metric
 from kmlsh._rows.scaling import Scaling
 
 _DOMINANT_SPREAD = 5  # times that of a usual column; with less, a large share may be chance

@@ -13,7 +13,7 @@ from kmlsh._base.arrays import owners
 from kmlsh._base.checks import check_k
 from kmlsh._base.workers import Workers
 from kmlsh._cli import flags, inputs
-from kmlsh._cli.flags import Metric, Run, flag
+from kmlsh._cli.flags import Run, flag
 from kmlsh._cli.folders import Cluster, join_parts
 from kmlsh._cli.inputs import Reading
 from kmlsh._cli.messages import Misuse, about, cut
@@ -21,6 +21,7 @@ from kmlsh._cli.outputs import Batch, Named, Output
 from kmlsh._cli.radii import NeighbourDistances
 from kmlsh._files.errors import counted
 from kmlsh._joins.results import Pairs
+from kmlsh._rows.metric import Metric
 from kmlsh._tables.search import Triples, sorted_rows
 
 _SORTED_PAIRS = 2_000_000

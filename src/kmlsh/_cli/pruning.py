@@ -11,7 +11,7 @@ from kmlsh import Pruned, VectorFile, knn_join
 from kmlsh._base.arrays import Doubles, Matrix
 from kmlsh._base.workers import ProgressBar, Workers
 from kmlsh._cli import flags, inputs, ladder
-from kmlsh._cli.flags import Metric, Run, flag
+from kmlsh._cli.flags import Run, flag
 from kmlsh._cli.inputs import Reading
 from kmlsh._cli.messages import Failure, Misuse, about
 from kmlsh._cli.outputs import Named, Output, check_destination, show, writing
@@ -19,6 +19,7 @@ from kmlsh._files.errors import counted, quote
 from kmlsh._files.writing.atomic import replacing
 from kmlsh._joins.planned import Goal
 from kmlsh._joins.pruning import prune_at
+from kmlsh._rows.metric import Metric
 
 _SAMPLE = 2_000
 _RULE = "Which rows are compared and kept"

@@ -14,7 +14,6 @@ from kmlsh._base.checks import (
     check_ids,
     check_integer,
     check_k,
-    check_metric,
     check_queries,
     check_radius,
     check_recall,
@@ -32,6 +31,7 @@ from kmlsh._index.results import Candidates, Hits, Neighbours
 from kmlsh._index.snapshot import Names, Snapshot
 from kmlsh._index.updates import Updater, checked_new_ids, compacted
 from kmlsh._recall.estimate import Recall, RecallWarning
+from kmlsh._rows.metric import check_metric
 from kmlsh._rows.scaling import Scaling
 from kmlsh._rows.store import Store
 from kmlsh._rows.vectors import Vectors
@@ -162,7 +162,7 @@ class Index:
 
     @property
     def metric(self) -> str:
-        return self._snapshot.store.codec.metric
+        return self._snapshot.store.codec.metric.value
 
     @property
     def n_tables(self) -> int:

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from kmlsh._base.arrays import Longs, Matrix
-from kmlsh._base.checks import check_integer, check_metric, check_radius, check_recall
+from kmlsh._base.checks import check_integer, check_radius, check_recall
 from kmlsh._index.container import Blockwise
 from kmlsh._index.snapshot import Names, Promise, Snapshot
 from kmlsh._recall.estimate import Recall
 from kmlsh._recall.forecasting import SIGNS
 from kmlsh._rows.codec import Codec, Codes
+from kmlsh._rows.metric import Metric
 from kmlsh._rows.scaling import Scaling
 from kmlsh._rows.store import Store
 from kmlsh._rows.vectors import Vectors
@@ -31,7 +32,7 @@ def to_parts(snapshot: Snapshot) -> Parts:
     """The snapshot must be compacted."""
     store, probing, codec = snapshot.store, snapshot.probing, snapshot.store.codec
     settings = {
-        "metric": codec.metric,
+        "metric": codec.metric.value,
         "step": codec.step,
         "lattice": codec.lattice,
         "rotated": codec.rotated,
@@ -139,7 +140,7 @@ def _store(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Store:
     rows, dim = arrays["vectors"].shape
     as_bytes = arrays["codes"].dtype == np.int8
     codec = Codec(
-        check_metric(settings["metric"]),
+        Metric.named(settings["metric"]),
         _array(arrays, "centre", np.float64, dim),
         _finite(settings, "step"),
         as_bytes,

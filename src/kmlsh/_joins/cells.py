@@ -155,8 +155,7 @@ class NearestLists:
     def balls(self) -> Doubles:
         """Each row's k-th distance so far, in steps; the largest of them for a row without one."""
         keys = (self._words[:, self._k] >> np.uint64(32)).astype(np.uint32).view(np.float32)
-        chebyshev = self._full.store.codec.metric == "chebyshev"
-        balls = (keys if chebyshev else np.sqrt(keys)).astype(np.float64)
+        balls = self._full.store.codec.metric.lengths(keys).astype(np.float64)
         return np.nan_to_num(balls, nan=float(np.fmax.reduce(balls, initial=0)))
 
     def rehearse(self, rows: Numbers, beam: int, workers: Workers) -> tuple[Doubles, float]:

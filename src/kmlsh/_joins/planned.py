@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmlsh._base.arrays import Doubles, Longs, Mask, Matrix, Numbers
-from kmlsh._base.checks import check_metric, check_queries, check_recall, check_seed, check_vectors
+from kmlsh._base.checks import check_queries, check_recall, check_seed, check_vectors
 from kmlsh._base.frames import coordinate_labels
 from kmlsh._base.workers import Workers
 from kmlsh._joins.cells import CellPairs
@@ -16,6 +16,7 @@ from kmlsh._joins.self_pairs import self_pairs
 from kmlsh._recall import planner
 from kmlsh._recall.estimate import EXACT, Recall, warn_if_short
 from kmlsh._recall.pilot import Workload
+from kmlsh._rows.metric import check_metric
 from kmlsh._rows.store import Store
 from kmlsh._tables import search
 from kmlsh._tables.search import Triples

@@ -41,11 +41,7 @@ class Nearest(NamedTuple):
         codes, keys = store.codes.values, np.empty(self.rows.shape)
         own = codes[self.own_rows].astype(np.float32)
         for column, others in enumerate(self.rows.T):
-            differences = codes[others] - own
-            if store.codec.metric == "chebyshev":
-                keys[:, column] = np.abs(differences).max(axis=1)
-            else:
-                keys[:, column] = np.einsum("ij,ij->i", differences, differences, dtype=np.float64)
+            keys[:, column] = store.codec.metric.keys(codes[others] - own)
         return keys
 
 

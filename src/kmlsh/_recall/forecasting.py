@@ -166,7 +166,7 @@ def _unweighted(
         [keys(cells) - at_home for cells in table.labels_of(sample.neighbours).T], axis=1
     )
     balls = np.clip(codec.steps(sample.radii), 1e-9, 1e15)[:, None] ** 2
-    balls *= codec.dim if codec.metric == "chebyshev" else 1
+    balls *= 1 if codec.metric.sums_squares else codec.dim
     gaps = (gaps / balls)[sample.kept & (gaps > 0)]
     temperature = (
         float(f"{np.clip(_TEMPERATURE_FACTOR * np.median(gaps), 1e-4, 1e4):.3g}")

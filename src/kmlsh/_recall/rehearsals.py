@@ -135,21 +135,6 @@ def _radii(plain: Surroundings, question: Question, searcher: Searcher) -> list[
     return sorted(r for r in {*radii, question.radius or 0} if 0 < codec.steps(r) < 1e15)
 
 
-def _points(store: Store, rows: Matrix) -> Doubles:
-    points: Doubles = store.vectors[rows].astype(np.float64)
-    if store.codec.metric == "cosine":
-        points /= np.maximum(np.abs(points).max(axis=1, keepdims=True), 5e-324)
-        points /= np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1)
-    return points
-
-
-def _unit(store: Store, directions: Doubles) -> Doubles:
-    directions = directions / np.maximum(np.abs(directions).max(axis=1, keepdims=True), 5e-324)
-    if store.codec.metric == "chebyshev":
-        return np.asarray(directions)
-    return np.asarray(directions / np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1))
-
-
 def _unlike_kinds(
     searcher: Searcher,
     stored: Surroundings,
@@ -162,7 +147,7 @@ def _unlike_kinds(
     store = searcher.store
 
     def some() -> Doubles:
-        return _points(store, rng.integers(len(store), size=size))
+        return store.codec.metric.points(store.vectors[rng.integers(len(store), size=size)])
 
     def kind(queries: Queries, other: Searcher | None = None) -> _Kind:
         exact = Searcher.brute_force(store, None if other is None else other.allowed)
@@ -176,7 +161,11 @@ def _unlike_kinds(
         (some() - some())[: len(own)],
         rng.standard_normal((len(own), store.codec.dim)),
     )
-    shifted = Queries(_points(store, own) + length * _unit(store, moves), own_rows=own)
+    shifted = Queries(
+        store.codec.metric.points(store.vectors[own])
+        + length * store.codec.metric.directions(moves),
+        own_rows=own,
+    )
     kinds = [
         kind(Queries((some() + some()) / 2)),
         kind(Queries(sum(some() / 6 for _ in range(6)))),  # type: ignore[arg-type]
@@ -215,9 +204,10 @@ def _without_cells(searcher: Searcher, topics: Tree, gone: Matrix, workers: Work
 
 def moved_towards(store: Store, radius: float, rows: Matrix, others: Matrix) -> Doubles:
     """Copies of the rows, each moved by the radius towards another, which is worse than noise."""
-    codec, points = store.codec, _points(store, rows)
+    codec, metric = store.codec, store.codec.metric
+    points, aims = metric.points(store.vectors[rows]), metric.points(store.vectors[others])
     length = min(float(codec.steps(radius)) * codec.step, 1e150)
-    return points + length * _unit(store, _points(store, others) - points)
+    return points + length * metric.directions(aims - points)
 
 
 def _near_copies(searcher: Searcher, question: Question, rows: Matrix, others: Matrix) -> Rehearsal:

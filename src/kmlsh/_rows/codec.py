@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Flags, Matrix
+from kmlsh._rows.metric import Metric
 
 MAX_BYTE_DIM = 16_384  # keys of wider rows could overflow int32
 _FLOAT_SLOWNESS = 8.6  # of the float tile, a coordinate
@@ -74,9 +75,9 @@ def byte_pair_cost(width: float) -> float:
 
 @dataclass(frozen=True)
 class Codec:
-    """code = (x - centre) / step, after scaling x to unit length under the cosine metric."""
+    """code = (x - centre) / step, where x is a row's point under the metric."""
 
-    metric: str
+    metric: Metric
     centre: Doubles
     step: float
     as_bytes: bool
@@ -96,7 +97,7 @@ class Codec:
     @property
     def on_sphere(self) -> bool:
         """Codes lead straight back to unit vectors."""
-        return self.metric == "cosine" and not self.rotated
+        return self.metric.unit_length and not self.rotated
 
     @property
     def pair_cost(self) -> float:
@@ -117,23 +118,21 @@ class Codec:
         codes = self.blank(len(vectors)) if into is None else into
         errors, clipped = np.empty(len(vectors)), np.empty(len(vectors), np.uint8)
         encode = _native.encode_bytes if self.as_bytes else _native.encode_floats
-        cosine = self.metric == "cosine"
-        grid = self.centre, self.step, cosine, self.lattice, self.narrow, self.rotated
-        encode(vectors, *grid, codes, errors, clipped)
+        form = self.metric.unit_length, self.lattice, self.narrow, self.rotated
+        encode(vectors, self.centre, self.step, *form, codes, errors, clipped)
         return Encoded(vectors, Codes.of(codes, self.narrow), errors, clipped)
 
     def distance(self, steps: float) -> float:
         """The inverse of `steps`."""
-        return (steps * self.step) ** 2 / 2 if self.metric == "cosine" else steps * self.step
+        return float(self.metric.distance_at(steps * self.step))
 
     def steps(self, distance: Doubles | float) -> Doubles:
-        """A true distance in steps. Unit vectors at cosine distance c are sqrt(2c) apart."""
+        """A true distance in steps."""
         with np.errstate(over="ignore"):
-            length = np.sqrt(2 * distance) if self.metric == "cosine" else distance
-            return np.asarray(np.divide(length, self.step))
+            return np.asarray(np.divide(self.metric.length_at(distance), self.step))
 
 
-def byte_codec(metric: str, sample: Matrix) -> Codec:
+def byte_codec(metric: Metric, sample: Matrix) -> Codec:
     """A grid of 256 values a coordinate that spans the sample, but for a few wild rows."""
     points = _points(metric, sample)
     whole = _spanning(metric, points)
@@ -145,7 +144,7 @@ def byte_codec(metric: str, sample: Matrix) -> Codec:
     return tame if tame.step < whole.step / 2 else whole
 
 
-def narrow_codec(metric: str, sample: Matrix) -> Codec:
+def narrow_codec(metric: Metric, sample: Matrix) -> Codec:
     """The finest narrow grid that holds all but a few rows of the sample."""
     points = _points(metric, sample[:: -(-len(sample) // 2_048)]).astype(np.float64)
     centre = np.median(points[:: len(points) // 256 + 1], axis=0)
@@ -164,10 +163,10 @@ def rotated_codec(codec: Codec, sample: Matrix) -> Codec:
     return replace(codec, step=_usable_step(step * 1.1), lattice=False, rotated=True)
 
 
-def _spanning(metric: str, points: Matrix) -> Codec:
+def _spanning(metric: Metric, points: Matrix) -> Codec:
     low, high = points.min(axis=0).astype(np.float64), points.max(axis=0).astype(np.float64)
     span = float((high - low).max())
-    if metric != "cosine" and span <= 255 and np.abs(low).max() < 2**40 and _whole(points):
+    if not metric.unit_length and span <= 255 and np.abs(low).max() < 2**40 and _whole(points):
         step = 2.0 ** -np.floor(np.log2(255 / max(span, 1)))
         if step == 1 and low.min() >= 0 and high.max() <= 255:
             low[:] = 0  # then no byte outside the sample is clipped either
@@ -175,7 +174,7 @@ def _spanning(metric: str, points: Matrix) -> Codec:
     return Codec(metric, (low + high) / 2, _usable_step(span / 254), as_bytes=True)
 
 
-def float_codec(metric: str, sample: Matrix) -> Codec:
+def float_codec(metric: Metric, sample: Matrix) -> Codec:
     """Centred on the median, so that float32 spends its digits where most rows lie."""
     points = _points(metric, sample[:: -(-len(sample) // 1024)]).astype(np.float64)
     centre = np.median(points, axis=0)
@@ -192,8 +191,8 @@ def _usable_step(step: float) -> float:
     return max(step, _SMALLEST_STEP) if step else 1.0
 
 
-def _points(metric: str, sample: Matrix) -> Matrix:
-    if metric != "cosine":
+def _points(metric: Metric, sample: Matrix) -> Matrix:
+    if not metric.unit_length:
         return sample
     dim = sample.shape[1]
     return Codec(metric, np.zeros(dim), 1.0, as_bytes=False).encode(sample).codes.values

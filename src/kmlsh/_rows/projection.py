@@ -14,6 +14,7 @@ from kmlsh import _native
 from kmlsh._base.arrays import Matrix
 from kmlsh._base.workers import one_blas_thread
 from kmlsh._rows.codec import Codec, Codes, Encoded, byte_pair_cost, rounding_of
+from kmlsh._rows.metric import Metric
 from kmlsh._rows.vectors import Vectors
 
 _WIDTHS = (16, 32, 48, 64, 96, 128, 160, 192, 224, 256, 320, 384, 512)
@@ -98,7 +99,7 @@ class Axes(NamedTuple):
         centre = products.mean(axis=0)
         if full.narrow:
             step = max(step, float(np.quantile(_native.narrow_steps(products - centre), held)))
-        short = Codec("euclidean", centre, step, as_bytes=True, narrow=full.narrow)
+        short = Codec(Metric.euclidean, centre, step, as_bytes=True, narrow=full.narrow)
         grid = full.metric, full.centre, step * float(full.step / stretch)
         return ProjectedCodec(*grid, True, narrow=full.narrow, full=full, basis=basis, short=short)
 

@@ -18,6 +18,7 @@ from kmlsh._rows.codec import (
     rotated_codec,
     rounding_of,
 )
+from kmlsh._rows.metric import Metric
 from kmlsh._rows.projection import ProjectedCodec, shortened
 from kmlsh._rows.vectors import Vectors, blocks
 
@@ -51,7 +52,7 @@ class Store:
         """
         workers.stage = "Encoding"
         vectors = rows if isinstance(rows, Vectors) else Vectors(rows)
-        codec = _choose_codec(vectors, metric, workers, narrow)
+        codec = _choose_codec(vectors, Metric.named(metric), workers, narrow)
         if only_radius is not None:
             zoomed = _on_clump(codec, vectors, only_radius) if codec.narrow else None
             codec = zoomed or shortened(codec, vectors, only_radius)
@@ -71,7 +72,7 @@ class Store:
         rows = _native.CodedRows(
             self.codes.native, self.clipped, vectors.given, vectors.added, vectors.places
         )
-        grid = _native.Metric[codec.metric], codec.centre, codec.step, codec.lattice, codec.rotated
+        grid = codec.metric, codec.centre, codec.step, codec.lattice, codec.rotated
         return _native.Searcher(rows, *grid, self.rounding, tables, probing, allowed, ids)
 
     def take(self, rows: Matrix, workers: Workers) -> "Store":
@@ -140,7 +141,7 @@ def count_copies(steps: Doubles) -> Longs:
     return np.asarray((ends * np.arange(1, steps.shape[1])).max(axis=1, initial=0))
 
 
-def _choose_codec(vectors: Vectors, metric: str, workers: Workers, narrow: bool) -> Codec:
+def _choose_codec(vectors: Vectors, metric: Metric, workers: Workers, narrow: bool) -> Codec:
     """Bytes if they are lossless, or fine beside the distances between neighbours."""
     rows, dim = vectors.shape
     size = min(rows, 32_768, max(512, _SAMPLED_VALUES // dim))
@@ -159,7 +160,7 @@ def _choose_codec(vectors: Vectors, metric: str, workers: Workers, narrow: bool)
         rotated = rotated_codec(codec, sample)
         return rotated if rotated.step < codec.step and fine(rotated, share, slack) else None
 
-    if metric != "chebyshev" and dim <= MAX_BYTE_DIM:
+    if metric.sums_squares and dim <= MAX_BYTE_DIM:
         # A tree join zooms in on clumps, so only the sparser rows need be told apart.
         if narrow and (codec := fine_form(narrow_codec(metric, sample), 0.6, 0.3)):
             return codec

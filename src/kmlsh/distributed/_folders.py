@@ -20,7 +20,6 @@ from pyarrow import parquet
 from kmlsh._base.arrays import Longs, Matrix, offsets_from, slices
 from kmlsh._base.checks import (
     check_integer,
-    check_metric,
     check_radius,
     check_recall,
     check_seed,
@@ -30,6 +29,7 @@ from kmlsh._files.errors import NoRows
 from kmlsh._files.parts import Schema, list_parts
 from kmlsh._files.writing.atomic import replacing
 from kmlsh._recall.estimate import Recall
+from kmlsh._rows.metric import check_metric
 from kmlsh._tables.searcher import Question
 from kmlsh.distributed._api import prepare
 from kmlsh.distributed._joining import no_pairs

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from kmlsh._base.checks import (
     check_integer,
     check_k,
-    check_metric,
     check_radius,
     check_recall,
     check_seed,
 )
 from kmlsh._base.limits import MAX_THREADS
+from kmlsh._rows.metric import check_metric
 from kmlsh._tables.searcher import Question
 
 _FEWEST_PARTS = 4

@@ -1,6 +1,5 @@
 """Translates scikit-learn's parameters and input rules into kmlsh's."""
 
-import math
 import numbers
 from typing import Any, NamedTuple
 
@@ -12,16 +11,15 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_random_
 
 from kmlsh._base import frames
 from kmlsh._base.arrays import Matrix
-from kmlsh._base.checks import METRICS, check_integer, check_queries, check_recall, check_vectors
+from kmlsh._base.checks import check_integer, check_queries, check_recall, check_vectors
 from kmlsh._base.limits import MAX_THREADS
 from kmlsh._base.workers import usable_cores
 from kmlsh._joins.planned import Goal
+from kmlsh._rows.metric import Metric
 
 RandomState = int | np.random.RandomState | None
 
 _ALGORITHMS = ("auto", "ball_tree", "kd_tree", "brute")
-_METRIC_NAMES = {"l2": "euclidean", "infinity": "chebyshev"} | {name: name for name in METRICS}
-_MINKOWSKI_POWERS = {None: "euclidean", 2: "euclidean", math.inf: "chebyshev"}
 
 
 class Settings(NamedTuple):
@@ -55,7 +53,7 @@ class NeighbourEstimator(BaseEstimator):  # type: ignore[misc]
         check_integer("leaf_size", self.leaf_size, 1)
         if self.metric_params:
             raise ValueError(f"metric_params is not supported; got {self.metric_params!r}")
-        metric = _metric(self.metric, self.p)
+        metric = Metric.from_sklearn(self.metric, self.p).value
         recall, seed = check_recall(self.recall), _seed(self.random_state)
         return Settings(recall, metric, seed, self._threads(), self.progress)
 
@@ -100,20 +98,6 @@ class NeighbourEstimator(BaseEstimator):  # type: ignore[misc]
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
-
-
-def _metric(metric: object, p: object) -> str:
-    if isinstance(metric, str) and metric in _METRIC_NAMES:
-        return _METRIC_NAMES[metric]
-    if not isinstance(metric, str) or metric not in ("minkowski", "p"):
-        raise ValueError(
-            "metric must be 'euclidean', 'cosine', 'chebyshev', or 'minkowski' with p=2 or p=inf; "
-            f"got {metric!r}, for which scikit-learn's own estimator is the one to use"
-        )
-    for power, name in _MINKOWSKI_POWERS.items():
-        if p == power:
-            return name
-    raise ValueError(f"with metric={metric!r}, p must be 2 or infinity; got {p!r}")
 
 
 def _seed(random_state: object) -> int:

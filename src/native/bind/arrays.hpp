@@ -71,6 +71,12 @@ using Flags = Array<const uint8_t>;
 using Bias = Array<const int32_t>;
 using Unlocked = nb::gil_scoped_release;
 
+template <class Work>
+auto unlocked(Work work) {
+    Unlocked released;
+    return work();
+}
+
 struct HeldCodes {
     Matrix matrix;
     Bias bias;
@@ -80,7 +86,8 @@ struct HeldCodes {
     }
 };
 
-void bind_row_loops(nb::module_& module);
-void bind_self_joins(nb::module_& module);
+void bind_rows(nb::module_& module);
+void bind_search(nb::module_& module);
+void bind_join(nb::module_& module);
 
 }  // namespace kmlsh

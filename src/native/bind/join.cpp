@@ -1,5 +1,6 @@
-// Entry points of the self-joins: making a table, and joining some of its cells.
+// Entry points of the joins: making a table, joining some of its cells, and passing over the pairs.
 #include "bind/arrays.hpp"
+#include "join/edges.hpp"
 #include "join/pairs_within.hpp"
 #include "join/settling.hpp"
 #include "join/splitting.hpp"
@@ -134,9 +135,55 @@ Result<double> narrow_steps(Doubles differences) {
     return to_numpy(std::move(steps));
 }
 
+void scatter_pairs(Offsets left, Offsets right, Doubles distances, Array<int64_t> next, Array<int64_t> out_ids,
+                   Array<double> out_distances) {
+    const size_t count = left.size(), room = out_ids.size(), n_rows = next.size();
+    const int64_t *rows = left.data(), *ids = sized(right, count);
+    const double* values = sized(distances, count);
+    double* out_values = sized(out_distances, room);
+    Unlocked unlocked;
+    for (size_t i = 0; i < count; ++i) {
+        require(size_t(rows[i]) < n_rows && size_t(next.data()[rows[i]]) < room, "a pair has no place");
+        const int64_t place = next.data()[rows[i]]++;
+        out_ids.data()[place] = ids[i];
+        out_values[place] = values[i];
+    }
+}
+
+void sort_rows(Offsets offsets, Array<int64_t> ids, Array<double> distances) {
+    const size_t room = ids.size();
+    double* values = sized(distances, room);
+    Unlocked unlocked;
+    std::vector<TopK::Neighbour> row;
+    for (size_t i = 0; i + 1 < offsets.size(); ++i) {
+        const size_t start = offsets.data()[i], end = offsets.data()[i + 1];
+        require(start <= end && end <= room, "offsets are out of range");
+        row.clear();
+        for (size_t j = start; j < end; ++j) row.push_back({values[j], ids.data()[j], 0});
+        std::sort(row.begin(), row.end());
+        for (size_t j = start; j < end; ++j) {
+            values[j] = row[j - start].distance;
+            ids.data()[j] = row[j - start].id;
+        }
+    }
+}
+
+Result<int64_t> kept_places(Offsets offsets, Offsets earlier, Doubles distances, double radius) {
+    require(offsets.size() > 0, "there must be offsets");
+    const double* apart = sized(distances, earlier.size());
+    const auto choose = [&] { return first_kept(offsets.data(), offsets.size() - 1, earlier.data(), apart, earlier.size(), radius); };
+    return to_numpy(unlocked(choose));
+}
+
 }  // namespace
 
-void bind_self_joins(nb::module_& module) {
+void bind_join(nb::module_& module) {
+    module.def("scatter_pairs", scatter_pairs);
+    module.def("sort_rows", sort_rows);
+    module.def("first_kept", kept_places);
+    module.def("linkage", [](Offsets left, Offsets right) {
+        return to_numpy(unlocked([&] { return linkage(left.data(), sized(right, left.size()), left.size()); }), 3);
+    });
     nb::class_<Searcher>(module, "StoredRows");
     nb::class_<HeldLists>(module, "NearestLists")
         .def(nb::init<Array<uint64_t>, size_t, int32_t, uint64_t>(), "words"_a.noconvert(), "k"_a, "trusted"_a, "enough_votes"_a);

@@ -1,10 +1,9 @@
-// Entry points that pass over rows once: encoding, summing, grouping and sorting.
+// Entry points that pass over rows once: encoding, projecting, summing and grouping.
 #include <numeric>
 #include <string_view>
 
 #include "bind/arrays.hpp"
 #include "search/sketches.hpp"
-#include "search/top_k.hpp"
 
 namespace kmlsh {
 namespace {
@@ -144,84 +143,11 @@ Result<uint32_t> first_copies(Matrix matrix) {
     return to_numpy(std::move(first));
 }
 
-void scatter_pairs(Offsets left, Offsets right, Doubles distances, Array<int64_t> next, Array<int64_t> out_ids,
-                   Array<double> out_distances) {
-    const size_t count = left.size(), room = out_ids.size(), n_rows = next.size();
-    const int64_t *rows = left.data(), *ids = sized(right, count);
-    const double* values = sized(distances, count);
-    double* out_values = sized(out_distances, room);
-    Unlocked unlocked;
-    for (size_t i = 0; i < count; ++i) {
-        require(size_t(rows[i]) < n_rows && size_t(next.data()[rows[i]]) < room, "a pair has no place");
-        const int64_t place = next.data()[rows[i]]++;
-        out_ids.data()[place] = ids[i];
-        out_values[place] = values[i];
-    }
-}
-
-void sort_rows(Offsets offsets, Array<int64_t> ids, Array<double> distances) {
-    const size_t room = ids.size();
-    double* values = sized(distances, room);
-    Unlocked unlocked;
-    std::vector<TopK::Neighbour> row;
-    for (size_t i = 0; i + 1 < offsets.size(); ++i) {
-        const size_t start = offsets.data()[i], end = offsets.data()[i + 1];
-        require(start <= end && end <= room, "offsets are out of range");
-        row.clear();
-        for (size_t j = start; j < end; ++j) row.push_back({values[j], ids.data()[j], 0});
-        std::sort(row.begin(), row.end());
-        for (size_t j = start; j < end; ++j) {
-            values[j] = row[j - start].distance;
-            ids.data()[j] = row[j - start].id;
-        }
-    }
-}
-
-// Row r lists earlier rows, nearest first. For each row, the place of the first that lies within the
-// radius and is kept; or -1, if there is none, and so the row is kept itself.
-Result<int64_t> first_kept(Offsets offsets, Offsets earlier, Doubles distances, double radius) {
-    require(offsets.size() > 0, "there must be offsets");
-    std::vector<int64_t> places(offsets.size() - 1, -1);
-    const double* distance = sized(distances, earlier.size());
-    {
-        Unlocked unlocked;
-        for (size_t row = 0; row < places.size(); ++row) {
-            for (size_t at = offsets.data()[row]; at < size_t(offsets.data()[row + 1]) && places[row] < 0; ++at) {
-                require(at < earlier.size() && size_t(earlier.data()[at]) < row, "a row is not an earlier one");
-                if (distance[at] <= radius && places[earlier.data()[at]] < 0) places[row] = at;
-            }
-        }
-    }
-    return to_numpy(std::move(places));
-}
-
-// Links the rows of a tree edge by edge. Rows are the first nodes, and each edge makes one more.
-// For each edge: the two nodes that it joins, and the rows under them.
-Result<int64_t> linkage(Offsets left, Offsets right) {
-    const size_t rows = left.size() + 1;
-    const int64_t* ends[] = {left.data(), sized(right, left.size())};
-    std::vector<int64_t> above(2 * rows - 1), links(3 * left.size());
-    std::iota(above.begin(), above.end(), 0);
-    {
-        Unlocked unlocked;
-        for (size_t edge = 0; edge < left.size(); ++edge) {
-            for (int side : {0, 1}) {
-                size_t node = ends[side][edge];
-                require(node < rows, "an edge ends outside the rows");
-                while (size_t(above[node]) != node) node = above[node] = above[above[node]];
-                require(node != rows + edge, "the edges have a cycle");
-                above[node] = rows + edge;
-                links[3 * edge + side] = node;
-                links[3 * edge + 2] += node < rows ? 1 : links[3 * (node - rows) + 2];
-            }
-        }
-    }
-    return to_numpy(std::move(links), 3);
-}
-
 }  // namespace
 
-void bind_row_loops(nb::module_& module) {
+void bind_rows(nb::module_& module) {
+    using namespace nb::literals;
+    nb::class_<HeldCodes>(module, "Codes").def(nb::init<Matrix, Bias, bool>(), "codes"_a, "bias"_a.none(), "narrow"_a = false);
     module.def("encode_bytes", encode<int8_t>);
     module.def("encode_floats", encode<float>);
     module.def("is_clean", is_clean);
@@ -231,10 +157,6 @@ void bind_row_loops(nb::module_& module) {
     module.def("interleave_records", interleave_records);
     module.def("group_rows", group_rows);
     module.def("first_copies", first_copies);
-    module.def("scatter_pairs", scatter_pairs);
-    module.def("sort_rows", sort_rows);
-    module.def("first_kept", first_kept);
-    module.def("linkage", linkage);
     module.def("project", project);
 }
 

@@ -1,5 +1,4 @@
-// The extension, and its entry points for searching.
-// Each checks shapes, releases the GIL and runs one search; src/kmlsh/_native.pyi describes them.
+// Entry points for searching: a searcher, its batches, and routing.
 #include <nanobind/stl/array.h>
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/pair.h>
@@ -90,12 +89,13 @@ struct HeldSearcher {
     Offsets ids;
     Searcher searcher;
 
-    HeldSearcher(HeldRows rows, Metric metric, Doubles centre, double step, bool lattice, bool rotated,
+    HeldSearcher(HeldRows rows, const std::string& metric, Doubles centre, double step, bool lattice, bool rotated,
                  double rounding, std::vector<HeldTable> held_tables, const Probing& probing, Flags allowed, Offsets ids)
         : rows(rows), centre(centre), tables(std::move(held_tables)), allowed(allowed), ids(ids),
           searcher(rows.view(),
-                   {sized(centre, rows.given.shape(1)), step, metric == Metric::cosine, lattice, rows.codes.codes.narrow, rotated},
-                   metric, rounding, views(bool(probing.for_nearest)), probing, sized(allowed, rows.codes.codes.rows),
+                   {sized(centre, rows.given.shape(1)), step, Metric::named(metric).unit_length, lattice,
+                    rows.codes.codes.narrow, rotated},
+                   Metric::named(metric), rounding, views(bool(probing.for_nearest)), probing, sized(allowed, rows.codes.codes.rows),
                    sized(ids, rows.codes.codes.rows)) {}
 
     std::vector<Table> views(bool needs_labels) const {
@@ -130,12 +130,6 @@ struct HeldBatch {
         return own_rows.data();
     }
 };
-
-template <class Work>
-auto unlocked(Work work) {
-    Unlocked released;
-    return work();
-}
 
 // Encodes the queries too, so that one call takes them all the way.
 template <class Work>
@@ -199,7 +193,6 @@ nb::tuple to_python(const Visits& visits) {
 
 void bind_searcher(nb::module_& module) {
     const auto optional = [](const char* name) { return nb::arg(name).none() = nb::none(); };
-    nb::class_<HeldCodes>(module, "Codes").def(nb::init<Matrix, Bias, bool>(), "codes"_a, "bias"_a.none(), "narrow"_a = false);
     nb::class_<HeldRows>(module, "CodedRows")
         .def(nb::init<HeldCodes, Flags, Matrix, Matrix, Indices>(), "codes"_a, "clipped"_a.none(), "given"_a,
              optional("added"), optional("places"));
@@ -220,7 +213,7 @@ void bind_searcher(nb::module_& module) {
              "n_probes"_a = 1, "reach"_a = 0.0, "rule"_a = ReachRule::damped, "lossy"_a = false, "margin"_a = 0.0,
              optional("for_nearest"), optional("for_within"));
     nb::class_<HeldSearcher>(module, "Searcher")
-        .def(nb::init<HeldRows, Metric, Doubles, double, bool, bool, double, std::vector<HeldTable>, const Probing&,
+        .def(nb::init<HeldRows, const std::string&, Doubles, double, bool, bool, double, std::vector<HeldTable>, const Probing&,
                       Flags, Offsets>(),
              "rows"_a, "metric"_a, "centre"_a, "step"_a, "lattice"_a, "rotated"_a, "rounding"_a, "tables"_a,
              "probing"_a, "allowed"_a.none(), "ids"_a.none())
@@ -303,34 +296,14 @@ Result<uint32_t> route(const HeldCodes& queries, const HeldCodes& centroids, Ind
 
 }  // namespace
 
-NB_MODULE(_native, module) {
-    nb::set_leak_warnings(false);  // an index that lives until exit is no leak
+void kmlsh::bind_search(nb::module_& module) {
     nb::exception<Cancelled>(module, "Cancelled");
     nb::exception<TooManyHits>(module, "TooManyHits");
-    nb::enum_<Metric>(module, "Metric")
-        .value("euclidean", Metric::euclidean)
-        .value("cosine", Metric::cosine)
-        .value("chebyshev", Metric::chebyshev);
     nb::enum_<ReachRule>(module, "ReachRule")
         .value("exact", ReachRule::exact)
         .value("damped", ReachRule::damped)
         .value("by_density", ReachRule::by_density);
-
-    module.def("kernel", [] { return kernels().name; });
-    module.def("available_kernels", [] {
-        std::vector<std::string> names;
-        while (const Kernels* next = runnable_kernels(names.size())) names.push_back(next->name);
-        return names;
-    });
-    module.def("use_kernel", [](const std::string& name) {
-        for (size_t rank = 0; const Kernels* next = runnable_kernels(rank); ++rank)
-            if (name == next->name) return use_kernels(*next);
-        throw std::invalid_argument("this machine cannot run the kernel " + name);
-    });
-
     bind_searcher(module);
     bind_batch(module);
     module.def("route", route);
-    bind_row_loops(module);
-    bind_self_joins(module);
 }

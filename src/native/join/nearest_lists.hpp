@@ -47,7 +47,7 @@ struct NearestLists {
 class Ranking {
 public:
     Ranking(const Searcher& all, int32_t trusted, Comparison& comparison, double step)
-        : comparison_(comparison), chebyshev_(all.metric == Metric::chebyshev),
+        : comparison_(comparison), squares_(all.metric.sums_squares()),
           bytes_(comparison.scale.kind == TileKind::bytes), trusted_(trusted), zoom_(step / all.grid.step),
           scale_(std::max(float(zoom_ * zoom_), 1e-30f)), per_scale_(1 / scale_),
           excess_(all.rounding > 0 ? std::min(all.stored.given.dim, all.stored.codes.width) / 6.f : 0), past_trusted_(trusted + noise(trusted)) {}
@@ -70,13 +70,13 @@ public:
     // Never so low that a list could want the pair and yet have a limit under its key.
     float true_squared(uint32_t a, uint32_t b, int32_t key) {
         const double steps = comparison_.steps(comparison_.true_distance(a, b)) * zoom_;
-        const float value = float(std::min(chebyshev_ ? steps : steps * steps, 3e38));
+        const float value = float(std::min(squares_ ? steps * steps : steps, 3e38));
         return key <= limit(NearestLists::entry_of(value, 0)) ? value : squared(key);
     }
 
 private:
     Comparison& comparison_;
-    const bool chebyshev_, bytes_;
+    const bool squares_, bytes_;
     const int32_t trusted_;
     const double zoom_;
     const float scale_, per_scale_, excess_, past_trusted_;

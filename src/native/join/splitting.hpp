@@ -94,9 +94,7 @@ private:
         return true;
     }
 
-    double radius_in_steps(const View& view) const {
-        return (all_.metric == Metric::cosine ? std::sqrt(2 * radius_) : radius_) / view.step;
-    }
+    double radius_in_steps(const View& view) const { return all_.metric.length_at(radius_) / view.step; }
 
     void add_cell(const View& view, const uint32_t* rows, size_t count) {
         for (size_t i = 0; i < count; ++i) members.push_back(view.ids ? view.ids[rows[i]] : rows[i]);
@@ -117,7 +115,7 @@ private:
     // From a few thousand pairs of these rows.
     Crowding crowding_of(const View& view, const uint32_t* rows, size_t count) {
         if (radius_ < 0) return {};
-        const KeyScale scale(Comparison::kind_of(view.codes, all_.metric), view.codes.width);
+        const KeyScale scale(all_.metric.tile_for(view.codes), view.codes.width);
         uint32_t asking[panel_lanes], others[routed_at_once + padding] = {};
         for (uint32_t& row : asking) row = rows[lots_.below(count / 2) * 2];
         for (size_t i = 0; i < routed_at_once; ++i) others[i] = rows[lots_.below(count / 2) * 2 + 1];

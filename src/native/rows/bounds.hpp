@@ -11,7 +11,7 @@
 #include <stdexcept>
 #include <vector>
 
-#include "simd/kernels.hpp"
+#include "rows/metric.hpp"
 
 namespace kmlsh {
 
@@ -80,24 +80,16 @@ struct CodedRows {
 
 class Comparison {
 public:
-    Comparison(const CodedRows& queries, const CodedRows& stored, Metric metric, double step, const double* slack)
-        : queries(queries), stored(stored), scale(kind_of(stored.codes, metric), stored.codes.width),
+    Comparison(const CodedRows& queries, const CodedRows& stored, const Metric& metric, double step, const double* slack)
+        : queries(queries), stored(stored), scale(metric.tile_for(stored.codes), stored.codes.width),
           slack(slack), kernels_(kernels()), metric_(metric), step_(step), values_(queries.given.dim),
-          from_bytes_(metric == Metric::euclidean && queries.given.scalar == Scalar::u8) {}
+          from_bytes_(metric.is_root_of_squares() && queries.given.scalar == Scalar::u8) {}
 
-    static TileKind kind_of(const Codes& codes, Metric metric) {
-        if (codes.bias) return TileKind::bytes;
-        return metric == Metric::chebyshev ? TileKind::float_maximum : TileKind::float_squares;
-    }
-
-    // Unit vectors at cosine distance c are sqrt(2c) apart.
-    double steps(double distance) const {
-        return (metric_ == Metric::cosine ? std::sqrt(2 * distance) : distance) / step_;
-    }
+    double steps(double distance) const { return metric_.length_at(distance) / step_; }
 
     // The radius of a Euclidean ball of codes that holds all rows within so many steps of a query.
     double ball(uint32_t query, double steps) const {
-        return std::min(steps, 1e30) * (metric_ == Metric::chebyshev ? std::sqrt(values_.size()) : 1) + slack[query];
+        return metric_.euclidean_length(std::min(steps, 1e30), values_.size()) + slack[query];
     }
 
     bool query_clipped(uint32_t query) const { return queries.clipped && queries.clipped[query]; }
@@ -122,7 +114,7 @@ public:
             return std::sqrt(double(
                 kernels_.squared_byte_distance(bytes_of(queries.vector(query)), bytes_of(vector), values_.size())));
         if (loaded_ != query) load(query);
-        return kernels_.distance(metric_, values_.data(), squares_, vector, 0);
+        return (kernels_.*metric_.true_distance)(values_.data(), squares_, vector);
     }
 
     const CodedRows queries, stored;
@@ -134,11 +126,11 @@ private:
 
     void load(uint32_t query) {
         kernels_.load(queries.vector(loaded_ = query), 0, values_.data());
-        if (metric_ == Metric::cosine) squares_ = kernels_.squared_length(values_.data(), values_.size());
+        if (metric_.unit_length) squares_ = kernels_.squared_length(values_.data(), values_.size());
     }
 
     const Kernels& kernels_;
-    const Metric metric_;
+    const Metric& metric_;
     const double step_;
     std::vector<double> values_;  // of the query `loaded_`
     const bool from_bytes_;

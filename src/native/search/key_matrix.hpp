@@ -21,9 +21,7 @@ inline void stop_if(const volatile uint8_t* cancelled) {
 }
 
 // Centroids are compared by Euclidean distance under every metric.
-inline KeyScale euclidean_scale(const Codes& codes) {
-    return {Comparison::kind_of(codes, Metric::euclidean), codes.width};
-}
+inline KeyScale euclidean_scale(const Codes& codes) { return {euclidean_metric.tile_for(codes), codes.width}; }
 
 inline void require_alike(const Codes& a, const Codes& b) {
     if (a.width != b.width || a.stride != b.stride) throw std::invalid_argument("the codes differ in kind");

@@ -42,7 +42,7 @@ struct Probing {
 
 class Searcher {
 public:
-    Searcher(const CodedRows& stored, const Grid& grid, Metric metric, double rounding, std::vector<Table> tables,
+    Searcher(const CodedRows& stored, const Grid& grid, const Metric& metric, double rounding, std::vector<Table> tables,
              Probing probing, const uint8_t* allowed, const int64_t* ids)
         : stored(stored), grid(grid), metric(metric), rounding(rounding), tables(std::move(tables)),
           probing(std::move(probing)), allowed(allowed), ids(ids) {
@@ -56,7 +56,7 @@ public:
 
     const CodedRows stored;
     const Grid grid;
-    const Metric metric;
+    const Metric& metric;
     const double rounding;  // the largest error of a stored code, in steps
     const std::vector<Table> tables;
     const Probing probing;

@@ -32,7 +32,6 @@ static inline void prefetch_line(const void* address) {
     asm volatile("");
 }
 
-enum class Metric { euclidean, cosine, chebyshev };
 enum class Scalar { u8, i8, u16, i16, u32, i32, u64, i64, f16, f32, f64 };
 
 // Bytes: the key is the squared distance. Floats: the bits of the float32 squared distance, or of
@@ -104,7 +103,7 @@ struct Tile {
     size_t (*sweep)(const Panel& panel, const Sweep& sweep, size_t position, size_t room, TileHits& hits);
 };
 
-// code = round((x - centre) / step), with x scaled to unit length first under the cosine metric.
+// code = round((x - centre) / step), with x scaled to `unit_length` first.
 struct Grid {
     const double* centre;
     double step;
@@ -143,6 +142,9 @@ struct Sifting {
     const uint8_t *ahead, *ahead_end;  // the blocks to prefetch
 };
 
+// To the first of the `vectors`. `query_squares` is the query's squared length, under a metric of unit length.
+using TrueDistance = double (*)(const double* query, double query_squares, const Vectors& vectors);
+
 struct Kernels {
     const char* name;
     Tile tiles[3];  // by TileKind
@@ -160,8 +162,7 @@ struct Kernels {
     void (*nearest_lanes)(const LaneInts* keys, size_t count, int lanes, int first, int32_t* least, int32_t* nearest);
     void (*load)(const Vectors& vectors, size_t row, double* values);
     double (*squared_length)(const double* values, size_t dim);
-    // `query_squares` is the query's squared length; only the cosine metric reads it.
-    double (*distance)(Metric metric, const double* query, double query_squares, const Vectors& vectors, size_t row);
+    TrueDistance euclidean, cosine, chebyshev;
     uint32_t (*squared_byte_distance)(const uint8_t* a, const uint8_t* b, size_t dim);
     Rounding (*encode_bytes)(const Grid& grid, double* values, size_t dim, int8_t* code);
     Rounding (*encode_floats)(const Grid& grid, double* values, size_t dim, float* code);

@@ -134,14 +134,22 @@ uint32_t squared_byte_distance(const uint8_t* a, const uint8_t* b, size_t dim) {
     return total;
 }
 
-double distance(Metric metric, const double* query, double query_squares, const Vectors& vectors, size_t row) {
-    const size_t dim = vectors.dim;
-    return with_row(vectors, row, [=](auto* stored) {
-        const auto difference = [=](size_t i) { return query[i] - double(stored[i]); };
-        if (metric == Metric::euclidean) return length(dim, difference);
-        if (metric == Metric::chebyshev) return largest_size(dim, difference);
+double euclidean(const double* query, double, const Vectors& vectors) {
+    return with_row(vectors, 0, [query, dim = vectors.dim](auto* stored) {
+        return length(dim, [=](size_t i) { return query[i] - double(stored[i]); });
+    });
+}
+
+double cosine(const double* query, double query_squares, const Vectors& vectors) {
+    return with_row(vectors, 0, [query, query_squares, dim = vectors.dim](auto* stored) {
         return cosine_distance(dim, [=](size_t i) { return query[i]; }, query_squares,
                                [=](size_t i) { return double(stored[i]); });
+    });
+}
+
+double chebyshev(const double* query, double, const Vectors& vectors) {
+    return with_row(vectors, 0, [query, dim = vectors.dim](auto* stored) {
+        return largest_size(dim, [=](size_t i) { return query[i] - double(stored[i]); });
     });
 }
 

@@ -146,7 +146,7 @@ constexpr Kernels kernels_with(const char* name, Tile byte_tile, Tile narrow_til
              {pack_floats, sweep_with<float_tile<TileKind::float_squares>>},
              {pack_floats, sweep_with<float_tile<TileKind::float_maximum>>}},
             narrow_tile, count_within, bound_kth, insert, nearest_lanes,
-            load, squared_length, distance, squared_byte_distance, encode_bytes, encode_floats, bias, add_bytes,
+            load, squared_length, euclidean, cosine, chebyshev, squared_byte_distance, encode_bytes, encode_floats, bias, add_bytes,
             byte_keys, keys_by_lane, limit_holding, places_within, rotate, sketch, make_lookups, sift};
 }
 

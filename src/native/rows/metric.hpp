@@ -1,0 +1,47 @@
+// All that a metric means to the native code. Its twin is kmlsh/_rows/metric.py.
+//
+// Rows are *points* on the codes' grid, and a distance rises with the *length* between two points.
+#pragma once
+
+#include <cmath>
+#include <stdexcept>
+#include <string>
+
+#include "simd/kernels.hpp"
+
+namespace kmlsh {
+
+struct Metric {
+    const char* name;
+    bool unit_length;     // a row is scaled to unit length to make its point
+    TileKind float_tile;  // measures lengths; byte codes serve only where it sums squares
+    double (*length_at)(double distance);
+    TrueDistance Kernels::*true_distance;
+
+    static const Metric& named(const std::string& name);
+
+    bool sums_squares() const { return float_tile == TileKind::float_squares; }
+    bool is_root_of_squares() const { return true_distance == &Kernels::euclidean; }
+    TileKind tile_for(const Codes& codes) const { return codes.bias ? TileKind::bytes : float_tile; }
+
+    // The most that Euclid's length between two points can be.
+    double euclidean_length(double length, size_t dim) const { return sums_squares() ? length : length * std::sqrt(dim); }
+};
+
+inline double same_length(double distance) { return distance; }
+inline double chord_length(double cosine_distance) { return std::sqrt(2 * cosine_distance); }
+
+inline constexpr Metric euclidean_metric{"euclidean", false, TileKind::float_squares, same_length, &Kernels::euclidean};
+inline constexpr Metric metrics[] = {
+    euclidean_metric,
+    {"cosine", true, TileKind::float_squares, chord_length, &Kernels::cosine},
+    {"chebyshev", false, TileKind::float_maximum, same_length, &Kernels::chebyshev},
+};
+
+inline const Metric& Metric::named(const std::string& name) {
+    for (const Metric& metric : metrics)
+        if (name == metric.name) return metric;
+    throw std::invalid_argument("the extension has no metric " + name);
+}
+
+}  // namespace kmlsh
