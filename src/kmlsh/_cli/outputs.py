@@ -193,7 +193,8 @@ def check_destination(path: str, *inputs: str | None) -> None:
         raise Failure(f"{path}: {os.strerror(errno.EISDIR)}")
     if not exists and not os.path.isdir(folder):
         raise Failure(f"{path}: the folder {os.path.dirname(path) or folder} does not exist")
-    if not path.startswith("/dev/") and not os.access(path if exists else folder, os.W_OK):
+    needed = [path] * exists + [folder] * (not exists or os.path.isfile(path))
+    if not path.startswith(("/dev/", "/proc/")) and not all(os.access(p, os.W_OK) for p in needed):
         raise Failure(f"{path}: {os.strerror(errno.EACCES)}")
 
 

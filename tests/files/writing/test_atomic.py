@@ -82,33 +82,29 @@ def test_an_open_log_is_appended_to(tmp_path, spelling):
     assert log.read_text() == "earlier later"
 
 
-@pytest.mark.parametrize("new", [b"n", b"longer than the old"])
-def test_hard_links_see_the_new_content(tmp_path, new):
-    path, other = tmp_path / "out", tmp_path / "other"
+def test_a_hard_link_and_a_map_keep_the_old_content(tmp_path):
+    path, backup = tmp_path / "out", tmp_path / "backup"
     path.write_text("old")
-    other.hardlink_to(path)
+    backup.hardlink_to(path)
     with replacing(path) as file:
-        file.write(new)
-        assert other.read_text() == "old"
-    assert other.read_bytes() == new
-    assert sorted(tmp_path.iterdir()) == [other, path]
+        file.write(b"new")
+    assert (path.read_text(), backup.read_text()) == ("new", "old")
+    with path.open("rb") as opened, mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ) as held:
+        with replacing(path) as file:
+            file.write(b"n")
+        assert (path.read_text(), held[:]) == ("n", b"new")
 
 
-def test_a_bind_mounted_file_is_written_in_place_unless_it_is_mapped(tmp_path, monkeypatch):
+def test_a_file_that_cannot_be_renamed_over_is_left_whole(tmp_path, monkeypatch):
     def busy(*_):
         raise OSError(errno.EBUSY, "as Linux answers for a mount point")
 
     path = tmp_path / "out"
-    path.write_text("old content")
+    path.write_text("old")
     monkeypatch.setattr(os, "replace", busy)
-    with replacing(path) as file:
+    with pytest.raises(OSError, match="choose another place"), replacing(path) as file:
         file.write(b"new")
-    assert path.read_text() == "new"
-    if os.path.exists("/proc/self/maps"):
-        with path.open("rb") as opened, mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ):
-            with pytest.raises(OSError, match="has it mapped"), replacing(path):
-                pass
-            assert path.read_text() == "new"
+    assert path.read_text() == "old"
     assert list(tmp_path.iterdir()) == [path]
 
 
