@@ -246,3 +246,11 @@ def test_tasks_after_a_shuffle_share_its_graph_and_do_not_each_copy_it():
 
     with dask.config.set({"dataframe.shuffle.method": "p2p"}):
         assert entries(80) < 4.1 * entries(20)
+
+
+def test_rows_that_change_between_reads_are_refused():
+    rng = np.random.default_rng(0)
+    fickle = da.from_array(blobs(200, 3)).map_blocks(lambda rows: rng.permutation(rows))
+    with pytest.raises(ValueError, match=r"other rows each time.*persist"):
+        distributed.knn_join(fickle, 3)
+    assert len(distributed.knn_join(fickle.persist(), 3).pairs) == 600

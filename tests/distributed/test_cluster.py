@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -182,3 +183,9 @@ def test_a_worker_killed_in_mid_run_changes_nothing(client, graph):
     assert not victim.is_running()
     np.testing.assert_array_equal(result.pairs.compute(), graph[0])
     assert result.recall == graph[1]
+
+
+def test_a_scheduler_setting_goes_before_the_client(client):
+    with dask.config.set(scheduler="threads"):
+        pairs = distributed.knn_join(da.from_array(X[:100]), 1).pairs.compute()
+    assert pairs.right.tolist() == KDTree(X[:100]).query(X[:100], 2)[1][:, 1].tolist()

@@ -88,8 +88,8 @@ def prepare(
     X: Any, Y: Any, question: Question, runner: Runner, **options: Any
 ) -> tuple[list[Task], Audit]:
     """Plan a join. Its tasks, which give frames of pairs, have not started."""
-    stored = Blocks.of("X", X) if Y is None else Blocks.of("Y", Y)
-    queries = stored if Y is None else Blocks.of("X", X, dim=stored.dim)
+    stored = Blocks.of("X", X, runner) if Y is None else Blocks.of("Y", Y, runner)
+    queries = stored if Y is None else Blocks.of("X", X, runner, dim=stored.dim)
     job = Job.checked(
         question,
         n_stored=len(stored),

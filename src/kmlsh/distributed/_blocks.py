@@ -3,6 +3,7 @@
 The blocks' bounds depend on the input's shape alone, never on its chunks.
 """
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,7 @@ from dask import delayed
 from kmlsh._base.arrays import Longs, Matrix, offsets_from, slices
 from kmlsh._base.checks import check_vectors
 from kmlsh._base.limits import MAX_ROWS
-from kmlsh.distributed._running import Runner, Task, as_frame, as_tasks
+from kmlsh.distributed._running import Runner, Task, as_frame, as_tasks, shuffle_method
 
 _BLOCK_BYTES = 1 << 24
 _BLOCK_ROWS = 1 << 17
@@ -53,7 +54,7 @@ class Blocks:
     dtype: np.dtype[Any]
 
     @classmethod
-    def of(cls, name: str, array: object, *, dim: int | None = None) -> "Blocks":
+    def of(cls, name: str, array: object, runner: Runner, *, dim: int | None = None) -> "Blocks":
         """With `dim`, the array holds queries: it must have that many columns, and may be empty."""
         if not isinstance(array, da.Array):
             raise TypeError(
@@ -79,6 +80,8 @@ class Blocks:
             delayed(_checked)(name, chunk, int(first), dtype)
             for chunk, first in zip(chunks, offsets, strict=False)
         ]
+        sums = runner.compute("Checking", list(map(delayed(_checksum), tasks)))
+        tasks = [delayed(_unchanged)(name, *both) for both in zip(tasks, sums, strict=True)]
         return cls(tasks, offsets, n_columns, dtype)
 
     def __len__(self) -> int:
@@ -106,6 +109,20 @@ def _checked(name: str, chunk: Any, first: int, dtype: np.dtype[Any]) -> Numbere
     return NumberedRows(np.arange(first, first + len(vectors)), vectors)
 
 
+def _checksum(block: NumberedRows) -> int:
+    return zlib.crc32(block.values.data)
+
+
+def _unchanged(name: str, block: NumberedRows, checksum: int) -> NumberedRows:
+    """A join reads the array several times, and knows a row only by its number."""
+    if _checksum(block) != checksum:
+        raise ValueError(
+            f"{name} gives other rows each time it is computed, as after a data frame's merge or "
+            f"shuffle; fix them first with {name} = {name}.persist(), or save and reload them"
+        )
+    return block
+
+
 def _pick(block: NumberedRows, numbers: Longs) -> Matrix:
     return block[numbers - block.numbers[0]].values
 
@@ -130,7 +147,8 @@ def shuffle(parcels: Sequence[Task], n_bins: int) -> list[Task]:
     meta = parcel(nothing, NumberedRows(nothing, np.empty((0, 1))))
     if n_bins == 1:
         return [delayed(pd.concat)(list(parcels))]
-    return as_tasks(as_frame(parcels, meta).set_index("bin", divisions=list(range(n_bins + 1))))
+    frame, bounds = as_frame(parcels, meta), list(range(n_bins + 1))
+    return as_tasks(frame.set_index("bin", divisions=bounds, shuffle_method=shuffle_method()))
 
 
 def unpack(frame: Any, dtype: np.dtype[Any], width: int) -> NumberedRows:

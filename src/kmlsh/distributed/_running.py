@@ -14,9 +14,9 @@ import dask.dataframe as dd
 from dask import delayed
 from dask.base import get_scheduler
 from dask.delayed import Delayed
-from dask.distributed import Client, LocalCluster, get_client
+from dask.distributed import Client, LocalCluster
 from dask.highlevelgraph import HighLevelGraph
-from dask.utils import parse_bytes
+from dask.utils import get_default_shuffle_method, parse_bytes
 from distributed.comm import CommClosedError
 
 from kmlsh._base.arrays import slices
@@ -37,16 +37,25 @@ _LEAST_MEMORY = 500_000_000  # a worker's libraries take about half of this
 _BUFFER_SHARE = 32  # each of the shuffle's two buffers gets this part of a worker's memory
 
 
+def _chosen_client() -> Any:
+    """None without one, or if Dask's `scheduler` setting, which goes first, names another."""
+    chosen = getattr(get_scheduler(cls=Delayed), "__self__", None)
+    return chosen if isinstance(chosen, Client) else None
+
+
+def shuffle_method() -> str:
+    """Dask's default needs workers as soon as a client exists, even one that is not used."""
+    method: str = get_default_shuffle_method()
+    return "disk" if method == "p2p" and _chosen_client() is None else method
+
+
 class Runner:
     """If the block that it guards fails or is interrupted, the cluster drops the work."""
 
     def __init__(self, progress: bool | None) -> None:
         self._bar = ProgressBar(progress)
         self._running: list[Any] = []
-        try:
-            self._client: Any = get_client()
-        except ValueError:
-            self._client = None
+        self._client: Any = _chosen_client()
 
     def __enter__(self) -> Self:
         return self
