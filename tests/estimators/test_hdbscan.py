@@ -40,6 +40,18 @@ def test_the_clusters_of_scikit_learn(digits, options):
     assert np.median(np.abs(ours.probabilities_ - theirs.probabilities_)) < 1e-9
 
 
+@pytest.mark.parametrize(
+    ("options", "cut"), [({"metric": "cosine"}, 0.004), ({"algorithm": "brute"}, 0.8)]
+)
+def test_where_scikit_learn_compares_all_pairs_alpha_divides_core_distances(options, cut):
+    ours, theirs = (
+        kind(8, alpha=2.0, **options).fit(islands()) for kind in (HDBSCAN, cluster.HDBSCAN)
+    )
+    assert adjusted_rand_score(ours.labels_, theirs.labels_) > 0.98
+    assert np.array_equal(ours.dbscan_clustering(cut) < 0, theirs.dbscan_clustering(cut) < 0)
+    assert 0 < (ours.dbscan_clustering(cut) < 0).mean() < 0.9
+
+
 @pytest.mark.parametrize(("method", "epsilon"), [("eom", 0), ("leaf", 0), ("eom", 1.5)])
 @pytest.mark.parametrize("single", [False, True])
 def test_without_ties_everything_is_equal(method, epsilon, single):

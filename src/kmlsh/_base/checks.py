@@ -12,7 +12,8 @@ import numpy as np
 from kmlsh import _native
 from kmlsh._base import frames
 from kmlsh._base.arrays import Longs, Matrix, slices
-from kmlsh._base.limits import MAX_DIM, MAX_MAGNITUDE, MAX_ROWS, MAX_THREADS
+from kmlsh._base.cautions import caution
+from kmlsh._base.limits import EXACT_INTEGERS, MAX_DIM, MAX_MAGNITUDE, MAX_ROWS, MAX_THREADS
 
 _INTEGERS, _REALS = (int, numbers.Integral), (float, numbers.Real)  # the quicker test first
 
@@ -81,12 +82,23 @@ def check_ids(name: str, ids: Any) -> Longs:
     return array.astype(np.int64)
 
 
+def check_id_set(name: str, ids: Any) -> Longs:
+    """As `check_ids`, where a repeat means nothing. So many zeros and ones are probably a mask."""
+    array = check_ids(name, ids)
+    if len(array) > 2 and 0 <= array[0] <= 1 and not (array >> 1).any():
+        caution(
+            f"{name} holds only 0 and 1, which are taken as ids; for a mask over the index's rows, "
+            "pass index.ids[mask.astype(bool)]"
+        )
+    return array
+
+
 def check_vectors(name: str, data: Any, *, first_row: int = 0) -> Matrix:
     """A non-empty, finite, C-contiguous (rows, dim) array in the data's own type.
 
     It may share memory with `data`. `first_row` is where `data` starts in a larger whole.
     """
-    array = _numeric_array(name, data)
+    array = _numeric_array(name, frames.unwrapped(name, data))
     if array.ndim != 2:
         hint = "; for one column use reshape(-1, 1)" if array.ndim == 1 else ""
         raise ValueError(f"{name} must have the shape (rows, dim); got {array.shape}{hint}")
@@ -102,7 +114,7 @@ def check_queries(name: str, data: Any, dim: int, labels: Sequence[str] = ()) ->
     """
     if type(data) is np.ndarray and _native.is_clean(data, dim):
         return data if data.ndim == 2 else data[None]
-    array = _numeric_array(name, data)
+    array = _numeric_array(name, frames.unwrapped(name, data, labels, dim))
     if array.ndim == 1 and len(array) in (0, dim):
         array = array.reshape(-1, dim)
     if array.ndim != 2 or array.shape[1] != dim:
@@ -111,7 +123,7 @@ def check_queries(name: str, data: Any, dim: int, labels: Sequence[str] = ()) ->
             f"it must be (rows, {dim})"
         )
     if labels:
-        array = frames.in_order(name, array, frames.coordinate_labels(data), labels)
+        array = frames.in_order(name, array, frames.coordinate_labels(data, labels, dim), labels)
     return _clean(name, array, 0)
 
 
@@ -122,7 +134,6 @@ def _numeric_array(name: str, data: Any) -> Matrix:
     if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
         place = tuple(np.argwhere(np.ma.getmaskarray(data))[0].tolist())
         raise ValueError(f"{name} has a masked value at {place}")
-    data = frames.unwrapped(name, data)
     try:
         array = np.asarray(data)
     except ValueError as error:
@@ -135,7 +146,7 @@ def _numeric_array(name: str, data: Any) -> Matrix:
 
 
 def _from_objects(name: str, array: Matrix) -> Matrix:
-    """Mixed or nullable DataFrame columns, and a Series of vectors, arrive as objects."""
+    """Mixed or nullable DataFrame columns, and a Series of rows, arrive as objects."""
     if array.ndim == 1 and array.size and isinstance(array[0], list | tuple | np.ndarray):
         return _numeric_array(name, list(array))
     for place, value in np.ndenumerate(array):
@@ -166,7 +177,37 @@ def _clean(name: str, array: Matrix, first_row: int) -> Matrix:
     if dtype.kind == "f":
         for part in slices(rows, max(1, (1 << 17) // dim)):
             _check_finite(name, array[part], first_row + part.start)
+    elif dtype.itemsize == 8 and rows and max(int(array.max()), -int(array.min())) > EXACT_INTEGERS:
+        _check_kept_apart(name, array)
     return array
+
+
+def _check_kept_apart(name: str, integers: Matrix) -> None:
+    rounded = integers.astype(np.float64)
+    advice = (
+        "if they are hashes, whose hamming distance counts, save their bits as columns, as from "
+        "np.unpackbits; if they are times, subtract the first"
+    )
+    if len(np.unique(rounded, axis=0)) < len(np.unique(integers, axis=0)):
+        raise ValueError(f"{name} has integers so large that float64 makes rows equal; {advice}")
+    with np.errstate(invalid="ignore"):
+        if (rounded.astype(integers.dtype) != integers).any():
+            caution(f"{name} has integers above 2^53, which distances round; {advice}")
+
+
+def in_stored_type(rows: Matrix, given: Any, stored: np.dtype[Any]) -> Matrix:
+    """Rows to add, in the stored rows' type if that holds them, since a wider one widens them all.
+
+    Python's floats have no type of their own, and take float32 as they do in NumPy.
+    """
+    if np.result_type(rows, stored) == stored:
+        return rows
+    with np.errstate(all="ignore"):
+        narrow = rows.astype(stored)
+    rounds = stored == np.float32 and rows.dtype.kind == "f" and isinstance(given, list | tuple)
+    if (narrow == rows).all() or (rounds and np.allclose(narrow, rows, rtol=1e-7, atol=0)):
+        return narrow
+    return rows
 
 
 def _check_finite(name: str, block: Matrix, first_row: int) -> None:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+EXACT_INTEGERS = 2**53  # float64 holds every integer up to this
 MAX_DIM = 65_536
 MAX_ROWS = 2_000_000_000
 MAX_TABLES = 1_024

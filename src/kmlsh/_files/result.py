@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kmlsh._base.frames import ReadRows
 from kmlsh._files.errors import NoRows, counted, listing
 
 
@@ -36,8 +37,10 @@ class Options:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class VectorFile:
+class VectorFile(ReadRows):
     """The vectors in a file, and an account of how they were found.
+
+    Any function that takes vectors takes this too. An index also takes its names.
 
     Attributes:
         vectors: (n, d) array. Binary formats keep their own type, and text gives float64.
@@ -98,6 +101,9 @@ class VectorFile:
         if self.skipped:
             parts.append(f"skipped {_labels(self.skipped)}")
         return "; ".join([*parts, *self.notes])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.array(self.vectors, dtype, copy=copy)
 
     def __repr__(self) -> str:
         return f"<VectorFile, {self.format}: {self.describe()}>"

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kmlsh._base.limits import EXACT_INTEGERS
 from kmlsh._files.errors import ReadError
-
-EXACT_INTEGERS = 2**53  # float64 holds every integer up to this
 
 
 class Stack:

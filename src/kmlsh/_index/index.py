@@ -9,9 +9,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kmlsh._base import frames
 from kmlsh._base.arrays import Longs, Matrix
 from kmlsh._base.checks import (
-    check_ids,
+    check_id_set,
     check_integer,
     check_k,
     check_queries,
@@ -21,8 +22,8 @@ from kmlsh._base.checks import (
     check_threads,
     check_vectors,
     detached,
+    in_stored_type,
 )
-from kmlsh._base.frames import coordinate_labels
 from kmlsh._base.limits import check_result_size
 from kmlsh._base.workers import Workers
 from kmlsh._index import building, searching, storage
@@ -124,7 +125,8 @@ class Index:
         wanted = check_recall(0.95 if recall is None else recall)
         with Workers(threads, progress) as workers:
             vectors = Vectors(check_vectors("X", X), borrowed=not copy)
-            (rows, dim), labels = vectors.shape, coordinate_labels(X)
+            (rows, dim), labels = vectors.shape, frames.coordinate_labels(X)
+            ids, names = frames.own_ids(X, ids), frames.own_names(X, names)
             own_ids = None if ids is None else checked_new_ids(ids, rows)
             own_names = None if names is None else Names.of(names, rows)
             promise = None
@@ -387,7 +389,8 @@ class Index:
 
         A planned index splits cells that swell, and plans again once half of its rows have changed.
         """
-        vectors = self._queries(X, "X")
+        vectors = in_stored_type(self._queries(X, "X"), X, self._snapshot.store.vectors.dtype)
+        names = frames.own_names(X, names)
         new_names = None if names is None else Names.of(names, len(vectors))
         with self._updater.lock, self._workers(threads, progress, "Adding") as workers:
             self._snapshot, new_ids = self._updater.add(
@@ -397,7 +400,7 @@ class Index:
 
     def remove(self, ids: Ids) -> None:
         """Remove the rows with these ids. An unknown id is a KeyError, and nothing is removed."""
-        doomed = check_ids("ids", ids)
+        doomed = check_id_set("ids", ids)
         with self._updater.lock, self._workers(None) as workers:
             self._snapshot = self._updater.remove(self._snapshot, doomed, workers)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kmlsh._base.arrays import Longs, Matrix, offsets_from
-from kmlsh._base.checks import check_ids, check_integer
+from kmlsh._base.checks import check_id_set, check_integer
 from kmlsh._base.limits import check_result_size
 from kmlsh._base.workers import Workers
 from kmlsh._index.results import Candidates
@@ -22,7 +22,7 @@ def searcher_for(snapshot: Snapshot, allowed: object, n_probes: object) -> tuple
     """What one call searches, and how many rows that is."""
     mask, n_rows = snapshot.alive, len(snapshot)
     if allowed is not None:
-        mask = snapshot.rows_with(check_ids("allowed", allowed))
+        mask = snapshot.rows_with(check_id_set("allowed", allowed))
         n_rows = int(np.count_nonzero(mask))
     if n_probes is not None:
         return snapshot.probed(Probing(check_integer("n_probes", n_probes, 1)), mask), n_rows

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kmlsh import _native
+from kmlsh._base import cautions, frames
 from kmlsh._base.arrays import Doubles, Longs, Mask, Matrix
 from kmlsh._base.checks import check_radius
 from kmlsh._base.workers import Workers
@@ -55,7 +56,11 @@ def prune(
     """
     radius, goal = check_radius(radius), Goal.checked(recall, metric, seed)
     with Workers(threads, progress) as workers:
-        return prune_at([radius], X, against, priority, by, goal, workers)[0]
+        result = prune_at([radius], X, against, priority, by, goal, workers)[0]
+    if not result.keep.all():
+        rows = np.asarray(frames.unwrapped("X", X, quiet=True))
+        cautions.of_pruning(rows.reshape(len(result.keep), -1), result.keep, metric)
+    return result
 
 
 def prune_at(

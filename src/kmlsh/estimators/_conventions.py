@@ -66,32 +66,33 @@ class NeighbourEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _training_rows(self, X: ArrayLike, at_least: int = 1) -> Matrix:
         """This leaves the estimator as it was, so that a failed fit changes nothing."""
-        vectors = check_vectors("X", self._as_array(X, at_least))
-        validate_data(
-            BaseEstimator(), frames.unwrapped("X", X), skip_check_array=True
-        )  # refuses mixed column names
+        vectors = check_vectors("X", self._as_array(frames.unwrapped("X", X), at_least))
+        # This refuses mixed column names.
+        validate_data(BaseEstimator(), frames.unwrapped("X", X, quiet=True), skip_check_array=True)
         return vectors
 
     def _record_features(self, X: ArrayLike, settings: Settings) -> None:
-        validate_data(self, frames.unwrapped("X", X), skip_check_array=True)
+        validate_data(self, frames.unwrapped("X", X, quiet=True), skip_check_array=True)
         self.effective_metric_ = settings.metric
 
     def _query_rows(self, X: ArrayLike) -> Matrix:
+        return check_queries("X", self._as_fitted(X, 0), self.n_features_in_)
+
+    def _as_fitted(self, X: ArrayLike, at_least: int) -> Any:
+        """An array with the features of the training rows."""
         check_is_fitted(self)
-        array = self._as_array(X, 0)
-        validate_data(self, frames.unwrapped("X", X), skip_check_array=True, reset=False)
-        return check_queries("X", array, self.n_features_in_)
+        labels = list(getattr(self, "feature_names_in_", ()))
+        table = frames.unwrapped("X", X, labels, self.n_features_in_)
+        array = self._as_array(table, at_least)
+        validate_data(self, table, skip_check_array=True, reset=False)
+        return array
 
     def _as_array(self, X: ArrayLike, at_least: int) -> Any:
         if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
             return X  # for kmlsh's check to refuse; scikit-learn's would drop the mask
         # kmlsh's own check of finite values names the row and column.
         return check_array(
-            frames.unwrapped("X", X),
-            ensure_all_finite=False,
-            ensure_min_samples=at_least,
-            estimator=self,
-            input_name="X",
+            X, ensure_all_finite=False, ensure_min_samples=at_least, estimator=self, input_name="X"
         )
 
 

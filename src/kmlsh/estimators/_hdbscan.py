@@ -8,7 +8,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 from sklearn.base import ClusterMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from kmlsh._base import frames
 from kmlsh._base.arrays import Doubles, Longs, Mask, Matrix, slices
@@ -35,6 +35,7 @@ class HDBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
     cluster_selection_epsilon : clusters nearer to each other than this are merged.
     max_cluster_size : a larger cluster is split, with "eom".
     alpha : distances, but not core distances, are divided by it. Above 1 it needs a wider graph.
+        With "cosine" or algorithm="brute" both are divided, as in scikit-learn.
     cluster_selection_method : "eom" takes the most lasting clusters, and "leaf" the smallest.
     allow_single_cluster : whether all rows may be one cluster.
     store_centers : "centroid", "medoid" or "both".
@@ -112,7 +113,7 @@ class HDBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
         if self.store_centers is not None:
             check_choice("store_centers", self.store_centers, ("centroid", "medoid", "both"))
         settings = self._settings()
-        vectors, labels, finite = _finite_rows(self._as_array(X, 2))
+        vectors, labels, finite = _finite_rows(self._as_array(frames.unwrapped("X", X), 2))
         if max(min_samples, 2) > len(vectors):
             raise ValueError(
                 f"min_samples is {min_samples}, but X has only {len(vectors)} finite rows"
@@ -120,8 +121,12 @@ class HDBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
         check_result_size(
             len(vectors) * min_samples, 40, "lower min_samples, which need not be min_cluster_size"
         )
+        # Where scikit-learn compares all pairs, it divides the core distances too.
+        scale = alpha if settings.metric == "cosine" or self.algorithm == "brute" else 1
         with Workers(settings.threads, settings.progress) as workers:
-            edges, measured = spanning_tree(vectors, min_samples, alpha, settings.goal, workers)
+            goal = settings.goal
+            edges, measured = spanning_tree(vectors, min_samples, alpha / scale, goal, workers)
+        edges = edges._replace(lengths=edges.lengths / scale)
         tree = Hierarchy.condensed(edges, min_size)
         holders = tree.select(
             self.cluster_selection_method, epsilon, max_size, bool(self.allow_single_cluster)
@@ -146,10 +151,8 @@ class HDBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
 
     def predict(self, X: ArrayLike) -> Longs:
         """The label of each new row's nearest training row; noise if beyond that cluster."""
-        check_is_fitted(self)
-        array, settings = self._as_array(X, 1), self._settings()
-        validate_data(self, frames.unwrapped("X", X), skip_check_array=True, reset=False)
-        queries, labels, finite = _finite_rows(array)
+        queries, labels, finite = _finite_rows(self._as_fitted(X, 1))
+        settings = self._settings()
         if len(queries):
             with Workers(settings.threads, settings.progress) as workers:
                 distances, rows = nearest_graph(self._rows, queries, 1, settings.goal, workers)

@@ -11,8 +11,8 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kmlsh._base.labels import ends_like_vectors, is_vector_label
 from kmlsh._files.binary.layouts import from_bfloat16
-from kmlsh._files.columns.spelling import ends_like_vectors, is_vector_label
 from kmlsh._files.errors import NoRows, ReadError, library_faults, listing, option, quote
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.source import BLOCK_BYTES, Source, check_size, release

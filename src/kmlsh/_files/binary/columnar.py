@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from kmlsh._base.labels import is_index_label
 from kmlsh._base.workers import usable_cores
 from kmlsh._files import source
 from kmlsh._files.columns.assembling import Assembler
 from kmlsh._files.columns.cells import Column, Notation
-from kmlsh._files.columns.spelling import Kind, is_index_label
+from kmlsh._files.columns.spelling import Kind
 from kmlsh._files.columns.wrappings import typed_column, typed_columns
 from kmlsh._files.errors import BadCell, library_faults
 from kmlsh._files.result import Options, VectorFile

@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from kmlsh._base.limits import EXACT_INTEGERS
 from kmlsh._files.columns.spelling import GROUP_SPACES, MISSING, Cell, Kind, cell_type
 from kmlsh._files.errors import SKIP_ADVICE, BadCell, counted, option, quote
 from kmlsh._files.source import MAPPED_FROM_BYTES
-from kmlsh._files.stack import EXACT_INTEGERS
 
 _BLOCK_VALUES = 1 << 17
 

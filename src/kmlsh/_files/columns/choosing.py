@@ -10,15 +10,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kmlsh._files.columns import spelling
-from kmlsh._files.columns.cells import Column, is_list, is_text
+from kmlsh._base.arrays import Doubles
+from kmlsh._base.labels import (
+    ends_like_vectors,
+    holds_ids,
+    is_class_label,
+    is_key_label,
+    is_vector_label,
+    one_vector,
+    suspected_ids,
+    whole_numbers,
+)
+from kmlsh._files.columns.cells import Column, is_list, is_numeric, is_text
 from kmlsh._files.columns.spelling import VECTOR_KINDS, Kind
 from kmlsh._files.errors import BadCell, NoRows, ReadError, listing, option, quote
 from kmlsh._files.result import Options
-
-_COORDINATE_LABEL = re.compile(r"[a-z]|.*\d", re.IGNORECASE)
-_NUMBERED_LABEL = re.compile(r"(.*(?:embed(?:ding)?s?|vec(?:tor)?|emb))[\W_]?\d+\]?", re.IGNORECASE)
-_FEWEST_ROWS_TO_SUSPECT_IDS = 5
 
 
 class Choice(NamedTuple):
@@ -43,7 +49,7 @@ def choose(table: list[Column], options: Options) -> Choice:
     aside = [c for c, (flag, _) in zip(others, options.also, strict=True) if flag != "keep"]
     if options.columns is None:
         chosen = _coordinates([c for c in table if c is not names and c not in aside])
-        if asked is None:
+        if asked is not False:
             _refuse_unlabelled_ids(table, chosen)
     else:
         chosen = [
@@ -145,10 +151,10 @@ def _coordinates(table: list[Column]) -> list[Column]:
     likely = [c for c in likely if c.values.null_count < len(c.values) or not _inside(c, table)]
     runs = [c for c in outer if c.kind is Kind.RUN and not _is_id(c)]
     vectors = [c for c in likely if c.kind is Kind.VECTOR and not c.is_inner]
-    labelled = [c for c in likely + runs if spelling.is_vector_label(c.label or "")]
+    labelled = [c for c in likely + runs if is_vector_label(c.label or "")]
     filled = [c for c in labelled if c.values.null_count < len(c.values)]
     for tier in [c for c in filled if c in vectors + runs], filled, labelled:
-        surest = [c for c in tier if spelling.ends_like_vectors(c.name)] if len(tier) > 1 else tier
+        surest = [c for c in tier if ends_like_vectors(c.name)] if len(tier) > 1 else tier
         if len(surest) == 1:
             return surest
         if tier:
@@ -163,7 +169,7 @@ def _coordinates(table: list[Column]) -> list[Column]:
             f"none of the columns {listing([column.title for column in outer])} holds "
             f"coordinates; choose some with {option('columns')}"
         )
-    return vectors or _numbered(numbers) or numbers
+    return vectors or [numbers[place] for place in one_vector([c.label or "" for c in numbers])]
 
 
 def _undecided(rivals: list[Column]) -> ReadError:
@@ -171,12 +177,6 @@ def _undecided(rivals: list[Column]) -> ReadError:
         f"the vectors could be in more than one of the columns "
         f"{listing([column.title for column in rivals])}; choose with {option('columns')}"
     )
-
-
-def _numbered(numbers: list[Column]) -> list[Column]:
-    """Columns such as emb_0, emb_1 and so on are one vector, and a price beside them is not."""
-    found = [(match[1], c) for c in numbers if (match := _NUMBERED_LABEL.fullmatch(c.label or ""))]
-    return [column for _, column in found] if len(found) > 3 and len(dict(found)) == 1 else []
 
 
 def _may_be_no_vectors(column: Column) -> bool:
@@ -201,60 +201,49 @@ def _first_length(column: Column) -> int:
 
 def _is_id(column: Column) -> bool:
     label = column.label or ""
-    if column.is_index or spelling.is_name_label(label):
+    if column.is_index or (column.kind is Kind.TEXT and is_key_label(label)):
         return True
-    if not spelling.is_key_label(label):
-        return False
-    return column.kind is Kind.TEXT or (_is_integral(column) and _distinct_share(column) == 1)
+    return holds_ids(label, lambda: _wholes(column))
 
 
 def _is_class(column: Column) -> bool:
-    return spelling.is_class_label(column.label or "")
+    return is_class_label(column.label or "")
 
 
-def _is_integral(column: Column) -> bool:
-    if is_text(column.values):
-        return bool(pc.all(pc.match_substring_regex(column.values, r"^\s*-?\d+\s*$")).as_py())
-    return bool(pa.types.is_integer(column.values.type))
+def _wholes(column: Column) -> Doubles | None:
+    values = column.values.drop_null()
+    if is_text(values):
+        values = pc.utf8_trim_whitespace(values)
+        values = values.filter(pc.not_equal(values, ""))
+        if not pc.all(pc.match_substring_regex(values, r"^-?\d+(\.0*)?$")).as_py():
+            return None
+    elif not is_numeric(values.type) or pa.types.is_boolean(values.type):
+        return None
+    return whole_numbers(values.cast(pa.float64(), safe=False).to_numpy())
 
 
 def _distinct_share(column: Column) -> float:
     return float(pc.count_distinct(column.values).as_py()) / len(column.values)
 
 
-def _counts_rows(column: Column, starts: Sequence[int]) -> bool:
-    if not _is_integral(column):
-        return False
-    text, rows = _as_text(column), len(column.values)
-    counters = (pa.array(np.arange(start, start + rows)).cast(text.type) for start in starts)
-    return any(pc.all(pc.equal(text, counter), skip_nulls=False).as_py() for counter in counters)
+def _counts_rows(column: Column) -> bool:
+    values = _wholes(column)
+    return values is not None and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
 def _refuse_unlabelled_ids(table: list[Column], chosen: list[Column]) -> None:
-    """A first column that looks like row ids, with no label to say so, is the user's to settle."""
-    first = table[0]
-    if (
-        chosen[0] is not first
-        or len(chosen) < 2
-        or len(first.values) < _FEWEST_ROWS_TO_SUSPECT_IDS
-        or _COORDINATE_LABEL.fullmatch(first.label or "")
-        or not _is_integral(first)
-    ):
+    """A column that looks like row ids, with no label to say so, is the user's to settle."""
+    labels = [column.label or "" for column in chosen]
+    place = suspected_ids(labels, lambda at: _wholes(chosen[at]), at_start=chosen[0] is table[0])
+    if place is None:
         return
-    stands_out = first.label is None and not any(map(_has_only_whole_numbers, chosen[1:]))
-    if _counts_rows(first, (0, 1)) or (stands_out and _distinct_share(first) == 1):
-        raise ReadError(
-            f"column {first.title} holds distinct integers, which may be ids or coordinates; pass "
-            f"{option('name_column', first.name)} for ids or "
-            f"{option('columns', f'{first.name}:{chosen[-1].name}')} for coordinates"
-        )
-
-
-def _has_only_whole_numbers(column: Column) -> bool:
-    if pa.types.is_float64(column.values.type):
-        head = column.values[:100].to_numpy()
-        return bool((head == np.floor(head)).all())
-    return _is_integral(column)
+    is_run = chosen[-1].position - chosen[0].position == len(chosen) - 1
+    every = f"{chosen[0].name}:{chosen[-1].name}" if is_run else None
+    raise ReadError(
+        f"column {chosen[place].title} holds distinct integers, which may be ids or coordinates; "
+        f"pass {option('name_column', chosen[place].name)} for ids or "
+        f"{option('columns', every)} for coordinates"
+    )
 
 
 def _name_column(rest: list[Column]) -> Column | None:
@@ -269,12 +258,12 @@ def _name_column(rest: list[Column]) -> Column | None:
     ]
     indexes = [column for column in usable if column.is_index]
     # An index that only numbers the rows says less than any other name.
-    counters = [column for column in indexes if _counts_rows(column, (0, 1))]
+    counters = [column for column in indexes if _counts_rows(column)]
     ids = [column for column in usable if _is_id(column) and not column.is_index]
     ids.sort(key=lambda column: column.name.lower() != "id")
     texts = [column for column in usable if column.kind is Kind.TEXT and not column.is_index]
     # A column such as "zip" is less likely to be the name than any text before it.
-    keys = [column for column in ids if spelling.is_key_label(column.name) and column.position]
+    keys = [column for column in ids if is_key_label(column.name) and column.position]
     ranked = [column for column in indexes + ids if column not in counters + keys]
     ranked += texts + keys + counters
     for column in ranked:

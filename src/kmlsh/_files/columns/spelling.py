@@ -66,22 +66,6 @@ _CELL = re.compile(
     "|".join(f"(?P<{cell.name}>{pattern})" for cell, pattern in _SPELLINGS.items()),
     re.IGNORECASE | re.DOTALL,
 )
-_NAME_LABEL = re.compile(
-    r"(.*[\W_])?(ids?|uu?id|guid|names?)|id[\W_].*|.*(?-i:[a-z](Id|ID|Name))|"
-    r"identifier|filename|rownames?|word|token|title|path|file|url|text",
-    re.IGNORECASE,
-)
-_KEY_LABEL = re.compile(
-    r"index|idx|level_0|row|key|no\.?|nr\.?|number|#|code|zip|sku|isbn|ean|item|sample|user",
-    re.IGNORECASE,
-)
-_VECTOR_LABEL = re.compile(r"embed|vector|(\b|_)(vec|emb|features)(\b|_)", re.IGNORECASE)
-_VECTOR_ENDING = re.compile(
-    r"(embed(ding)?s?|vectors?|(\b|_)(vecs?|embs?|features))([._]?(bytes|blob|b64|base64|values))?$",
-    re.IGNORECASE,
-)
-_CLASS_LABEL = re.compile(r"labels?|class|target|cluster|category|digit", re.IGNORECASE)
-_INDEX_LABEL = re.compile(r"Unnamed: \d+(\.\d+)?|__index_level_\d+__|__null_dask_index__|\.\.\.1")
 
 
 def cell_type(text: str) -> Cell:
@@ -90,34 +74,6 @@ def cell_type(text: str) -> Cell:
         return Cell.BLANK
     match = _CELL.fullmatch(text)
     return Cell[match.lastgroup] if match and match.lastgroup else Cell.TEXT
-
-
-def is_name_label(label: str) -> bool:
-    """A label such as "id" or "user_id", whose column names the rows even if it holds numbers."""
-    return _NAME_LABEL.fullmatch(label) is not None
-
-
-def is_key_label(label: str) -> bool:
-    """A label such as "key", whose column names the rows if it holds distinct integers."""
-    return _KEY_LABEL.fullmatch(label) is not None
-
-
-def is_vector_label(label: str) -> bool:
-    return _VECTOR_LABEL.search(label) is not None
-
-
-def ends_like_vectors(label: str) -> bool:
-    """A label such as "text_embedding", unlike "embedding_model", promises the vectors."""
-    return _VECTOR_ENDING.search(label[-40:]) is not None
-
-
-def is_class_label(label: str) -> bool:
-    return _CLASS_LABEL.fullmatch(label) is not None
-
-
-def is_index_label(label: str) -> bool:
-    """What pandas, Dask and readr call an index that had no name."""
-    return _INDEX_LABEL.fullmatch(label) is not None
 
 
 def is_zero_padded(cells: Sequence[str]) -> bool:

@@ -17,6 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from kmlsh._base.labels import ends_like_vectors, is_name_label, is_vector_label
 from kmlsh._base.limits import MAX_DIM, format_bytes, result_limit
 from kmlsh._files.binary.layouts import from_bfloat16, seem_floats
 from kmlsh._files.columns import spelling
@@ -49,7 +50,7 @@ def typed_columns(label: str, values: Any, wanted: tuple[str, ...] = ()) -> Iter
 
 def typed_column(position: int, label: str, values: Any, *, is_index: bool = False) -> Column:
     """A column of a format that has types of its own. Text there may still spell vectors."""
-    kind, labelled = Kind.OTHER, spelling.is_vector_label(label)
+    kind, labelled = Kind.OTHER, is_vector_label(label)
     if _is_binary(values.type):
         sample = values[: 10 * _SAMPLE].drop_null()[:_SAMPLE].to_pylist()
         with contextlib.suppress(pa.ArrowException):  # some writers keep text as bytes
@@ -57,7 +58,7 @@ def typed_column(position: int, label: str, values: Any, *, is_index: bool = Fal
             if all(cell.decode().isprintable() for cell in sample):
                 return typed_column(position, label, text, is_index=is_index)
         kind = Kind.PACKED if _seem_packed(sample, label) else Kind.OTHER
-    elif values.null_count == len(values) and spelling.ends_like_vectors(label):
+    elif values.null_count == len(values) and ends_like_vectors(label):
         kind = Kind.VECTOR
     elif is_numeric(values.type):
         kind = Kind.NUMBER
@@ -82,9 +83,9 @@ def typed_column(position: int, label: str, values: Any, *, is_index: bool = Fal
 def kind_of_text(sample: list[str], label: str | None) -> Kind:
     """For cells that are not plainly numbers or vectors: whether they hide vectors all the same."""
     cells = [cell for cell in map(str.strip, sample) if cell_type(cell) is Cell.TEXT]
-    if not cells or spelling.is_name_label(label or ""):
+    if not cells or is_name_label(label or ""):
         return Kind.TEXT
-    labelled = spelling.ends_like_vectors(label or "")
+    labelled = ends_like_vectors(label or "")
     if all(map(_BASE64.fullmatch, cells)) and len(set(map(len, cells))) == 1:
         with contextlib.suppress(binascii.Error):
             if _seem_packed([base64.b64decode(cell) for cell in cells], label or ""):
@@ -99,10 +100,10 @@ def kind_of_text(sample: list[str], label: str | None) -> Kind:
 
 
 def _seem_packed(cells: list[bytes], label: str) -> bool:
-    if spelling.ends_like_vectors(label):
+    if ends_like_vectors(label):
         return True
     sizes = set(map(len, cells))
-    if len(sizes) != 1 or (size := sizes.pop()) < 8 or spelling.is_name_label(label):
+    if len(sizes) != 1 or (size := sizes.pop()) < 8 or is_name_label(label):
         return False
     content = b"".join(cells)
     types = [kind for kind in ("<f2", "<f4", "<f8") if size % np.dtype(kind).itemsize == 0]

@@ -16,6 +16,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from kmlsh._base.labels import ends_like_vectors, is_axis_label, is_index_label
+from kmlsh._base.limits import EXACT_INTEGERS
 from kmlsh._base.workers import usable_cores
 from kmlsh._files.columns import spelling
 from kmlsh._files.columns.assembling import Assembler, Block
@@ -26,7 +28,6 @@ from kmlsh._files.columns.wrappings import kind_of_text
 from kmlsh._files.errors import BadCell, ReadError, counted, option
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.source import Bytes, arrow_buffer, block_end, release
-from kmlsh._files.stack import EXACT_INTEGERS
 from kmlsh._files.text.decoding import Record, count_lines, lines, records
 from kmlsh._files.text.first_rows import is_comment, unnamed_index_columns
 from kmlsh._files.text.layout import Layout, find_layout, skipped_note
@@ -224,7 +225,7 @@ def _is_plain_number(layout: Layout, position: int) -> bool:
     if layout.kinds[position] is not Kind.NUMBER or spelt is Cell.FLAG:
         return False
     label = layout.labels[position] if layout.labels else ""
-    may_be_ids = position == 0 or spelling.is_key_label(label)
+    may_be_ids = position == 0 or (bool(label) and not is_axis_label(label))
     return spelt is Cell.REAL or not may_be_ids
 
 
@@ -243,9 +244,9 @@ def _columns(layout: Layout, values: list[Any]) -> list[Column]:
             kind = spelling.kind_of(filled, is_first=position == 0)
         if kind is Kind.TEXT:
             kind = kind_of_text(cells[:100].to_pylist(), label)
-        elif kind is Kind.EMPTY and spelling.ends_like_vectors(label or ""):
+        elif kind is Kind.EMPTY and ends_like_vectors(label or ""):
             kind = Kind.VECTOR
-        is_index = position < unnamed or spelling.is_index_label(label or "")
+        is_index = position < unnamed or is_index_label(label or "")
         columns.append(Column(position, label, kind, cells, is_index))
     return columns
 

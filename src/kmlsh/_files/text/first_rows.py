@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+from kmlsh._base.labels import is_class_label, is_index_label, is_key_label, is_name_label
 from kmlsh._files.columns import spelling
 from kmlsh._files.columns.spelling import PLAIN_NUMBER, VALUES, Cell, Kind, cell_type
 from kmlsh._files.errors import ReadError, counted, option, quote
@@ -47,8 +48,8 @@ def column_kinds(body: list[Record], labels: list[str] | None, width: int) -> li
         kinds[first] = Kind.TEXT
     unnamed = unnamed_index_columns(labels)
     for i, label in enumerate(labels or ()):
-        is_name = spelling.is_name_label(label) or spelling.is_index_label(label)
-        is_mixed = spelling.is_class_label(label) or spelling.is_key_label(label)
+        is_name = is_name_label(label) or is_index_label(label)
+        is_mixed = is_class_label(label) or is_key_label(label)
         if kinds[i] in (Kind.NUMBER, Kind.RUN) and (
             is_name
             or i < unnamed
@@ -318,6 +319,6 @@ def _numbers(cells: list[str]) -> list[float]:
 
 def _is_usual_label(cell: str) -> bool:
     """A word that heads columns. One with digits, such as "id_7", is more likely a name."""
-    checks = (spelling.is_name_label, spelling.is_class_label, spelling.is_key_label)
+    checks = (is_name_label, is_class_label, is_key_label)
     is_word = cell != "#" and not any(map(str.isdigit, cell))
-    return spelling.is_index_label(cell) or (is_word and any(check(cell) for check in checks))
+    return is_index_label(cell) or (is_word and any(check(cell) for check in checks))

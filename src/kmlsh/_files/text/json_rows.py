@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
+from kmlsh._base.labels import ends_like_vectors, is_vector_label
 from kmlsh._files import source
-from kmlsh._files.columns import spelling
 from kmlsh._files.errors import ReadError, listing, option, quote
 from kmlsh._files.source import Bytes, release
 from kmlsh._files.text.decoding import lines
@@ -97,8 +97,7 @@ def holds_vector(value: Any, depth: int = 0) -> bool:
     if is_array(value):
         return is_vector(value) or holds_vector(_first(value), depth + 1)
     return is_object(value) and any(
-        holds_vector(inner, depth + 1)
-        or (isinstance(inner, str) and spelling.ends_like_vectors(name))
+        holds_vector(inner, depth + 1) or (isinstance(inner, str) and ends_like_vectors(name))
         for name, inner in islice(items(value), _LOOKED_AT)
     )
 
@@ -122,14 +121,14 @@ def _tables(node: Any, path: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
         head = dict(islice(items(node), _LOOKED_AT))
         if _is_map(list(head.values())):
             yield path
-        elif not any(is_vector(v) and spelling.ends_like_vectors(k) for k, v in head.items()):
+        elif not any(is_vector(v) and ends_like_vectors(k) for k, v in head.items()):
             for name, value in head.items():
                 yield from _tables(value, (*path, name))
 
 
 def _rows_path(root: Any) -> tuple[str, ...] | None:
     paths = list(_tables(root, ()))
-    labelled = [path for path in paths if spelling.is_vector_label(".".join(path))]
+    labelled = [path for path in paths if is_vector_label(".".join(path))]
     if len(labelled or paths) > 1:
         names = [quote(".".join(path)) for path in labelled or paths]
         raise ReadError(f"the vectors could be under {listing(names)}; choose with {option('key')}")

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from kmlsh._base.labels import is_vector_label
+from kmlsh._base.limits import EXACT_INTEGERS
 from kmlsh._files import source
-from kmlsh._files.columns import spelling
 from kmlsh._files.columns.assembling import Assembler
 from kmlsh._files.columns.cells import Column, Notation
 from kmlsh._files.columns.spelling import PLAIN_NUMBER, Kind
@@ -17,7 +18,6 @@ from kmlsh._files.columns.wrappings import typed_column
 from kmlsh._files.errors import BadCell, ReadError
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.source import Bytes
-from kmlsh._files.stack import EXACT_INTEGERS
 from kmlsh._files.text.json_rows import JsonRows, find_rows, holds_vector
 from kmlsh._files.text.json_values import is_array, whole
 
@@ -142,7 +142,7 @@ def _typed(position: int, label: str, values: list[Any]) -> Column:
 
 def _hides_vector(value: Any, label: str) -> bool:
     if isinstance(value, dict) and all(type(inner) in (int, float) for inner in value.values()):
-        return len(value) >= (1 if spelling.is_vector_label(label) else 4)
+        return len(value) >= (1 if is_vector_label(label) else 4)
     nested = isinstance(value, dict) or (
         isinstance(value, list) and value and isinstance(value[0], list | dict)
     )
