@@ -2,6 +2,7 @@
 
 from kmlsh._base.checks import apply_kernel_setting as _apply_kernel_setting
 from kmlsh._base.limits import ResultTooLargeError
+from kmlsh._base.moved import keep_old_names as _keep_old_names
 from kmlsh._files import VectorFile, read_vectors
 from kmlsh._index.index import Index
 from kmlsh._index.results import Candidates, Hits, Neighbours
@@ -35,3 +36,4 @@ __all__ = [
 ]
 
 _apply_kernel_setting()
+_keep_old_names()

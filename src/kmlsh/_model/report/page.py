@@ -73,6 +73,10 @@ def fragment(summary: Summary) -> str:
         f'<p class="note">{escape(wording.setting(summary))}</p>',
         first,
         _beside(delivered, "".join(figures(plots.SPREAD))),
+    ]
+    if not summary.curves:
+        return _styled(parts)
+    parts += [
         second,
         _beside(explained, _drawing()),
         *map(_part, wording.predicted(summary)),
@@ -84,6 +88,10 @@ def fragment(summary: Summary) -> str:
     for l in range(2, summary.curves[-1].l + 1):
         tables = _grid([_part(table) for table in wording.curve_tables(summary, l)])
         parts.append(f"<details><summary>At least {l} votes</summary>{tables}</details>")
+    return _styled(parts)
+
+
+def _styled(parts: list[str]) -> str:
     body = "\n".join(parts)
     # The two other classes stop a notebook's MathJax from reading dollar signs in the title.
     classes = "kmlsh-report tex2jax_ignore mathjax_ignore"

@@ -63,15 +63,10 @@ class Report:
     def __str__(self) -> str:
         summary = self._summary
         title = "".join(char if char.isprintable() else " " for char in summary.title)
-        parts = [
-            wording.verdict(summary),
-            wording.setting(summary),
-            *wording.delivered(summary),
-            *wording.explained(summary),
-            *wording.predicted(summary),
-            wording.errors(summary),
-            *wording.curve_tables(summary, 1),
-        ]
+        parts = [wording.verdict(summary), wording.setting(summary), *wording.delivered(summary)]
+        if summary.curves:
+            parts += [*wording.explained(summary), *wording.predicted(summary)]
+            parts += [wording.errors(summary), *wording.curve_tables(summary, 1)]
         return "\n\n".join([title, *map(_as_text, parts)])
 
     __repr__ = __str__

@@ -1,6 +1,7 @@
 """Everything that a report says, as plain values. None stands for what could not be measured."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from kmlsh._model.calibration import Group
 
@@ -127,6 +128,24 @@ class Summary:
     curves: list[Point]
     recall_spread: Histogram | None
     cell_sizes: Histogram
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release had no side tables, and its fitted model was today's `cubes`."""
+        vars(self).update(state)
+        if "model_tables" in state:
+            return
+        unknown, count = Predictions(None, None, None, None), len(self.curve())
+        fit = self.fit or Fit(0, None, unknown, None, unknown, [])
+        vars(fit).update(groups=[])
+        for model in (
+            fit.candidate_fraction_error,
+            *(x.candidate_fraction_model for x in self.curves),
+        ):
+            vars(model).update(cubes=model.fitted)
+        for model in fit.coverage_error, *(x.coverage_model for x in self.curves):
+            vars(model).update(cubes=model.fitted, fitted=model.beta)
+        tables = ModelTables(count, count, self.index.n_cells)
+        vars(self).update(fit=fit, recall_costs=[], model_tables=tables)
 
     def curve(self, l: int = 1) -> list[Point]:
         return [point for point in self.curves if point.l == l]

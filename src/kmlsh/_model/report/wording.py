@@ -119,7 +119,7 @@ def delivered(summary: Summary) -> list[Part]:
         "*Recall* is the share of the true neighbours that a search finds. " + _recall(summary),
         "The rows that a query checks are its *candidates*, and their share of all rows is the "
         "*candidate fraction*. " + _cost(summary),
-        _recall_costs(summary),
+        *[_recall_costs(summary)] * bool(summary.recall_costs),
     ]
 
 
@@ -244,6 +244,8 @@ def _nominal(summary: Summary) -> str:
 
 
 def _calibration(summary: Summary) -> str:
+    if not summary.curves:  # as in the first release's report on an exact index
+        return ""
     fit = summary.fit
     cubes, fitted = (COVERAGE.worst(summary, name) for name in ("cubes", "fitted"))
     if fit.coverage_parameters is None or cubes is None or fitted is None:
