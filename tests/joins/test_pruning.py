@@ -10,8 +10,9 @@ from numpy.testing import assert_array_equal
 
 import kmlsh
 from kmlsh._base.workers import Workers
-from kmlsh._joins import crowds, pruning
+from kmlsh._joins import pruning
 from kmlsh._joins.planned import Goal
+from kmlsh._rows import groups
 from support.brute import doubt, true_distances
 from support.data import blobs, topics
 from support.plans import approximate
@@ -40,7 +41,8 @@ def steered(way, saving):
     if way:
         stack.enter_context(approximate(way=way))
     if saving == "crowds":
-        stack.enter_context(patch.multiple(crowds, _CROWD=3, _FEWEST_SAMPLED_NEIGHBOURS=2))
+        stack.enter_context(patch.object(pruning, "_DENSE", 3))
+        stack.enter_context(patch.object(groups, "_LEAST_COMPANY", 2))
     elif saving:
         stack.enter_context(patch.multiple(pruning, _PAIRS_HELD=20, _PAIRS_A_ROW=1))
     return stack

@@ -13,11 +13,12 @@ from kmlsh import _native
 from kmlsh._base.workers import Workers
 from kmlsh._joins import cells, join_costs, judges, self_graph
 from kmlsh._joins.cells import NearestLists, split_tables
-from kmlsh._joins.clumps import find_clumps, true_nearest
+from kmlsh._joins.clumps import true_nearest
 from kmlsh._joins.join_costs import JoinPlanner
 from kmlsh._joins.planned import Goal, plan_pairs
 from kmlsh._recall.sample import draw_among_crowds
 from kmlsh._rows import projection
+from kmlsh._rows.groups import find_clumps
 from kmlsh._rows.metric import Metric
 from kmlsh._rows.store import Store
 from kmlsh._tables.search import nearest
@@ -176,7 +177,7 @@ def test_rows_in_a_clump_and_at_its_rim_get_their_true_nearest(metric):
     asking = np.arange(0, 3_000, 2, dtype=np.uint32)
     with Workers(2) as workers:
         store = Store.of(X, metric, workers, narrow=True)
-        clumps = find_clumps(store, rng.permutation(asking), workers)
+        clumps = find_clumps(store, workers)
         distances, _ = true_nearest(store, clumps, asking, 9, workers)
     assert bool(clumps) == (metric != "chebyshev")
     true = np.sort(brute.without_self(brute.true_distances(X, X, metric))[asking])[:, :9]

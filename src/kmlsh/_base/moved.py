@@ -8,7 +8,7 @@ from types import ModuleType
 # Under kmlsh, old and new. Only those whose classes a public object can hold are needed.
 _MODULES = {
     "_files.container": "_index.container",
-    "_joins.distinct": "_rows.distinct",
+    "_joins.distinct": "_rows.groups",
     "_report": "_model.report",
     "_report.report": "_model.report.report",
     "_report.summary": "_model.report.summary",

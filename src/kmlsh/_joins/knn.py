@@ -10,7 +10,7 @@ from kmlsh._base.workers import Workers
 from kmlsh._joins.planned import Goal, checked_sides, nearest_rows
 from kmlsh._joins.results import Graph
 from kmlsh._recall.estimate import EXACT
-from kmlsh._rows.distinct import Distinct
+from kmlsh._rows.groups import Distinct
 
 
 def knn_join(

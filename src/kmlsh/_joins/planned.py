@@ -11,11 +11,13 @@ from kmlsh._base.checks import check_queries, check_recall, check_seed, check_ve
 from kmlsh._base.frames import coordinate_labels
 from kmlsh._base.workers import Workers
 from kmlsh._joins.cells import CellPairs
+from kmlsh._joins.clumps import nearest_by_clumps
 from kmlsh._joins.self_graph import self_graph
 from kmlsh._joins.self_pairs import self_pairs
 from kmlsh._recall import planner
-from kmlsh._recall.estimate import EXACT, Recall, warn_if_short
+from kmlsh._recall.estimate import EXACT, Recall, pooled, warn_if_short
 from kmlsh._recall.pilot import Workload
+from kmlsh._rows.groups import find_clumps
 from kmlsh._rows.metric import check_metric
 from kmlsh._rows.store import Store
 from kmlsh._tables import search
@@ -56,10 +58,6 @@ class TableJoin:
         stored[self.rows] = np.arange(len(stored))
         return stored
 
-    def callers_pairs(self, hits: search.BatchHits) -> Triples:
-        """For a join with other rows."""
-        return Triples(hits.asked.take(hits.queries), self.rows.take(hits.rows), hits.distances)
-
 
 def checked_sides(X: object, Y: object, name: str = "Y") -> tuple[Matrix, Matrix | None]:
     """The rows to store, and those that query them; None for a self-join."""
@@ -70,14 +68,12 @@ def checked_sides(X: object, Y: object, name: str = "Y") -> tuple[Matrix, Matrix
 
 
 def plan_table(
-    vectors: Matrix, queries: Matrix | None, question: Question, goal: Goal, workers: Workers
+    store: Store, queries: Matrix | None, question: Question, goal: Goal, workers: Workers
 ) -> TableJoin:
-    """Plan the join of `queries` with `vectors`, or of `vectors` with themselves."""
-    n_queries = len(vectors if queries is None else queries)
+    """Plan the join of `queries` with the stored rows, or of those with themselves."""
+    n_queries = len(store if queries is None else queries)
     workload = Workload(n_queries, is_join=True, later_only=queries is None and not question.k)
-    store = Store.of(vectors, goal.metric, workers, question.radius)
     planned = planner.plan(store, question, goal.recall, workload, queries, goal.seed, workers)
-    warn_if_short(planned.recall, goal.recall, stacklevel=4)
     rows = planned.order.astype(np.int64)
     searcher = replace(planned.searcher, ids=rows)
     workers.stage = "Joining"
@@ -95,14 +91,31 @@ def nearest_rows(
     vectors: Matrix, queries: Matrix | None, k: int, goal: Goal, workers: Workers
 ) -> tuple[Doubles, Longs, Recall]:
     """(queries, k) distances and rows, and their measured recall."""
+    found = _nearest_rows(vectors, queries, k, goal, workers)
+    warn_if_short(found[2], goal.recall, stacklevel=4)
+    return found
+
+
+def _nearest_rows(
+    vectors: Matrix, queries: Matrix | None, k: int, goal: Goal, workers: Workers
+) -> tuple[Doubles, Longs, Recall]:
     if queries is None and _worth_planning(vectors, goal) and k <= _LONGEST_LIST:
         if 8 * k <= len(vectors) and (graph := self_graph(vectors, k, *goal, workers)):
-            warn_if_short(graph[2], goal.recall, stacklevel=4)
             return graph
         goal = goal._replace(recall=1.0)
-    join = plan_table(vectors, queries, Question(k=k), goal, workers)
-    asking = join.queries[join.stored_rows()] if queries is None else join.queries
-    return *search.nearest(join.searcher, asking, k, workers), join.recall
+    store, recalls = Store.of(vectors, goal.metric, workers), []
+    if queries is None:
+        join = plan_table(store, None, Question(k=k), goal, workers)
+        asking = join.queries[join.stored_rows()]
+        return *search.nearest(join.searcher, asking, k, workers), join.recall
+
+    def planned(among: Store, asking: Queries) -> tuple[Doubles, Longs]:
+        join = plan_table(among, asking.vectors(), Question(k=k), goal, workers)
+        recalls.append((join.recall, len(asking)))
+        return search.nearest(join.searcher, join.queries, k, workers)
+
+    clumps = find_clumps(store, workers)
+    return *nearest_by_clumps(store, clumps, Queries(queries), k, planned, workers), pooled(recalls)
 
 
 @dataclass(frozen=True)
@@ -176,5 +189,6 @@ def plan_pairs(
         warn_if_short(planned[1], goal.recall, stacklevel=4)
         workers.stage = "Joining"
         return planned
-    join = plan_table(vectors, None, Question(radius), goal._replace(recall=1.0), workers)
+    store = Store.of(vectors, goal.metric, workers, radius)
+    join = plan_table(store, None, Question(radius), goal._replace(recall=1.0), workers)
     return ExactPairs(join, radius), EXACT

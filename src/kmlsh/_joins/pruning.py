@@ -13,19 +13,19 @@ from kmlsh._base.arrays import Doubles, Longs, Mask, Matrix
 from kmlsh._base.checks import check_radius
 from kmlsh._base.workers import Workers
 from kmlsh._joins.cells import CellPairs
-from kmlsh._joins.crowds import Crowds
 from kmlsh._joins.planned import Goal, SelfPairs, checked_sides, plan_pairs
 from kmlsh._joins.radius import plan_radius
 from kmlsh._joins.results import Pruned
 from kmlsh._recall import planner
 from kmlsh._recall.estimate import EXACT, Recall, pooled
-from kmlsh._rows.distinct import Distinct
+from kmlsh._rows.groups import Distinct, dense_rows
 from kmlsh._rows.store import Store
 from kmlsh._tables.search import Triples, sorted_rows
 from kmlsh._tables.table import CellLists
 
 _PAIRS_HELD, _PAIRS_A_ROW = 1 << 21, 16  # with more, rows are settled part by part
 _NONE = -1
+_DENSE, _MOST_SCANS = 2_000, 1_000  # rows within the radius of one; passes that may thin those
 
 
 def prune(
@@ -203,21 +203,43 @@ def _among_themselves(
 def _choose(
     vectors: Matrix, ranks: Longs, radii: Sequence[float], goal: Goal, workers: Workers
 ) -> tuple[list[_Matches], Recall]:
-    """As `_settle`, with the recall at the widest radius. Crowds need a join for each."""
-    crowds = Crowds(vectors, max(radii), goal, workers)
-    if not crowds.exist():
+    """As `_settle`, with the recall at the widest radius. Dense places need a join for each."""
+
+    def encode(rows: Longs | slice) -> Store:
+        return Store.of(vectors[rows], goal.metric, workers)
+
+    if not len(dense := dense_rows(len(vectors), encode, max(radii), _DENSE)):
         join, measured = plan_pairs(vectors, max(radii), goal, workers)
         return list(_settle(join, ranks, radii, workers)), measured
     if len(radii) > 1:
         each = [_choose(vectors, ranks, [radius], goal, workers) for radius in radii]
         return [found for (found,), _ in each], each[int(np.argmax(radii))][1]
-    found, workers.stage = _Matches.none(len(vectors)), "Thinning crowds"
-    found.offer(crowds.dropped(ranks))
+    found = _Matches.none(len(vectors))
+    found.offer(_surely_dropped(encode(slice(None)), dense, ranks, radii[0]))
     rest = np.flatnonzero(found.rows == _NONE)
     join, measured = plan_pairs(vectors[rest], radii[0], goal, workers)
     (matches,) = _settle(join, ranks[rest], radii, workers)
     found.rows[rest], found.distances[rest] = rest[matches.rows], matches.distances
     return [found], measured
+
+
+def _surely_dropped(store: Store, dense: Longs, ranks: Longs, radius: float) -> Iterator[Triples]:
+    """Rows around the `dense` ones, each with a kept row near it, without listing their pairs.
+
+    A row with no earlier row within the radius is surely kept, so all within its radius are
+    dropped. A dropped row has no say about any other, so the join can do without them.
+    """
+    left, asking = np.ones(len(store), np.uint8), dense.tolist()
+    for _ in range(_MOST_SCANS):
+        if not (asking := [row for row in asking if left[row]]):
+            return
+        row = asking[-1]
+        distances, near = store.exact_searcher(left).within(store.vectors[row : row + 1], radius, 1)
+        if len(earlier := near[ranks[near] < ranks[row]]):
+            asking.append(earlier[ranks[earlier].argmin()])
+        else:
+            left[near], left[row], others = 0, 0, near != row
+            yield Triples(near[others], np.full(others.sum(), row), distances[others])
 
 
 def _settle(

@@ -1,6 +1,7 @@
 """All pairs within a radius: whole, as a stream, or merged into groups."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,11 @@ from numpy.typing import ArrayLike
 from kmlsh._base.arrays import Longs, Matrix, owners
 from kmlsh._base.checks import check_radius, check_vectors, detached
 from kmlsh._base.workers import Workers
-from kmlsh._joins.planned import Goal, checked_sides, plan_pairs, plan_table
+from kmlsh._joins.clumps import room_in
+from kmlsh._joins.planned import Goal, TableJoin, checked_sides, plan_pairs, plan_table
 from kmlsh._joins.results import Groups, Pairs, PairStream
-from kmlsh._recall.estimate import Recall
-from kmlsh._rows.distinct import Distinct
+from kmlsh._recall.estimate import Recall, pooled, warn_if_short
+from kmlsh._rows.groups import Distinct, find_clumps
 from kmlsh._rows.store import Store
 from kmlsh._tables import search
 from kmlsh._tables.search import Triples
@@ -128,11 +130,28 @@ def plan_radius(
     if queries is None:
         own, measured = plan_pairs(vectors, radius, goal, workers)
         return RadiusJoin(own.pairs, measured, own.store, Queries.stored(own.store))
-    join = plan_table(vectors, queries, Question(radius), goal, workers)
+    store, waiting = Store.of(vectors, goal.metric, workers, radius), np.ones(len(queries), bool)
+    parts: list[tuple[TableJoin, Matrix, Longs]] = []  # each with the rows of X and Y that it has
+    for clump in find_clumps(store, workers):
+        room = room_in(clump, store, Queries(queries), workers)
+        if (inside := waiting & (room > store.codec.metric.length_at(radius))).any():
+            join = plan_table(clump.zoomed, queries[inside], Question(radius), goal, workers)
+            parts.append((join, np.flatnonzero(inside), clump.rows[join.rows].astype(np.int64)))
+            waiting &= ~inside
+    if waiting.any() or not parts:
+        rest = queries[waiting] if parts else queries
+        join = plan_table(store, rest, Question(radius), goal, workers)
+        parts.append((join, np.flatnonzero(waiting), join.rows))
+
+    def named(left: Matrix, right: Longs, hits: search.BatchHits) -> Triples:
+        return Triples(left[hits.asked].take(hits.queries), right.take(hits.rows), hits.distances)
 
     def pairs(workers: Workers) -> Iterator[Triples]:
-        return search.pairs_within(
-            join.searcher, join.queries, radius, workers, then=join.callers_pairs
-        )
+        for join, left, right in parts:
+            name = partial(named, left, right)
+            yield from search.pairs_within(join.searcher, join.queries, radius, workers, then=name)
 
-    return RadiusJoin(pairs, join.recall, join.searcher.store, join.queries)
+    measured = pooled([(join.recall, len(left)) for join, left, _ in parts])
+    warn_if_short(measured, goal.recall, stacklevel=3)
+    whole = join.searcher.store if waiting.any() else store  # so that only one is kept
+    return RadiusJoin(pairs, measured, whole, Queries(queries))

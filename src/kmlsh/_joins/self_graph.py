@@ -13,7 +13,7 @@ import numpy as np
 from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers
 from kmlsh._base.workers import Workers
 from kmlsh._joins.cells import FOR_GOOD, NearestLists, list_length, split_tables
-from kmlsh._joins.clumps import Clump, find_clumps, in_clumps, true_nearest
+from kmlsh._joins.clumps import in_clumps, true_nearest
 from kmlsh._joins.join_costs import TRIAL_TABLES, JoinPlanner, join_sampler
 from kmlsh._joins.probed_table import ProbedTable
 from kmlsh._joins.ranking import Nearest, full_ranking, short_ranking
@@ -22,6 +22,7 @@ from kmlsh._recall.pilot import Shape
 from kmlsh._recall.planner import TYPICAL_QUERIES
 from kmlsh._recall.sample import Sample
 from kmlsh._recall.steering import FEW_QUERIES, certified_reach, misses_shown
+from kmlsh._rows.groups import Clump, find_clumps
 from kmlsh._rows.store import Store
 from kmlsh._tables.searcher import Question
 from kmlsh._tables.table import CellLists
@@ -39,7 +40,7 @@ def self_graph(
     store = Store.of(vectors, metric, workers, narrow=True)
     sampler = join_sampler(store, Question(k=k), recall, seed, workers)
     steering, auditing = sampler.graph_rows()
-    clumps = find_clumps(store, steering, workers)
+    clumps = find_clumps(store, workers)
     count = min(2 * list_length(k), len(store) - 1)
     first = true_nearest(store, clumps, steering[:TYPICAL_QUERIES], count, workers)
     planner = JoinPlanner(sampler, sampler.pilot(first[0][:, k - 1]))
@@ -100,7 +101,7 @@ def _graph(
         workers.stage = "Joining a clump"
         lists.join_clump(clump.rows, workers)
     for clump in whole:
-        balls = lists.balls()[clump.rows] * (filling.store.codec.step / store.codec.step)
+        balls = lists.balls()[clump.rows] * filling.store.codec.step
         lists.finish(clump.rows[balls < clump.room])
     if isinstance(way, Shape):
         aim = 1 - allowed * (1 - _RANKING_SHARE / 4)

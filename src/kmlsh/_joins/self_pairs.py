@@ -20,6 +20,7 @@ from kmlsh._recall.pilot import Shape
 from kmlsh._recall.planner import Sampler
 from kmlsh._recall.sample import Sample
 from kmlsh._recall.steering import FEW_QUERIES, certified_reach
+from kmlsh._rows.groups import centred_on_a_clump
 from kmlsh._rows.store import Store
 from kmlsh._tables.searcher import Question
 
@@ -32,6 +33,7 @@ def self_pairs(
 ) -> tuple[CellPairs, Recall] | None:
     """Tables in which this share of the pairs within the radius, and of each row's, meet."""
     store = Store.of(vectors, metric, workers, radius, narrow=True)
+    store = centred_on_a_clump(store, radius, workers)
     sampler = join_sampler(store, Question(radius), recall, seed, workers)
     planner = JoinPlanner(sampler, sampler.pilot())
     if planner.exact_is_as_cheap():

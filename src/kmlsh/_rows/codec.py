@@ -95,6 +95,10 @@ class Codec:
         return self.dim
 
     @property
+    def unshortened(self) -> "Codec":
+        return self
+
+    @property
     def on_sphere(self) -> bool:
         """Codes lead straight back to unit vectors."""
         return self.metric.unit_length and not self.rotated

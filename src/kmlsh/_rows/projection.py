@@ -40,6 +40,10 @@ class ProjectedCodec(Codec):
         return self.short.dim
 
     @property
+    def unshortened(self) -> Codec:
+        return self.full
+
+    @property
     def on_sphere(self) -> bool:
         return False
 

@@ -1,6 +1,6 @@
 """The stored rows: vectors, codes, and what the error bound needs to know of them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -54,8 +54,7 @@ class Store:
         vectors = rows if isinstance(rows, Vectors) else Vectors(rows)
         codec = _choose_codec(vectors, Metric.named(metric), workers, narrow)
         if only_radius is not None:
-            zoomed = _on_clump(codec, vectors, only_radius) if codec.narrow else None
-            codec = zoomed or shortened(codec, vectors, only_radius)
+            codec = shortened(codec, vectors, only_radius)
         return encode_store(vectors, codec, workers)
 
     def __len__(self) -> int:
@@ -74,6 +73,11 @@ class Store:
         )
         grid = codec.metric, codec.centre, codec.step, codec.lattice, codec.rotated
         return _native.Searcher(rows, *grid, self.rounding, tables, probing, allowed, ids)
+
+    def exact_searcher(self, allowed: Flags | None = None) -> _native.Searcher:
+        """Brute force on the calling thread, for a few queries. Shortened codes cannot serve."""
+        one_cell = _native.Table([(self.codes[:1].native, np.arange(2))], np.array([0, len(self)]))
+        return self.searcher([one_cell], _native.Probing(), allowed)
 
     def take(self, rows: Matrix, workers: Workers) -> "Store":
         """A copy that holds these rows, in this order."""
@@ -170,31 +174,10 @@ def _choose_codec(vectors: Vectors, metric: Metric, workers: Workers, narrow: bo
     return float_codec(metric, sample)
 
 
-def _on_clump(codec: Codec, vectors: Vectors, radius: float) -> Codec | None:
-    """A grid for a radius too small for `codec`, centred on a clump whose rows that would confuse.
-
-    All other rows are clipped, which keeps the lower bounds that rule their pairs out.
-    """
-    blur = float(np.sqrt(codec.dim)) + 4
-    if codec.steps(radius) > blur:
-        return None
-    sample = vectors[np.random.default_rng(0).choice(len(vectors), min(len(vectors), 256), False)]
-    codes = codec.encode(sample).codes.values.astype(np.int32)
-    clumps = [np.square(codes - code).sum(axis=1) < blur**2 for code in codes[:32]]
-    if (clump := max(clumps, key=np.count_nonzero)).sum() < 8:
-        return None
-    finer = narrow_codec(codec.metric, sample[clump])
-    step = max(min(finer.step, codec.step), codec.step * float(codec.steps(radius)) / 60)
-    return replace(finer, step=step) if step < codec.step / 4 else None
-
-
 def _neighbour_steps(sample: Store, share: float) -> float:
     """This share of the rows have neighbours so near. Near-copies cost little, and do not count."""
-    centre, rows = sample.codes[:1].native, np.array([0, len(sample)])
-    one_cell = _native.Table([(centre, np.arange(2))], rows)
     queries, count = sample.vectors[:: -(-len(sample) // 32)].copy(), min(len(sample), 70)
-    searcher = sample.searcher([one_cell], _native.Probing())
-    steps = sample.codec.steps(searcher.nearest(queries, count)[0])
+    steps = sample.codec.steps(sample.exact_searcher().nearest(queries, count)[0])
     last = np.minimum(np.maximum(count_copies(steps[:, :-4]), 1) + 4, count - 1)
     steps = steps[np.arange(len(steps)), last]
     steps = steps[steps > 0]  # duplicates tie under any code

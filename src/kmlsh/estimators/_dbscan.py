@@ -11,7 +11,7 @@ from kmlsh._base.checks import check_integer, check_radius, check_vectors
 from kmlsh._base.workers import Workers
 from kmlsh._joins.planned import SelfPairs, plan_pairs
 from kmlsh._joins.radius import numbered_by_first_row
-from kmlsh._rows.distinct import Distinct
+from kmlsh._rows.groups import Distinct
 from kmlsh.estimators._conventions import NeighbourEstimator, RandomState
 
 _NOISE = -1

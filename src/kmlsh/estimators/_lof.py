@@ -12,7 +12,7 @@ from sklearn.utils.metaestimators import available_if
 from kmlsh._base.arrays import Doubles, Longs, Matrix
 from kmlsh._base.checks import check_integer
 from kmlsh._base.limits import check_result_size
-from kmlsh._rows.distinct import Distinct
+from kmlsh._rows.groups import Distinct
 from kmlsh.estimators._conventions import NeighbourEstimator, RandomState
 from kmlsh.estimators._lookup import Lookup
 from kmlsh.estimators._outlier_scores import score_rows

@@ -8,7 +8,7 @@ from kmlsh._base.arrays import Doubles, Longs, Matrix
 from kmlsh._base.limits import check_result_size
 from kmlsh._base.workers import Workers
 from kmlsh._index.index import Index
-from kmlsh._rows.distinct import Distinct
+from kmlsh._rows.groups import Distinct
 from kmlsh._tables.search import nearest
 from kmlsh._tables.searcher import Queries
 from kmlsh.estimators._conventions import Settings

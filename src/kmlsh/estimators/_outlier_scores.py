@@ -13,7 +13,7 @@ from kmlsh._base.arrays import Doubles, Longs, slices
 from kmlsh._base.workers import Workers
 from kmlsh._joins.planned import nearest_rows
 from kmlsh._recall.estimate import EXACT, Recall, count_nearest_found, estimate
-from kmlsh._rows.distinct import Distinct
+from kmlsh._rows.groups import Distinct
 from kmlsh._rows.store import Store
 from kmlsh._tables.search import nearest
 from kmlsh._tables.searcher import Queries, Searcher

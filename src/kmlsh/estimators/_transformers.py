@@ -11,7 +11,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from kmlsh._base.arrays import Doubles, Longs, csr_from_rows
 from kmlsh._base.checks import check_integer, check_radius
 from kmlsh._index.index import Index
-from kmlsh._rows.distinct import Distinct
+from kmlsh._rows.groups import Distinct
 from kmlsh.estimators._conventions import NeighbourEstimator, RandomState, Settings, check_choice
 from kmlsh.estimators._lookup import Lookup
 
