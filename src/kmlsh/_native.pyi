@@ -101,7 +101,6 @@ class Batch:
         queries: CodedRows,
         errors: _Doubles,
         own_rows: _Numbers | None,
-        later_only: bool,
         hidden: _Doubles | None,
         homes: _Numbers | None,
         cancelled: _Flags,
@@ -111,8 +110,7 @@ class Batch:
     def within(
         self, radius: float, min_votes: int, max_hits: int, /
     ) -> tuple[_Numbers, _Numbers, _Doubles]: ...
-    def count(self, radius: float, weights: _Doubles | None, enough: float) -> _Doubles: ...
-    def merge(self, radius: float, parents: _Numbers) -> None: ...
+    def count(self, radius: float, enough: float, /) -> _Doubles: ...
     def visits(self, k: int, radius: float, depth: int, /) -> _Visits:
         """Those of a search for k rows, or for the radius if k is 0. A depth makes it a trace."""
     def trace(self) -> tuple[_Numbers, _Numbers, NDArray[np.float32]]: ...

@@ -33,6 +33,23 @@ def test_no_thread_outlives_a_call():
     assert set(threading.enumerate()) <= before
 
 
+def test_no_thread_outlives_a_call_that_fails():
+    before, busy = set(threading.enumerate()), threading.Event()
+
+    def work(item):
+        if item == 0:
+            busy.wait()
+            raise MemoryError
+        busy.set()
+        while not workers.cancelled[0]:
+            time.sleep(0.001)
+        time.sleep(0.05)
+
+    with pytest.raises(MemoryError), Workers(2) as workers:
+        workers.map(work, range(9))
+    assert set(threading.enumerate()) <= before
+
+
 @posix_only
 def test_a_forked_child_searches_builds_and_adds():
     script = """

@@ -4,6 +4,8 @@ from functools import cache
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from sklearn.cluster import DBSCAN as ExactDBSCAN
 from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import NearestNeighbors
@@ -241,7 +243,7 @@ def test_float_codes_that_cannot_tell_neighbours_apart_are_not_trusted():
     assert (graph.distances <= kth * (1 + 1e-6)).all()
 
 
-@pytest.mark.parametrize(("n_pairs", "judge"), [(1_300, "by_votes"), (40, "by_planted_rows")])
+@pytest.mark.parametrize(("n_pairs", "judge"), [(1_300, "by_first_table"), (40, "by_planted_rows")])
 def test_a_radius_with_few_pairs_is_steered_without_a_sample(n_pairs, judge, monkeypatch):
     rng, used = np.random.default_rng(0), watch(monkeypatch, judges, judge)
     X = rng.normal(size=(20_000, 32))
@@ -263,7 +265,7 @@ def test_counts_groups_and_sides_agree_with_the_listed_pairs(way):
     weights, some = rng.integers(1, 4, len(X)) * 1.0, rng.random(len(X)) < 0.4
     with Workers(3) as workers:
         radius = brute.radius_for(truth("real"), 4)
-        join, _ = plan_pairs(X, radius, Goal(0.9, "euclidean", 0), workers)
+        join = plan_pairs(X, radius, Goal(0.9, "euclidean", 0), workers).join
         assert bool(join.guests) == (way == "probed")
 
         def listed(*masks):
@@ -305,3 +307,21 @@ def test_narrow_codes_give_exact_keys_at_their_limits(kernel, dim, shape):
     basis = kmlsh._rows.codec.Codes.of(np.vstack([0 * codes[:1], codes[:20]]).astype("i1"), True)
     products = _native.project(store.codes.native, basis.native).reshape(len(X), 20)
     assert np.array_equal(products, 2 * codes @ codes[:20].T - (codes[:20] ** 2).sum(axis=1))
+
+
+@given(seed=st.integers(0, 999), dim=st.sampled_from([2, 12]), share=st.floats(0.001, 0.5))
+def test_an_exact_join_lists_counts_and_merges_across_cells(seed, dim, share):
+    from scipy.sparse.csgraph import connected_components
+
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(400, 2)) @ rng.normal(size=(2, dim)) * rng.choice([0.1, 1], (400, 1))
+    distances, among = brute.without_self(brute.true_distances(X, X)), rng.random(400) < 0.8
+    radius = float(np.quantile(distances, share, method="lower")) * (1 + 1e-9)
+    near, weights = distances <= radius, rng.integers(1, 9, 400) / 4
+    with plans.pruned(), Workers(2) as workers:
+        join = plan_pairs(X, radius, Goal(1.0, "euclidean", seed), workers).join
+        listed = [pair for part in join.pairs(workers) for pair in zip(*part[:2], strict=True)]
+        counts, roots = join.count(weights, 20, workers), join.merge(workers, among)
+    assert sorted(listed) == list(zip(*np.nonzero(np.triu(near)), strict=True))
+    assert np.array_equal(np.minimum(counts, 20), np.minimum(near @ weights, 20))
+    assert adjusted_rand_score(roots, connected_components(near & among & among[:, None])[1]) == 1

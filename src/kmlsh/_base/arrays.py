@@ -63,3 +63,9 @@ class lazy(Generic[Value]):
     def __get__(self, instance: object, owner: object) -> Value:
         value: Value = vars(instance).setdefault(self._make.__name__, self._make(instance))
         return value
+
+
+def roots_of(parents: Numbers) -> Numbers:
+    while not np.array_equal(above := parents[parents], parents):
+        parents = above
+    return parents

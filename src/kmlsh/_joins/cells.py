@@ -8,10 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from kmlsh import _native
-from kmlsh._base.arrays import Doubles, Flags, Mask, Matrix, Numbers, aligned_empty, slices
+from kmlsh._base.arrays import (
+    Doubles,
+    Flags,
+    Mask,
+    Numbers,
+    aligned_empty,
+    roots_of,
+    slices,
+)
 from kmlsh._base.workers import Workers
 from kmlsh._rows.store import Store
-from kmlsh._tables.search import BATCH_HITS, Triples, roots_of
+from kmlsh._tables.search import BATCH_HITS, Triples
 from kmlsh._tables.searcher import Searcher
 from kmlsh._tables.table import CellLists
 
@@ -48,14 +56,6 @@ def split_tables(
 def pairs_a_row(table: CellLists) -> float:
     sizes = np.diff(table.offsets).astype(np.float64)
     return float((sizes * sizes).sum() / sizes.sum() / 2)
-
-
-def lists_hold(lists: CellLists, cells: Matrix, rows: Matrix) -> Mask:
-    """Whether each of a few rows is listed under its cell."""
-    assert lists.members is not None
-    places = np.flatnonzero(np.isin(lists.members, rows, kind="table"))
-    listed = (np.searchsorted(lists.offsets, places, "right") - 1 << 32) + lists.members[places]
-    return np.isin((cells.astype(np.int64) << 32) + rows, listed)
 
 
 class _Share(NamedTuple):
@@ -191,6 +191,10 @@ class NearestLists:
         return distances, ids
 
 
+# Waves of these rows, or of all, listed under the cells that they visit. One is held at a time.
+Guests = Callable[[Flags | None, Workers], Iterator[CellLists]]
+
+
 @dataclass(frozen=True)
 class CellPairs:
     """The pairs within a radius that share a cell in some table, or meet as guest and host."""
@@ -199,28 +203,29 @@ class CellPairs:
     radius: float
     tables: Sequence[CellLists]
     labels: Numbers  # (rows, tables)
-    guests: Sequence[CellLists]  # in the cells of the only table
+    guests: Guests | None  # in the cells of the only table
 
     @classmethod
     def of(
-        cls,
-        store: Store,
-        radius: float,
-        tables: Sequence[CellLists],
-        guests: Sequence[CellLists] = (),
+        cls, store: Store, radius: float, tables: Sequence[CellLists], guests: Guests | None = None
     ) -> "CellPairs":
         labels = np.empty((len(store), len(tables)), np.uint32)
         for part in slices(len(store), 16_384):
             labels[part] = np.transpose([table.labels[part] for table in tables])
         return cls(store, radius, [CellLists(t.offsets, t.members) for t in tables], labels, guests)
 
-    def _turns(self, workers: Workers) -> list[tuple[int, list[_Share]]]:
+    def _turns(self, roles: Flags | None, workers: Workers) -> Iterator[tuple[int, list[_Share]]]:
         """Shares that may run at once, after how many tables."""
-        turns = [(i, _shares(table, None, workers)) for i, table in enumerate(self.tables)]
-        return turns + [(0, _shares(wave, self.tables[0], workers)) for wave in self.guests]
+        yield from ((i, _shares(table, None, workers)) for i, table in enumerate(self.tables))
+        for wave in self.guests(roles, workers) if self.guests else ():
+            yield 0, _shares(wave, self.tables[0], workers)
 
     def pairs(
-        self, workers: Workers, asking: Mask | None = None, met: Mask | None = None
+        self,
+        workers: Workers,
+        asking: Mask | None = None,
+        met: Mask | None = None,
+        batch_pairs: int = BATCH_HITS,
     ) -> Iterator[Triples]:
         """Each pair once, in batches: of all rows, of those `asking`, or of one with a `met`.
 
@@ -230,7 +235,7 @@ class CellPairs:
 
         def search(task: tuple[int, _Share]) -> Triples | None:
             earlier, share = task
-            most = BATCH_HITS if share.stop - share.start > 1 else 1 << 62
+            most = batch_pairs if share.stop - share.start > 1 else 1 << 62
             try:
                 a, b, distances = share.native(rows, roles, workers).within(
                     self.radius, self.labels, earlier, met is not None, most
@@ -251,17 +256,20 @@ class CellPairs:
                 else:
                     yield found
 
-        return run([(earlier, share) for earlier, turn in self._turns(workers) for share in turn])
+        for earlier, shares in self._turns(roles, workers):
+            yield from run([(earlier, share) for share in shares])
 
     def count(self, weights: Doubles, enough: float, workers: Workers) -> Doubles:
         """The weight of each row's neighbours; it may stop short once that is `enough`."""
-        totals = np.zeros(len(self.store))
-        how = weights, enough, totals
+        totals, weights = np.zeros(len(self.store)), np.minimum(weights, enough)
+        # Multiples of this add up exactly, in whatever order the threads come.
+        grain = 2 * np.spacing(np.abs(weights).sum())
+        how = np.ceil(weights / grain) * grain, enough, totals
         self._each(lambda share, i: share.count(self.radius, self.labels, i, *how), None, workers)
         return totals
 
     def merge(self, workers: Workers, among: Mask | None = None) -> Numbers:
-        """For each row, one that stands for all which chains of pairs `among` these link it to."""
+        """For each row, one that stands for all which chains of pairs `among` these lead it to."""
         parents = np.arange(len(self.store), dtype=np.uint32)
         self._each(lambda share, _: share.merge(self.radius, parents), _roles(among, None), workers)
         return roots_of(parents)
@@ -270,7 +278,7 @@ class CellPairs:
         self, work: Callable[[_native.Share, int], None], roles: Flags | None, workers: Workers
     ) -> None:
         rows = stored_rows(self.store)
-        for earlier, shares in self._turns(workers):
+        for earlier, shares in self._turns(roles, workers):
             tasks = [(share.native(rows, roles, workers), earlier) for share in shares]
             workers.map(lambda task: work(*task), tasks)
 

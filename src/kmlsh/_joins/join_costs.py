@@ -42,13 +42,13 @@ class JoinPlanner:
         self.sampler, self.pilot = sampler, pilot
         self.question, self.recall = sampler.question, sampler.recall
         self.codec, self.crowded = pilot.store.codec, pilot.costs.neighbours > _CROWDED
-        self._exact, self._spent = self.pilot.exact_shape().cost, 0.0
+        self.exact, self._spent = pilot.exact_shape(), 0.0
 
     def exact_is_as_cheap(self) -> bool:
         output, least = self.pilot.costs.output, TRIAL_TABLES * self._tree(cells.CELL_ROWS / 4)
         sampling = _SAMPLED_QUERIES * self.codec.pair_cost
         # A crowd's pairs take as long to list either way, but trees merge or count them far sooner.
-        return self._exact - output <= min(output, least) + 2 * (least + sampling)
+        return self.exact.cost - output <= min(output, least) + 2 * (least + sampling)
 
     def trial(self, made: list[CellLists], trees: Iterator[CellLists]) -> list[CellLists]:
         """Enough tables to show how many more a join would need."""
@@ -62,7 +62,7 @@ class JoinPlanner:
     ) -> Shape | str:
         """The shape of a probed table, or else "trees" or "exact"."""
         output = self.pilot.costs.output
-        trees, exact = self._trees(trial, sample, walks), (self._exact - output) / 1.3
+        trees, exact = self._trees(trial, sample, walks), (self.exact.cost - output) / 1.3
         ways: list[tuple[float, Shape | str]] = [
             (trees + output, "trees"),
             (exact + output, "exact"),
@@ -88,7 +88,7 @@ class JoinPlanner:
 
     def affords_more_than(self, table: CellLists) -> bool:
         self._spent += self._tree(pairs_a_row(table))
-        return self._spent < self._exact
+        return self._spent < self.exact.cost
 
     def walking_pays(self, looks: float, n_tables: int, excess: float, table: CellLists) -> bool:
         """Whether it costs less than the tables that would remove `excess` times the misses."""
@@ -116,7 +116,7 @@ def _tables_before_walking(trial: Sequence[CellLists], sample: Sample, allowed: 
 
 def _tables_needed(trial: Sequence[CellLists], sample: Sample, recall: float) -> float:
     """If each pair's chance of sharing a cell follows the Beta law that fits the trial's votes."""
-    votes, count, needed = judges.sample_votes(trial, sample), len(trial), 1.0
+    votes, count, needed = judges.votes(trial, sample), len(trial), 1.0
     for weights in sample.weights, sample.weights * sample.counts:
         each = sample.kept * (weights / sample.kept.sum(axis=1) / weights.sum())[:, None]
         mean = float(np.clip((each * votes).sum() / count, 1e-4, 1 - 1e-4))

@@ -1,40 +1,48 @@
-"""Judges say how much of a radius join its tables so far may be missing."""
+"""Judges how much of a radius join its tables so far may be missing, by pairs that are known."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from kmlsh._base.arrays import Matrix
 from kmlsh._base.workers import Workers
 from kmlsh._joins.cells import CellPairs, split_tables
+from kmlsh._recall.estimate import estimate
 from kmlsh._recall.rehearsals import moved_towards
 from kmlsh._recall.sample import Sample, queries_to_see_misses
 from kmlsh._recall.steering import misses_shown
 from kmlsh._rows.store import Store, encode_store
 from kmlsh._rows.vectors import Vectors
+from kmlsh._tables.searcher import Queries
 from kmlsh._tables.table import CellLists
 
-Judge = Callable[[Sequence[CellLists]], float]
+_BATCH_PAIRS = 1 << 16
 
 
-def votes(tables: Sequence[CellLists], left: Matrix, right: Matrix) -> Matrix:
-    """In how many tables each pair shares a cell."""
-    return np.asarray(sum(table.labels[left] == table.labels[right] for table in tables))
+def votes(tables: Sequence[CellLists], sample: Sample) -> Matrix:
+    """In how many tables each sampled row shares a cell with each of its kept neighbours."""
+    own, others = sample.own_rows[:, None], sample.neighbours
+    return np.asarray(sum(table.labels[own] == table.labels[others] for table in tables))
 
 
-def sample_votes(tables: Sequence[CellLists], sample: Sample) -> Matrix:
-    return votes(tables, sample.own_rows[:, None], sample.neighbours)
+class Judge(NamedTuple):
+    """Its pairs come from exact search, are planted, or are those that the first table found."""
+
+    known: Sample
+    from_first_table: bool = False
+
+    def misses(self, tables: Sequence[CellLists]) -> float:
+        known, seen = self.known, votes(tables, self.known)
+        if not self.from_first_table:
+            return misses_shown(known.shares_of(seen > 0), known.counts, known.weights)
+        # As a rule fewer pairs have no vote than have one, so those with one stand in for the
+        # misses. A pair with j votes is j times as likely to be known, and is weighted back.
+        shown = estimate(known.shares_of(seen > 1), known.counts, 1 / seen[:, 0])
+        return 1 - (shown.value or 0)
 
 
-def by_sample(sample: Sample) -> Judge:
-    def judge(tables: Sequence[CellLists]) -> float:
-        shares = sample.shares_of(sample_votes(tables, sample) > 0)
-        return misses_shown(shares, sample.counts, sample.weights)
-
-    return judge
-
-
-def by_votes(
+def by_first_table(
     store: Store,
     radius: float,
     first: CellLists,
@@ -44,27 +52,19 @@ def by_votes(
 ) -> Judge | None:
     """Where few rows have a neighbour, exact search finds too few to steer by. A table finds many.
 
-    As a rule fewer pairs have no vote than have one, so the share with one vote stands in for the
-    misses. A pair with j votes is j times as likely to be in the first table, and is weighted back.
+    One pair of each row is kept, chosen by lot, and stands for all of them.
     """
     asking = rng.random(len(store), np.float32) < min(1_500 / (1 - recall) / len(store), 0.5)
-    parts = list(CellPairs.of(store, radius, [first]).pairs(workers, asking, ~asking))
-    left = np.concatenate([part.left for part in parts])
-    right = np.concatenate([part.right for part in parts])
-    counts = np.bincount(left, minlength=1)
-    if np.count_nonzero(counts) < queries_to_see_misses(recall):
+    counts, drawn = np.zeros(len(store), np.int64), np.zeros(len(store), np.uint64)
+    lots = rng.integers(1 << 32, size=len(store), dtype=np.uint32)
+    join = CellPairs.of(store, radius, [first])
+    for left, right, _ in join.pairs(workers, asking, ~asking, _BATCH_PAIRS):
+        np.add.at(counts, left, 1)
+        ticket = (lots[left] ^ lots[right]).astype(np.uint64) << np.uint64(32)
+        np.maximum.at(drawn, left, ticket | right.astype(np.uint64))
+    if len(rows := np.flatnonzero(counts)) < queries_to_see_misses(recall):
         return None
-    order = np.lexsort((right, left))[:: len(left) // 20_000 + 1]  # as for any number of threads
-    left, right = left[order], right[order]
-
-    def judge(tables: Sequence[CellLists]) -> float:
-        seen = votes(tables, left, right)
-        return max(
-            float((weights * (seen == 1)).sum() / (weights / seen).sum())
-            for weights in (np.ones(len(left)), 1 / counts[left])
-        )
-
-    return judge
+    return Judge(_pairs(store, radius, rows, drawn[rows], counts[rows]), from_first_table=True)
 
 
 def by_planted_rows(
@@ -75,7 +75,7 @@ def by_planted_rows(
     rng: np.random.Generator,
     workers: Workers,
 ) -> tuple[Iterator[CellLists], Judge]:
-    """Where pairs are too few even for votes, some rows get a moved copy at the full radius.
+    """Where pairs are too few even for that, some rows get a moved copy at the full radius.
 
     The tables hold those copies too, after the stored rows.
     """
@@ -83,12 +83,13 @@ def by_planted_rows(
     rows, others = (rng.choice(len(store), count, replace=False) for _ in range(2))
     planted = moved_towards(store, radius, rows, others)
     both = encode_store(Vectors(store.vectors.given, planted), store.codec, workers)
+    known = _pairs(store, radius, rows, len(store) + np.arange(count), np.ones(count))
+    return split_tables(both, 0, radius, seed, workers), Judge(known)
 
-    def judge(tables: Sequence[CellLists]) -> float:
-        met = votes(tables, rows, len(store) + np.arange(count)) > 0
-        return misses_shown(met.astype(np.float64), np.ones(count), np.ones(count))
 
-    return split_tables(both, 0, radius, seed, workers), judge
+def _pairs(store: Store, radius: float, rows: Matrix, others: Matrix, counts: Matrix) -> Sample:
+    queries, neighbours = Queries.stored(store)[rows], others.astype(np.uint32)[:, None]
+    return Sample.of_within(queries, np.ones(len(rows)), counts, radius, neighbours)
 
 
 def without_planted_rows(table: CellLists, n_rows: int) -> CellLists:

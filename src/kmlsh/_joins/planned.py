@@ -1,31 +1,27 @@
 """Chooses how a join is done: cell by cell, or by a search for every row."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from kmlsh._base.arrays import Doubles, Longs, Mask, Matrix, Numbers
+from kmlsh._base.arrays import Doubles, Longs, Matrix
 from kmlsh._base.checks import check_queries, check_recall, check_seed, check_vectors
 from kmlsh._base.frames import coordinate_labels
 from kmlsh._base.workers import Workers
-from kmlsh._joins.cells import CellPairs
 from kmlsh._joins.clumps import nearest_by_clumps
 from kmlsh._joins.self_graph import self_graph
-from kmlsh._joins.self_pairs import self_pairs
+from kmlsh._joins.self_pairs import PlannedPairs, self_pairs
 from kmlsh._recall import planner
-from kmlsh._recall.estimate import EXACT, Recall, pooled, warn_if_short
+from kmlsh._recall.estimate import Recall, pooled, warn_if_short
 from kmlsh._recall.pilot import Workload
 from kmlsh._rows.groups import find_clumps
 from kmlsh._rows.metric import check_metric
 from kmlsh._rows.store import Store
 from kmlsh._tables import search
-from kmlsh._tables.search import Triples
 from kmlsh._tables.searcher import Queries, Question, Searcher
 
 _LONGEST_LIST = 200  # each hit moves a whole list, so longer ones go to the searcher
-_STRIDES = (32, 6, 1)  # in each round of merging, one waiting row in so many asks
 
 
 class Goal(NamedTuple):
@@ -72,7 +68,7 @@ def plan_table(
 ) -> TableJoin:
     """Plan the join of `queries` with the stored rows, or of those with themselves."""
     n_queries = len(store if queries is None else queries)
-    workload = Workload(n_queries, is_join=True, later_only=queries is None and not question.k)
+    workload = Workload(n_queries, is_join=True)
     planned = planner.plan(store, question, goal.recall, workload, queries, goal.seed, workers)
     rows = planned.order.astype(np.int64)
     searcher = replace(planned.searcher, ids=rows)
@@ -81,10 +77,6 @@ def plan_table(
         return TableJoin(searcher, Queries(queries), rows, planned.recall)
     asking = Queries.stored(searcher.store, homes=searcher.tables[0].listed.labels)
     return TableJoin(searcher, asking, rows, planned.recall)
-
-
-def _worth_planning(vectors: Matrix, goal: Goal) -> bool:
-    return len(vectors) > planner.SMALL_ROWS and goal.recall <= planner.HIGHEST_RECALL
 
 
 def nearest_rows(
@@ -99,7 +91,8 @@ def nearest_rows(
 def _nearest_rows(
     vectors: Matrix, queries: Matrix | None, k: int, goal: Goal, workers: Workers
 ) -> tuple[Doubles, Longs, Recall]:
-    if queries is None and _worth_planning(vectors, goal) and k <= _LONGEST_LIST:
+    worth_planning = len(vectors) > planner.SMALL_ROWS and goal.recall <= planner.HIGHEST_RECALL
+    if queries is None and worth_planning and k <= _LONGEST_LIST:
         if 8 * k <= len(vectors) and (graph := self_graph(vectors, k, *goal, workers)):
             return graph
         goal = goal._replace(recall=1.0)
@@ -118,77 +111,9 @@ def _nearest_rows(
     return *nearest_by_clumps(store, clumps, Queries(queries), k, planned, workers), pooled(recalls)
 
 
-@dataclass(frozen=True)
-class ExactPairs:
-    """All the pairs within a radius. Its methods are those of `CellPairs`."""
-
-    join: TableJoin
-    radius: float
-
-    @property
-    def store(self) -> Store:
-        return self.join.searcher.store
-
-    def pairs(
-        self, workers: Workers, asking: Mask | None = None, met: Mask | None = None
-    ) -> Iterator[Triples]:
-        rows, queries = self.join.rows, replace(self.join.queries, later_only=met is None)
-        askers = np.arange(len(rows)) if asking is None else np.flatnonzero(asking[rows])
-
-        def named(hits: search.BatchHits) -> Triples:
-            a, b = rows[askers[hits.asked]].take(hits.queries), rows.take(hits.rows)
-            if met is not None:
-                return Triples(a, b, hits.distances)
-            return Triples(np.minimum(a, b), np.maximum(a, b), hits.distances)
-
-        searcher = self._among(asking if met is None else met)
-        return search.pairs_within(searcher, queries[askers], self.radius, workers, then=named)
-
-    def count(self, weights: Doubles, enough: float, workers: Workers) -> Doubles:
-        join = self.join
-        how = self.radius, workers, weights[join.rows], enough
-        return search.count_within(join.searcher, join.queries, *how)[join.stored_rows()]
-
-    def merge(self, workers: Workers, among: Mask | None = None) -> Numbers:
-        """A few queries gather most of the largest group, which is where most pairs lie.
-
-        Its rows then need not ask: a link from one of them is found from the other end.
-        """
-        join, searcher, count = self.join, self._among(among), len(self.join.rows)
-        rows = np.arange(count) if among is None else np.flatnonzero(among[join.rows])
-        roots, asked, anchor = np.arange(count, dtype=np.uint32), np.zeros(count, bool), None
-        for stride in _STRIDES if len(rows) else ():
-            waiting = rows[~asked[rows]]
-            if anchor is not None:
-                waiting = waiting[roots[waiting] != roots[anchor]]
-            if stride == 1 and 2 * len(waiting) > len(rows):
-                # No group dominates, so it is cheaper that every row asks for the later ones.
-                queries = replace(join.queries[rows], later_only=True)
-            else:
-                queries = join.queries[waiting[::stride]]
-            roots = search.merge_within(searcher, queries, self.radius, workers, roots)
-            asked[waiting[::stride]] = True
-            if anchor is None:
-                anchor = np.bincount(roots[rows]).argmax()
-        return roots[join.stored_rows()]
-
-    def _among(self, rows: Mask | None) -> Searcher:
-        if rows is None:
-            return self.join.searcher
-        return replace(self.join.searcher, allowed=rows[self.join.rows].view(np.uint8))
-
-
-SelfPairs = CellPairs | ExactPairs
-
-
-def plan_pairs(
-    vectors: Matrix, radius: float, goal: Goal, workers: Workers
-) -> tuple[SelfPairs, Recall]:
+def plan_pairs(vectors: Matrix, radius: float, goal: Goal, workers: Workers) -> PlannedPairs:
     """The join of the rows with themselves, ready to be listed, counted or merged."""
-    if _worth_planning(vectors, goal) and (planned := self_pairs(vectors, radius, *goal, workers)):
-        warn_if_short(planned[1], goal.recall, stacklevel=4)
-        workers.stage = "Joining"
-        return planned
-    store = Store.of(vectors, goal.metric, workers, radius)
-    join = plan_table(store, None, Question(radius), goal._replace(recall=1.0), workers)
-    return ExactPairs(join, radius), EXACT
+    planned = self_pairs(vectors, radius, *goal, workers)
+    warn_if_short(planned.recall, goal.recall, stacklevel=4)
+    workers.stage = "Joining"
+    return planned

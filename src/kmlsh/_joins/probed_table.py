@@ -1,17 +1,19 @@
 """A self-join in one flat table, whose rows are also guests in the cells within their reach.
 
 It compares about as many pairs as trees do and has less to do besides, but routing a row costs it
-the square root of the rows.
+the square root of the rows. With every cell that a ball could touch in reach, it is exact.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from kmlsh import _native
-from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers, slices
+from kmlsh._base.arrays import Doubles, Flags, Longs, Matrix, Numbers, slices
 from kmlsh._base.workers import Workers
+from kmlsh._joins.cells import CellPairs
 from kmlsh._native import Batch
 from kmlsh._recall.pilot import Shape
 from kmlsh._recall.sample import Sample
@@ -23,6 +25,7 @@ from kmlsh._tables.training import train_table
 
 # A wave's visits are held at once. Smaller waves would leave more of the tile's lanes idle.
 _WAVES, _LEAST_WAVE_ROWS = 12, 20_000
+_MOST_EXACT_VISITS = 1 << 23
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class ProbedTable:
         cls,
         store: Store,
         shape: Shape,
+        probing: Probing,
         later_only: bool,
         rng: np.random.Generator,
         workers: Workers,
@@ -44,12 +48,19 @@ class ProbedTable:
         workers.stage = "Training a table"
         tree = train_table(store, shape.n_cells, shape.effort, rng, workers)
         homes = CellLists(*_native.group_rows(tree.route_all(store.codes, workers), tree.n_cells))
-        probing = Probing(by_density=shape.by_density)
         return cls(Searcher(store, [Table(tree, homes)], probing), later_only)
 
     @property
     def homes(self) -> CellLists:
         return self.searcher.tables[0].listed
+
+    def balls(self, radius: float) -> Doubles:
+        store = self.searcher.store
+        return np.broadcast_to(store.codec.steps(radius), len(store))
+
+    def pairs(self, radius: float, reach: float) -> CellPairs:
+        guests = partial(self.guests, reach, self.balls(radius))
+        return CellPairs.of(self.searcher.store, radius, [self.homes], guests)
 
     def needs(self, sample: Sample, balls: Doubles, workers: Workers) -> Doubles:
         """The reach with which each kept pair meets."""
@@ -80,11 +91,14 @@ class ProbedTable:
         each_batch(measure, self.searcher, self._queries(rows), workers)
         return needs
 
-    def guests(self, reach: float, balls: Doubles, workers: Workers) -> Iterator[CellLists]:
-        """Wave after wave of rows, listed under the cells that they visit."""
+    def guests(
+        self, reach: float, balls: Doubles, wanted: Flags | None, workers: Workers
+    ) -> Iterator[CellLists]:
+        """Wave after wave of the `wanted` rows, listed under the cells that they visit."""
         searcher = replace(self.searcher, probing=replace(self.searcher.probing, reach=reach))
         members, labels = self.homes.members, self.homes.labels
         assert members is not None
+        members = members if wanted is None else members[wanted[members] > 0]
 
         def wave(rows: Numbers) -> CellLists:
             def visits(batch: Batch, asked: Longs) -> list[Matrix]:
@@ -100,6 +114,8 @@ class ProbedTable:
             return CellLists(offsets, visitors.take(order))
 
         size = max(len(members) // _WAVES, _LEAST_WAVE_ROWS)
+        if searcher.probing.exact:
+            size = min(size, _MOST_EXACT_VISITS // searcher.n_cells)
         return (wave(members[part]) for part in slices(len(members), size))
 
     def _queries(self, rows: Numbers) -> Queries:

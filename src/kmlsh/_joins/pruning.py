@@ -13,7 +13,7 @@ from kmlsh._base.arrays import Doubles, Longs, Mask, Matrix
 from kmlsh._base.checks import check_radius
 from kmlsh._base.workers import Workers
 from kmlsh._joins.cells import CellPairs
-from kmlsh._joins.planned import Goal, SelfPairs, checked_sides, plan_pairs
+from kmlsh._joins.planned import Goal, checked_sides, plan_pairs
 from kmlsh._joins.radius import plan_radius
 from kmlsh._joins.results import Pruned
 from kmlsh._recall import planner
@@ -209,7 +209,7 @@ def _choose(
         return Store.of(vectors[rows], goal.metric, workers)
 
     if not len(dense := dense_rows(len(vectors), encode, max(radii), _DENSE)):
-        join, measured = plan_pairs(vectors, max(radii), goal, workers)
+        join, measured, _ = plan_pairs(vectors, max(radii), goal, workers)
         return list(_settle(join, ranks, radii, workers)), measured
     if len(radii) > 1:
         each = [_choose(vectors, ranks, [radius], goal, workers) for radius in radii]
@@ -217,7 +217,7 @@ def _choose(
     found = _Matches.none(len(vectors))
     found.offer(_surely_dropped(encode(slice(None)), dense, ranks, radii[0]))
     rest = np.flatnonzero(found.rows == _NONE)
-    join, measured = plan_pairs(vectors[rest], radii[0], goal, workers)
+    join, measured, _ = plan_pairs(vectors[rest], radii[0], goal, workers)
     (matches,) = _settle(join, ranks[rest], radii, workers)
     found.rows[rest], found.distances[rest] = rest[matches.rows], matches.distances
     return [found], measured
@@ -243,13 +243,13 @@ def _surely_dropped(store: Store, dense: Longs, ranks: Longs, radius: float) -> 
 
 
 def _settle(
-    join: SelfPairs, ranks: Longs, radii: Sequence[float], workers: Workers
+    join: CellPairs, ranks: Longs, radii: Sequence[float], workers: Workers
 ) -> Iterator[_Matches]:
     """For each radius, each of the join's rows with its match, which is itself if it is kept."""
     order, workers.stage = np.argsort(ranks), "Choosing rows"
     turns, count = np.argsort(order), len(order)
 
-    def listed(join: SelfPairs, rows: Longs) -> Triples | None:
+    def listed(join: CellPairs, rows: Longs) -> Triples | None:
         """The earlier rows near each of these, nearest first, by turns; None if too many."""
         parts, room = [], _PAIRS_HELD + _PAIRS_A_ROW * len(rows)
         for left, right, distances in join.pairs(
@@ -264,7 +264,7 @@ def _settle(
     def mask(rows: Longs) -> Mask:
         return np.bincount(rows, minlength=count) > 0
 
-    def settle(join: SelfPairs, rows: Longs, found: _Matches, pairs: Triples | None) -> None:
+    def settle(join: CellPairs, rows: Longs, found: _Matches, pairs: Triples | None) -> None:
         """No kept row before these lies near any of them."""
         if pairs is not None:
             places = _native.first_kept(*pairs, join.radius)[turns[rows]]

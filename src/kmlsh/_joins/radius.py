@@ -13,6 +13,7 @@ from kmlsh._base.workers import Workers
 from kmlsh._joins.clumps import room_in
 from kmlsh._joins.planned import Goal, TableJoin, checked_sides, plan_pairs, plan_table
 from kmlsh._joins.results import Groups, Pairs, PairStream
+from kmlsh._joins.self_pairs import PlannedPairs
 from kmlsh._recall.estimate import Recall, pooled, warn_if_short
 from kmlsh._rows.groups import Distinct, find_clumps
 from kmlsh._rows.store import Store
@@ -52,6 +53,9 @@ def radius_join(
         n_rows = len(join.queries)
         parts = search.within_limit(join.pairs(workers), n_rows, sampled_counts, 24, _INSTEAD)
         offsets, right, distances = search.sorted_rows(parts, n_rows, workers)
+    if join.own is not None and (counted := join.own.counted(offsets, right)) != join.recall:
+        warn_if_short(counted, goal.recall, stacklevel=2)
+        join = join._replace(recall=counted)
     return join.result(Triples(owners(offsets), right, distances))
 
 
@@ -102,7 +106,7 @@ def radius_groups(
     radius, goal = check_radius(radius), Goal.checked(recall, metric, seed)
     with Workers(threads, progress) as workers:
         distinct = Distinct.of(check_vectors("X", X))
-        join, measured = plan_pairs(distinct.vectors, radius, goal, workers)
+        join, measured, _ = plan_pairs(distinct.vectors, radius, goal, workers)
         labels = numbered_by_first_row(join.merge(workers)[distinct.groups])
     return Groups(labels, np.bincount(labels), measured)
 
@@ -118,18 +122,20 @@ class RadiusJoin(NamedTuple):
     recall: Recall
     store: Store
     queries: Queries
+    own: PlannedPairs | None = None  # for a self-join
 
     def result(self, triples: Triples) -> Pairs:
-        self_join = self.queries.own_rows is not None
-        return Pairs(*triples, self.recall, (len(self.queries), len(self.store)), self_join)
+        shape = len(self.queries), len(self.store)
+        return Pairs(*triples, self.recall, shape, self.own is not None)
 
 
 def plan_radius(
     vectors: Matrix, queries: Matrix | None, radius: float, goal: Goal, workers: Workers
 ) -> RadiusJoin:
     if queries is None:
-        own, measured = plan_pairs(vectors, radius, goal, workers)
-        return RadiusJoin(own.pairs, measured, own.store, Queries.stored(own.store))
+        own = plan_pairs(vectors, radius, goal, workers)
+        store = own.join.store
+        return RadiusJoin(own.join.pairs, own.recall, store, Queries.stored(store), own)
     store, waiting = Store.of(vectors, goal.metric, workers, radius), np.ones(len(queries), bool)
     parts: list[tuple[TableJoin, Matrix, Longs]] = []  # each with the rows of X and Y that it has
     for clump in find_clumps(store, workers):

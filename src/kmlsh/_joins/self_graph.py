@@ -24,7 +24,7 @@ from kmlsh._recall.sample import Sample
 from kmlsh._recall.steering import FEW_QUERIES, certified_reach, misses_shown
 from kmlsh._rows.groups import Clump, find_clumps
 from kmlsh._rows.store import Store
-from kmlsh._tables.searcher import Question
+from kmlsh._tables.searcher import Probing, Question
 from kmlsh._tables.table import CellLists
 
 _CELL_ROWS_A_NEIGHBOUR = 10
@@ -105,7 +105,8 @@ def _graph(
         lists.finish(clump.rows[balls < clump.room])
     if isinstance(way, Shape):
         aim = 1 - allowed * (1 - _RANKING_SHARE / 4)
-        _probe(ProbedTable.train(store, way, False, rng, workers), lists, steering, aim, workers)
+        table = ProbedTable.train(store, way, Probing(), False, rng, workers)
+        _probe(table, lists, steering, aim, workers)
     beam = _add_trees(trees, lists, planner, steering, isinstance(way, Shape), workers)
     del trees
     workers.stage = "Computing distances"
@@ -120,7 +121,7 @@ def _probe(
     balls = lists.balls()
     reach = certified_reach(steering, table.needs(steering, balls, workers), aim)
     workers.stage = "Joining cells in reach"
-    lists.join_guests(table.homes, table.guests(reach, balls, workers), workers)
+    lists.join_guests(table.homes, table.guests(reach, balls, None, workers), workers)
 
 
 def _add_trees(

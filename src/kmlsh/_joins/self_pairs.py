@@ -1,105 +1,131 @@
-"""Takes a radius self-join to its recall by the cheapest way, and measures it.
+"""Takes a radius self-join to its recall by the cheapest way: trees, or one probed table.
 
-Trees are added until a steering sample, or a stand-in for one, is content. An audit sample, which
-had no say, gives the recall that is reported. None means that exact search is cheapest.
+Trees are added until a judge is content. An audit sample, which has no say in that, then shows
+what the tables will find.
 """
 
 import math
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
-from kmlsh._base.arrays import Matrix
+from kmlsh._base.arrays import Longs, Matrix, runs
 from kmlsh._base.workers import Workers
-from kmlsh._joins import cells, judges
+from kmlsh._joins import judges
 from kmlsh._joins.cells import CellPairs, split_tables
 from kmlsh._joins.join_costs import JoinPlanner, join_sampler
+from kmlsh._joins.judges import Judge
 from kmlsh._joins.probed_table import ProbedTable
-from kmlsh._recall.estimate import Recall
+from kmlsh._recall import planner as planning
+from kmlsh._recall.estimate import EXACT, Recall
 from kmlsh._recall.pilot import Shape
-from kmlsh._recall.planner import Sampler
 from kmlsh._recall.sample import Sample
 from kmlsh._recall.steering import FEW_QUERIES, certified_reach
 from kmlsh._rows.groups import centred_on_a_clump
 from kmlsh._rows.store import Store
-from kmlsh._tables.searcher import Question
+from kmlsh._tables.searcher import Probing, Question
+from kmlsh._tables.training import Effort
 
 _DENSE_SHARE = 0.25  # of the rows have a neighbour
 _PATIENCE = 14  # tables; a join that takes more is worth a steering sample
+_BRUTE_CELL_ROWS = 1_024  # where hardly a cell is ruled out, large ones have fewer guests
+
+
+class PlannedPairs(NamedTuple):
+    """`recall` is that of the `audit`'s pairs, by the cells in which they will meet."""
+
+    join: CellPairs
+    recall: Recall = EXACT
+    audit: Sample | None = None
+
+    def counted(self, offsets: Longs, right: Longs) -> Recall:
+        """The same from the pairs that came out, grouped by their lower rows."""
+        if (audit := self.audit) is None:
+            return self.recall
+        own, others = audit.own_rows[:, None].astype(np.int64), audit.neighbours
+        lower, higher = np.minimum(own, others), np.maximum(own, others)
+        rows = np.unique(lower[audit.kept])
+        sizes = offsets[rows + 1] - offsets[rows]
+        listed = np.repeat(rows << 32, sizes) + right[runs(offsets[rows], sizes)]
+        return audit.expected(np.isin((lower << 32) + higher, listed))
 
 
 def self_pairs(
     vectors: Matrix, radius: float, recall: float, metric: str, seed: int, workers: Workers
-) -> tuple[CellPairs, Recall] | None:
+) -> PlannedPairs:
     """Tables in which this share of the pairs within the radius, and of each row's, meet."""
-    store = Store.of(vectors, metric, workers, radius, narrow=True)
+    planning_pays, may_miss = len(vectors) > planning.SMALL_ROWS, recall <= planning.HIGHEST_RECALL
+    store = Store.of(vectors, metric, workers, radius, narrow=planning_pays and may_miss)
     store = centred_on_a_clump(store, radius, workers)
-    sampler = join_sampler(store, Question(radius), recall, seed, workers)
-    planner = JoinPlanner(sampler, sampler.pilot())
-    if planner.exact_is_as_cheap():
-        return None
+    shape = Shape(0, 1, len(store) // _BRUTE_CELL_ROWS + 1, Effort(0, 0))
+    if planning_pays:
+        sampler = join_sampler(store, Question(radius), recall, seed, workers)
+        planner = JoinPlanner(sampler, sampler.pilot())
+        worth_trying = may_miss and not planner.exact_is_as_cheap()
+        if worth_trying and (planned := _approximate(store, radius, planner, seed, workers)):
+            return planned
+        shape = planner.exact if planner.exact.n_cells > 1 else shape
+    rng = np.random.default_rng(seed)
+    table = ProbedTable.train(store, shape, Probing(exact=True), True, rng, workers)
+    return PlannedPairs(table.pairs(radius, 0))
+
+
+def _approximate(
+    store: Store, radius: float, planner: JoinPlanner, seed: int, workers: Workers
+) -> PlannedPairs | None:
+    """None if exact search turns out to be cheapest."""
+    sampler, recall, rng = planner.sampler, planner.recall, planner.sampler.rng
     trees = split_tables(store, 0, radius, seed, workers)
     workers.stage = "Making table 1"
     tables, judge, workers.stage = [next(trees)], None, "Planning"
     if sampler.share_with_any <= _DENSE_SHARE and not planner.crowded:
-        judge = judges.by_votes(store, radius, tables[0], recall, sampler.rng, workers)
+        judge = judges.by_first_table(store, radius, tables[0], recall, rng, workers)
         if judge is None:
-            trees, judge = judges.by_planted_rows(store, radius, recall, seed, sampler.rng, workers)
+            trees, judge = judges.by_planted_rows(store, radius, recall, seed, rng, workers)
             tables = [next(trees)]
 
-    def grow(judge: judges.Judge, most: float = math.inf) -> bool:
-        while judge(tables) > 1 - recall:
+    def grow(judge: Judge, most: float = math.inf) -> bool:
+        while judge.misses(tables) > 1 - recall:
             if len(tables) >= most or not planner.affords_more_than(tables[-1]):
                 return False
             workers.stage = f"Making table {len(tables) + 1}"
             tables.append(next(trees))
         return True
 
-    def audited() -> tuple[Sample, Recall]:
-        workers.stage = "Measuring recall"
-        checking = sampler.checking()
-        return checking, checking.expected(judges.sample_votes(tables, checking) > 0)
+    def expected(sample: Sample) -> Recall:
+        return sample.expected(judges.votes(tables, sample) > 0)
 
-    def finished(measured: Recall) -> tuple[CellPairs, Recall]:
+    def finished() -> PlannedPairs:
+        workers.stage = "Measuring recall"
         kept = [judges.without_planted_rows(table, len(store)) for table in tables]
-        return CellPairs.of(store, radius, kept), measured
+        audit = sampler.checking()
+        return PlannedPairs(CellPairs.of(store, radius, kept), expected(audit), audit)
 
     if judge is not None and grow(judge, _PATIENCE):
-        steering, measured = audited()
-        if measured.value is None or measured.value >= recall:
-            return finished(measured)
-        sampler.draw_again()  # the stand-in was too hopeful, so that sample steers instead
-        return finished(audited()[1]) if grow(judges.by_sample(steering)) else None
+        # Such a judge cannot know the pairs that tables hardly ever find, and exact search does.
+        glance = sampler.glance()
+        content = not len(glance) or (expected(glance).value or 0) >= recall
+        return finished() if content or grow(Judge(glance)) else None
     workers.stage = "Planning"
     if len(steering := sampler.steering()[0]) >= FEW_QUERIES:
         trial = planner.trial(tables, trees)
         if isinstance(way := planner.cheapest(trial, steering, walks=False), Shape):
-            table = ProbedTable.train(store, way, True, sampler.rng, workers)
-            return _probed_pairs(table, radius, steering, sampler, recall, workers)
+            return _probed(way, radius, steering, planner, workers)
         trees = chain(trial[len(tables) :], trees)
-        judge = None if way == "exact" else judges.by_sample(steering)
-    return finished(audited()[1]) if judge is not None and grow(judge) else None
+        judge = None if way == "exact" else Judge(steering)
+    return finished() if judge is not None and grow(judge) else None
 
 
-def _probed_pairs(
-    table: ProbedTable,
-    radius: float,
-    steering: Sample,
-    sampler: Sampler,
-    recall: float,
-    workers: Workers,
-) -> tuple[CellPairs, Recall]:
-    store, labels = table.searcher.store, table.homes.labels
-    balls = np.full(len(store), store.codec.steps(radius))
-    reach = certified_reach(steering, table.needs(steering, balls, workers), recall)
-    workers.stage = "Choosing cells in reach"
-    guests = list(table.guests(reach, balls, workers))
+def _probed(
+    shape: Shape, radius: float, steering: Sample, planner: JoinPlanner, workers: Workers
+) -> PlannedPairs:
+    store, sampler = planner.pilot.store, planner.sampler
+    probing = Probing(by_density=shape.by_density)
+    table = ProbedTable.train(store, shape, probing, True, sampler.rng, workers)
+    balls = table.balls(radius)
+    reach = certified_reach(steering, table.needs(steering, balls, workers), planner.recall)
     workers.stage = "Measuring recall"
-    checking = sampler.checking()
-    own, others = np.broadcast_arrays(checking.own_rows[:, None], checking.neighbours)
-    met = labels[own] == labels[others]
-    for wave in guests:
-        met |= cells.lists_hold(wave, labels[others], own) | cells.lists_hold(
-            wave, labels[own], others
-        )
-    return CellPairs.of(store, radius, [table.homes], guests), checking.expected(met)
+    audit = sampler.checking()
+    met = table.needs(audit, balls, workers) <= reach
+    return PlannedPairs(table.pairs(radius, reach), audit.expected(met), audit)

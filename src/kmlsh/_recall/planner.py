@@ -143,11 +143,8 @@ class Sampler:
         self._n_steering, self._n_audit = sample_sizes(recall, workload, question)
         self._population = Queries.stored(store) if queries is None else Queries(queries)
         self.share_with_any = 1.0  # of the queries have a neighbour, as far as the pilot saw
-        self._pool_size = TYPICAL_QUERIES + pool_size(self._n_steering + self._n_audit, question)
-        self.draw_again()
-
-    def draw_again(self) -> None:
-        pool = self._some(self._population, self._pool_size)
+        size = TYPICAL_QUERIES + pool_size(self._n_steering + self._n_audit, question)
+        pool = self._some(self._population, size)
         cut = -(-len(pool) * self._n_steering // (self._n_steering + self._n_audit))
         self._steering_pool, self._audit_pool = pool[:cut], pool[cut:]
 
@@ -185,6 +182,10 @@ class Sampler:
             return sample, [around]
         stored = self._some(Queries.stored(self._brute.store), self._n_steering // 2)
         return sample, [around, draw_fresh(self._brute, stored, *how, np.inf)[1]]
+
+    def glance(self) -> Sample:
+        """A small steering sample, for a join."""
+        return self._drawn(self._steering_pool[: len(self._audit_pool) // 2], self._n_audit // 2)
 
     def checking(self) -> Sample:
         """The audit's sample, for a join."""

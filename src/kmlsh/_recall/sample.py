@@ -266,7 +266,7 @@ def _draw(
     if exact.allowed is not None:
         some_rows &= exact.allowed
     among = replace(exact, allowed=some_rows)
-    crowding = count_within(among, pool, question.radius, workers, None, _MOST_COUNTED)
+    crowding = count_within(among, pool, question.radius, workers, _MOST_COUNTED)
     crowding = np.minimum(crowding, _MOST_COUNTED)
     drawn, weights = draw_by_crowding(crowding, size, rng)
     return pool[drawn].detached(), weights

@@ -55,45 +55,18 @@ def nearest(
 
 
 def count_within(
-    searcher: Searcher,
-    queries: Queries,
-    radius: float,
-    workers: Workers,
-    weights: Doubles | None = None,
-    enough: float = np.inf,
+    searcher: Searcher, queries: Queries, radius: float, workers: Workers, enough: float = np.inf
 ) -> Doubles:
-    """The weight of the rows in each ball; a query stops once it has `enough`. One table only."""
+    """The number of rows in each ball; a query stops once it has `enough`. One table only."""
     if len(searcher.tables) > 1:
         raise ValueError("counting needs a single table, or rows would count twice")
     totals = np.empty(len(queries))
 
     def count(batch: Batch, asked: Longs) -> None:
-        totals[asked] = batch.count(radius, weights, enough)
+        totals[asked] = batch.count(radius, enough)
 
     each_batch(count, searcher, queries, workers)
     return totals
-
-
-def merge_within(
-    searcher: Searcher,
-    queries: Queries,
-    radius: float,
-    workers: Workers,
-    start: Numbers | None = None,
-) -> Numbers:
-    """For each stored row, the lowest row that links to it through the balls of stored queries.
-
-    `start` is an earlier result, whose links are kept.
-    """
-    parents = np.arange(len(searcher.store), dtype=np.uint32) if start is None else start.copy()
-    each_batch(lambda batch, _: batch.merge(radius, parents), searcher, queries, workers)
-    return roots_of(parents)
-
-
-def roots_of(parents: Numbers) -> Numbers:
-    while not np.array_equal(above := parents[parents], parents):
-        parents = above
-    return parents
 
 
 def pairs_within(

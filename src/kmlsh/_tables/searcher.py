@@ -84,7 +84,6 @@ class Queries:
     source: Matrix | Vectors
     rows: Numbers | None = None
     own_rows: Numbers | None = None  # for each query, a stored row that it leaves out
-    later_only: bool = False  # it also leaves out the rows before that one, so pairs come once
     homes: Numbers | None = None  # in the first table, if they are known
     hidden: Doubles | None = None  # it leaves out the rows within this distance, unless negative
 
@@ -172,7 +171,6 @@ class Searcher:
             _native.CodedRows(encoded.codes.native, encoded.clipped, encoded.vectors),
             encoded.errors,
             queries.own_rows,
-            queries.later_only,
             queries.hidden,
             queries.homes,
             cancelled,

@@ -9,7 +9,8 @@ from sklearn.base import ClusterMixin
 from kmlsh._base.arrays import Doubles, Longs, Mask
 from kmlsh._base.checks import check_integer, check_radius, check_vectors
 from kmlsh._base.workers import Workers
-from kmlsh._joins.planned import SelfPairs, plan_pairs
+from kmlsh._joins.cells import CellPairs
+from kmlsh._joins.planned import plan_pairs
 from kmlsh._joins.radius import numbered_by_first_row
 from kmlsh._rows.groups import Distinct
 from kmlsh.estimators._conventions import NeighbourEstimator, RandomState
@@ -75,7 +76,7 @@ class DBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
         row_weights = _checked_weights(sample_weight, len(vectors))
         distinct = Distinct.of(vectors)
         with Workers(settings.threads, settings.progress) as workers:
-            join, measured = plan_pairs(distinct.vectors, eps, settings.goal, workers)
+            join, measured, _ = plan_pairs(distinct.vectors, eps, settings.goal, workers)
             weights = np.bincount(distinct.groups, row_weights).astype(np.float64)
             workers.stage = "Counting neighbours"
             core, attachable = _count(join, weights, min_samples, workers)
@@ -111,7 +112,7 @@ def _checked_weights(sample_weight: ArrayLike | None, n_rows: int) -> Doubles:
 
 
 def _count(
-    join: SelfPairs, weights: Doubles, min_samples: int, workers: Workers
+    join: CellPairs, weights: Doubles, min_samples: int, workers: Workers
 ) -> tuple[Mask, Mask]:
     """Whether each row is core, and whether it may be a border row."""
     lightest = weights.min()
@@ -121,7 +122,7 @@ def _count(
     return core, ~core & ((others > 0) | (lightest <= 0))
 
 
-def _attach(join: SelfPairs, core: Mask, attachable: Mask, labels: Longs, workers: Workers) -> None:
+def _attach(join: CellPairs, core: Mask, attachable: Mask, labels: Longs, workers: Workers) -> None:
     """A border row takes the lowest label within reach, as scikit-learn's order of visits does."""
     for border, reached, _ in join.pairs(workers, attachable, core):
         np.minimum.at(

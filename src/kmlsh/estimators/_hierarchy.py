@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmlsh import _native
-from kmlsh._base.arrays import Doubles, Longs, Mask
-from kmlsh._tables.search import roots_of
+from kmlsh._base.arrays import Doubles, Longs, Mask, roots_of
 
 NOISE = -1
 

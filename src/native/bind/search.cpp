@@ -112,23 +112,16 @@ struct HeldBatch {
     Flags cancelled;
     Batch batch;
 
-    HeldBatch(const HeldSearcher& held, HeldRows queries, Doubles errors, Indices own_rows, bool later_only,
+    HeldBatch(const HeldSearcher& held, HeldRows queries, Doubles errors, Indices own_rows,
               Doubles hidden, Indices homes, Flags cancelled)
         : queries(queries), own_rows(own_rows), cancelled(cancelled),
           batch(held.searcher, queries.view(), sized(errors, count()),
-                {nullptr, sized(own_rows, count()), later_only, nullptr, sized(cancelled, 1)}, sized(hidden, count()),
+                {nullptr, sized(own_rows, count()), nullptr, sized(cancelled, 1)}, sized(hidden, count()),
                 sized(homes, count())) {
         require(queries.given.shape(1) == held.rows.given.shape(1), "dimensions differ");
-        require(own_rows.is_valid() || !later_only, "later_only needs own_rows");
     }
 
     size_t count() const { return queries.codes.codes.rows; }
-    size_t n_stored() const { return batch.searcher.stored.codes.rows; }
-
-    const uint32_t* stored_queries() const {
-        require(own_rows.is_valid(), "this needs own_rows");
-        return own_rows.data();
-    }
 };
 
 // Encodes the queries too, so that one call takes them all the way.
@@ -231,8 +224,8 @@ void bind_searcher(nb::module_& module) {
 
 void bind_batch(nb::module_& module) {
     nb::class_<HeldBatch>(module, "Batch")
-        .def(nb::init<const HeldSearcher&, HeldRows, Doubles, Indices, bool, Doubles, Indices, Flags>(), "searcher"_a,
-             "queries"_a, "errors"_a, "own_rows"_a.none(), "later_only"_a, "hidden"_a.none(), "homes"_a.none(),
+        .def(nb::init<const HeldSearcher&, HeldRows, Doubles, Indices, Doubles, Indices, Flags>(), "searcher"_a,
+             "queries"_a, "errors"_a, "own_rows"_a.none(), "hidden"_a.none(), "homes"_a.none(),
              "cancelled"_a, nb::keep_alive<1, 2>())
         .def("homes", [](HeldBatch& self, size_t table) {
             return to_numpy(unlocked([&] { return self.batch.homes(table); }));
@@ -245,15 +238,11 @@ void bind_batch(nb::module_& module) {
             return nb::make_tuple(to_numpy(std::move(pairs.queries)), to_numpy(std::move(pairs.rows)),
                                   to_numpy(std::move(pairs.distances)));
         })
-        .def("count", [](HeldBatch& self, double radius, Doubles weights, double enough) {
-            CountWithin counter(self.batch.comparison, radius, sized(weights, self.n_stored()), enough);
+        .def("count", [](HeldBatch& self, double radius, double enough) {
+            CountWithin counter(self.batch.comparison, radius, enough);
             unlocked([&] { self.batch.search(counter); });
             return to_numpy(std::move(counter.totals));
-        }, "radius"_a, "weights"_a.none(), "enough"_a)
-        .def("merge", [](HeldBatch& self, double radius, Array<uint32_t> parents) {
-            MergeWithin merger(self.batch.comparison, radius, self.stored_queries(), sized(parents, self.n_stored()));
-            unlocked([&] { self.batch.search(merger); });
-        }, "radius"_a, "parents"_a.noconvert())
+        })
         .def("visits", [](HeldBatch& self, size_t k, double radius, size_t depth) {
             Batch& batch = self.batch;
             batch.log.emplace();

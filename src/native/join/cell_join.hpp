@@ -4,7 +4,8 @@
 // that is finished does not ask, but is still met by those that do. A row is in one cell of a
 // table, so threads that take different cells need no locks, and their order changes nothing.
 //
-// *Guests* are rows from other cells. They all ask, meet only the hosts, and may be in several cells at once.
+// *Guests* are rows from other cells. They meet only the hosts, and may be in several cells at once.
+// Those that do not ask are then met by the hosts that do.
 #pragma once
 
 #include "join/local_codes.hpp"
@@ -43,23 +44,37 @@ public:
         const CodedRows rows{local_.codes, local_.clipped.data(), all_.stored.given, all_.stored.added, ids};
         Comparison comparison(rows, rows, all_.metric, local_.step, local_.slack.data());
         pairing.enter({ids, size, comparison, local_.step});
-        const Tile& tile = tile_for(comparison.scale.kind, rows.codes, rows.codes);
         packed_.resize(panel_size(rows.codes)), scratch_.resize(tile_rows * (rows.codes.width + 16));
         lanes_before_.assign(size, UINT32_MAX);
-        const bool streaming = size * rows.codes.stride > 1 << 19;  // too large for the nearer caches
+        const Tile& tile = tile_for(comparison.scale.kind, rows.codes, rows.codes);
+        const size_t n_asked = ask(tile, 0, n_asking, guests ? n_asking : no_fixed_start, size, pairing);
+        if (guests && n_asked < n_asking) ask(tile, n_asking, size, n_asked, n_asking, pairing);
+        pairing.leave();
+    }
+
+private:
+    static constexpr size_t room = 64;  // limits are brought up to date this often
+    static constexpr size_t no_fixed_start = SIZE_MAX;  // a panel meets all that have not asked before it
+
+    // Of the places from `next` up to `last`, the rows that ask move to the front, and meet those from
+    // `start` up to `stop`. Returns where they end.
+    template <class Pairing>
+    size_t ask(const Tile& tile, size_t next, size_t last, size_t start, size_t stop, Pairing& pairing) {
+        const Codes& codes = local_.codes;
+        const bool streaming = codes.rows * codes.stride > 1 << 19;  // too large for the nearer caches
         Panel panel = {};
         panel.data = packed_.data();
-        for (size_t done = 0, next = 0;; done += panel.lanes) {
+        for (size_t done = next;; done += panel.lanes) {
             stop_if(cancelled_);
-            for (panel.lanes = 0; next < n_asking && panel.lanes < panel_lanes; ++next)
-                if (guests || pairing.asks(order_[next])) std::swap(order_[done + panel.lanes++], order_[next]);
-            if (!panel.lanes) return pairing.leave();
+            for (panel.lanes = 0; next < last && panel.lanes < panel_lanes; ++next)
+                if (pairing.asks(order_[next])) std::swap(order_[done + panel.lanes++], order_[next]);
+            if (!panel.lanes) return done;
             const uint32_t* asking = &order_[done];
-            tile.pack(rows.codes, asking, panel);
+            tile.pack(codes, asking, panel);
             std::fill_n(panel.limit, panel_lanes, closed_lane);
             for (int lane = 0; lane < panel.lanes; ++lane) lanes_before_[asking[lane]] = (1u << lane) - 1;
-            const size_t first = guests ? n_asking : done;
-            const Sweep sweep{&rows.codes, &order_[first], size - first, streaming, scratch_.data(), pairing.row_limits()};
+            const size_t first = start == no_fixed_start ? done : start;
+            const Sweep sweep{&codes, &order_[first], stop - first, streaming, scratch_.data(), pairing.row_limits()};
             for (size_t position = 0; position < sweep.end;) {
                 for (int lane = 0; lane < panel.lanes; ++lane) panel.limit[lane] = pairing.limit(asking[lane]);
                 position = tile.sweep(panel, sweep, position, room, hits_);
@@ -67,9 +82,6 @@ public:
             }
         }
     }
-
-private:
-    static constexpr size_t room = 64;  // limits are brought up to date this often
 
     template <class Pairing>
     void offer_hits(const uint32_t* asking, Pairing& pairing) {

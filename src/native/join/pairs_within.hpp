@@ -115,6 +115,34 @@ private:
     double* const totals_;
 };
 
+// Groups of stored rows, shared by threads without locks. A root is always put under a lower
+// one, so each group ends under its lowest row, in whatever order the pairs come.
+struct UnionFind {
+    uint32_t* const parents;
+
+    bool apart(uint32_t a, uint32_t b) { return parent(a) != parent(b) && root(a) != root(b); }
+
+    void merge(uint32_t a, uint32_t b) {
+        while ((a = root(a)) != (b = root(b))) {
+            uint32_t high = std::max(a, b);
+            if (__atomic_compare_exchange_n(parents + high, &high, std::min(a, b), false, __ATOMIC_RELAXED,
+                                            __ATOMIC_RELAXED))
+                return;
+        }
+    }
+
+private:
+    uint32_t parent(uint32_t row) const { return __atomic_load_n(parents + row, __ATOMIC_RELAXED); }
+
+    uint32_t root(uint32_t row) {
+        for (uint32_t above; (above = parent(row)) != row; row = above) {
+            const uint32_t higher = parent(above);
+            if (higher != above) __atomic_store_n(parents + row, higher, __ATOMIC_RELAXED);
+        }
+        return row;
+    }
+};
+
 // Rows in the group of one row, the anchor, need not ask, so a heap of near-copies takes linear time.
 class MergePairs : public PairWithin {
 public:

@@ -21,7 +21,7 @@ using Visits = std::vector<Visit>;
 struct Cells {
     const int64_t* offsets;
     size_t count;
-    const uint32_t* members = nullptr;  // null: a cell is a run of rows; `later_only` needs them ascending
+    const uint32_t* members = nullptr;  // null: a cell is a run of rows
     size_t n_members = 0;
     const Codes* codes = nullptr;  // the members' own copy of their codes, in the same order
     const uint8_t* sketches = nullptr;  // blocks, in that order too
@@ -30,13 +30,12 @@ struct Cells {
 struct ScanRules {
     const uint8_t* allowed = nullptr;    // by stored row
     const uint32_t* own_rows = nullptr;  // by query: a stored row that it does not meet
-    bool later_only = false;             // nor the rows before that one
     Balls* hidden = nullptr;             // nor the rows inside these
     const volatile uint8_t* cancelled = nullptr;
 
     bool leaves_out(uint32_t query, uint32_t row, int32_t key) const {
         if (hidden && hidden->contains(query, row, key)) return true;
-        return own_rows && (later_only ? row <= own_rows[query] : row == own_rows[query]);
+        return own_rows && row == own_rows[query];
     }
 };
 
@@ -94,7 +93,7 @@ private:
 
     // With a row of its own among the first, a query needs one more.
     size_t wanted() const {
-        if (!reducer_.wanted() || reducer_.wanted() > longest_opening || rules_.later_only || rules_.hidden) return 0;
+        if (!reducer_.wanted() || reducer_.wanted() > longest_opening || rules_.hidden) return 0;
         return reducer_.wanted() + (rules_.own_rows != nullptr);
     }
 
@@ -102,11 +101,6 @@ private:
         size_t position = cells.offsets[cell];
         const size_t end = cells.offsets[cell + 1];
         if (position > end || end > (cells.members ? cells.n_members : stored_.rows)) damaged();
-        const uint32_t first_row = first_wanted(visitors_, n_visitors);
-        if (cells.members && first_row)
-            position = std::lower_bound(cells.members + position, cells.members + end, first_row) - cells.members;
-        else if (!cells.members)
-            position = std::max<size_t>(position, first_row);
         if (n_visitors <= most_alone && scan_alone(cells, position, end, n_visitors)) return;
         size_t n_panels = 0;
         while (position < end) {
@@ -147,13 +141,6 @@ private:
             }
         }
         return true;
-    }
-
-    uint32_t first_wanted(const uint32_t* queries, size_t count) const {
-        if (!rules_.later_only) return 0;
-        uint32_t first = UINT32_MAX;
-        for (size_t i = 0; i < count; ++i) first = std::min(first, rules_.own_rows[queries[i]] + 1);
-        return first;
     }
 
     // Lists the next allowed rows for the tile: by their places among the cells' own codes, if there are such.
@@ -202,8 +189,6 @@ private:
         const uint32_t* rows = rows_.data();
         const Sweep sweep{cells.codes ? cells.codes : &stored_, rows, n_rows, first_panel, scratch_.data(), nullptr};
         size_t position = 0;
-        if (rules_.later_only)
-            position = std::lower_bound(rows, rows + n_rows, first_wanted(queries, panel.lanes)) - rows;
         bool opening = wanted_ && loosest == INT32_MAX && n_rows >= 2 * wanted_;
         for (; position < n_rows; opening = false) {
             position = tile_.sweep(panel, sweep, position, opening ? opening_rows_ : usual_room, hits_);

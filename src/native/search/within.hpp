@@ -1,4 +1,4 @@
-// Reducers for everything within a radius: list it, count it, or merge it into groups.
+// Reducers for a query's rows within a radius: list them, or count them.
 #pragma once
 
 #include <numeric>
@@ -89,67 +89,21 @@ private:
     std::vector<Hit> hits_;
 };
 
-// Sums the weights (1 if null) in each ball until the sum is `enough`. Offer each pair only once.
+// Counts the rows in each ball until they are `enough`. Offer each pair only once.
 class CountWithin : public Within {
 public:
-    CountWithin(Comparison& comparison, double radius, const double* weights, double enough)
-        : Within(comparison, radius), totals(balls_.outer.size()), weights_(weights), enough_(enough) {}
+    CountWithin(Comparison& comparison, double radius, double enough)
+        : Within(comparison, radius), totals(balls_.outer.size()), enough_(enough) {}
 
     int32_t offer(uint32_t query, uint32_t row, int32_t key) {
-        if (balls_.contains(query, row, key) && (totals[query] += weights_ ? weights_[row] : 1) >= enough_)
-            balls_.outer[query] = closed_lane;
+        if (balls_.contains(query, row, key) && ++totals[query] >= enough_) balls_.outer[query] = closed_lane;
         return limit(query);
     }
 
     std::vector<double> totals;
 
 private:
-    const double* const weights_;
     const double enough_;
-};
-
-// Groups of stored rows, shared by threads without locks. A root is always linked under a lower
-// one, so each group ends under its lowest row, in whatever order the pairs come.
-struct UnionFind {
-    uint32_t* const parents;
-
-    bool apart(uint32_t a, uint32_t b) { return parent(a) != parent(b) && root(a) != root(b); }
-
-    void merge(uint32_t a, uint32_t b) {
-        while ((a = root(a)) != (b = root(b))) {
-            uint32_t high = std::max(a, b);
-            if (__atomic_compare_exchange_n(parents + high, &high, std::min(a, b), false, __ATOMIC_RELAXED,
-                                            __ATOMIC_RELAXED))
-                return;
-        }
-    }
-
-private:
-    uint32_t parent(uint32_t row) const { return __atomic_load_n(parents + row, __ATOMIC_RELAXED); }
-
-    uint32_t root(uint32_t row) {
-        for (uint32_t above; (above = parent(row)) != row; row = above) {
-            const uint32_t higher = parent(above);
-            if (higher != above) __atomic_store_n(parents + row, higher, __ATOMIC_RELAXED);
-        }
-        return row;
-    }
-};
-
-class MergeWithin : public Within {
-public:
-    MergeWithin(Comparison& comparison, double radius, const uint32_t* own_rows, uint32_t* parents)
-        : Within(comparison, radius), own_rows_(own_rows), groups_{parents} {}
-
-    int32_t offer(uint32_t query, uint32_t row, int32_t key) {
-        if (groups_.apart(own_rows_[query], row) && balls_.contains(query, row, key))
-            groups_.merge(own_rows_[query], row);
-        return limit(query);
-    }
-
-private:
-    const uint32_t* const own_rows_;
-    UnionFind groups_;
 };
 
 }  // namespace kmlsh

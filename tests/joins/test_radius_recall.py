@@ -1,0 +1,124 @@
+"""How a radius self-join is steered and measured, and what it holds meanwhile."""
+
+import gc
+import weakref
+
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+
+import kmlsh
+from kmlsh._base.workers import Workers
+from kmlsh._joins import judges, probed_table
+from kmlsh._joins.cells import CellPairs, split_tables
+from kmlsh._recall.planner import Sampler
+from kmlsh._rows.store import Store
+from kmlsh._tables.search import Triples
+from support import plans
+
+RNG = np.random.default_rng(0)
+POINTS = RNG.normal(size=(4_000, 10))
+X = POINTS @ np.linalg.qr(RNG.normal(size=(40, 10)))[0].T
+WAYS = [("trees", 1.8), ("probed", 1.8), ("trees", 1.15)]  # the last leaves most rows alone
+
+
+def true_recall(left, right, radius):
+    wanted = np.bincount(KDTree(POINTS).query_pairs(radius, output_type="ndarray").ravel())
+    found = np.bincount(np.concatenate([left, right]), minlength=len(wanted))
+    return min(found.sum() / wanted.sum(), np.mean(found[wanted > 0] / wanted[wanted > 0]))
+
+
+@pytest.mark.parametrize(("way", "radius"), WAYS)
+def test_a_stream_yields_what_it_said_it_would(way, radius):
+    with plans.approximate(way=way):
+        stream = kmlsh.iter_radius_join(X, radius, recall=0.9)
+        whole, groups = (f(X, radius, recall=0.9) for f in (kmlsh.radius_join, kmlsh.radius_groups))
+    left, right = np.hstack([(batch.left, batch.right) for batch in stream])
+    assert sorted(zip(left, right, strict=True)) == sorted(
+        zip(whole.left, whole.right, strict=True)
+    )
+    assert stream.recall == whole.recall == groups.recall
+    assert max(stream.recall.low, 0.9) <= true_recall(left, right, radius) <= stream.recall.high
+
+
+@pytest.mark.parametrize(("way", "radius"), WAYS)
+def test_pairs_that_are_lost_on_the_way_out_are_counted_as_missed(way, radius, monkeypatch):
+    pairs = CellPairs.pairs
+
+    def half(*arguments):
+        return (Triples(*(column[::2] for column in part)) for part in pairs(*arguments))
+
+    monkeypatch.setattr(CellPairs, "pairs", half)
+    with plans.approximate(way=way), pytest.warns(kmlsh.RecallWarning):
+        found = kmlsh.radius_join(X, radius, recall=0.9)
+    assert found.recall.low <= true_recall(found.left, found.right, radius) <= found.recall.high
+    assert found.recall.value < 0.6
+
+
+@pytest.mark.filterwarnings("ignore::kmlsh.RecallWarning")
+@pytest.mark.parametrize(("way", "radius"), WAYS)
+def test_the_audit_has_no_say(way, radius, monkeypatch):
+    checking = Sampler.checking
+
+    def hopeless(sampler):
+        sample = checking(sampler)
+        sample.neighbours[:] = sample.neighbours[::-1].copy()
+        return sample
+
+    with plans.approximate(way=way):
+        usual = kmlsh.radius_join(X, radius, recall=0.9)
+        monkeypatch.setattr(Sampler, "checking", hopeless)
+        misled = kmlsh.radius_join(X, radius, recall=0.9)
+    assert misled.recall.high < 0.3
+    assert np.array_equal(usual.right, misled.right)
+
+
+def test_pairs_that_the_first_table_hardly_finds_are_not_overlooked():
+    """Near-copies meet in every table, and would have the judge content after two."""
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(6_000, 64))
+    rows[:560] = rows[-560:] + 1e-2 * rows[:560]
+    rows[560:660] = rows[-660:-560] + 6.2 * rows[560:660] / 8
+    apart = np.linalg.norm(rows[560:660] - rows[-660:-560], axis=1)
+    with plans.approximate():
+        pairs = kmlsh.radius_join(rows, 6.5, recall=0.9)
+    planted = np.isin(pairs.left + pairs.right * 6_000, np.r_[:560] + np.r_[5_440:6_000] * 6_000)
+    hard = (pairs.left >= 560) & (pairs.left < 660) & (pairs.right - pairs.left == 4_780)
+    assert planted.sum() + hard.sum() >= 0.9 * (560 + (apart <= 6.5).sum())
+
+
+def test_a_judge_keeps_one_pair_a_row_and_sees_few_at_a_time(monkeypatch):
+    rows, sizes, pairs = X.copy(), [], CellPairs.pairs
+    rows[:1_500] = X[0] + 0.01 * X[:1_500]
+
+    def watched(*arguments):
+        return (sizes.append(len(part.left)) or part for part in pairs(*arguments))
+
+    monkeypatch.setattr(CellPairs, "pairs", watched)
+    with Workers(2) as workers:
+        store = Store.of(rows, "euclidean", workers, narrow=True)
+        table, rng = next(split_tables(store, 0, 0.5, 0, workers)), np.random.default_rng(0)
+        known = judges.by_first_table(store, 0.5, table, 0.95, rng, workers).known
+    assert sum(sizes) == known.counts.sum() > 500_000
+    assert max(sizes) < 70_000
+    assert known.neighbours.shape == (len(known), 1)
+    assert np.linalg.norm(rows[known.own_rows] - rows[known.neighbours[:, 0]], axis=1).max() < 0.5
+
+
+@pytest.mark.parametrize("recall", [0.9, 1.0])
+def test_waves_of_guests_are_let_go(recall, monkeypatch):
+    guests, waves, held = probed_table.ProbedTable.guests, [], []
+
+    def watched(*arguments):
+        for wave in guests(*arguments):
+            waves.append(weakref.ref(wave))
+            gc.collect(0)
+            held.append(sum(ref() is not None for ref in waves))
+            yield wave
+
+    monkeypatch.setattr(probed_table, "_LEAST_WAVE_ROWS", 1)
+    monkeypatch.setattr(probed_table.ProbedTable, "guests", watched)
+    with plans.approximate(way="probed"):
+        kmlsh.radius_groups(X, 1.8, recall=recall)
+    assert len(waves) >= 12
+    assert max(held) <= 3
