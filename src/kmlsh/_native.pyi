@@ -198,6 +198,9 @@ def project(rows: Codes, basis: Codes, /) -> NDArray[np.int32]:
     """2 * rows @ basis[1:].T, less a constant for each column; basis[0] must be zero."""
 
 def cell_sums(codes: Codes, labels: _Numbers, n_cells: int, /) -> _Doubles: ...
+def move_centroids(codes: Codes, labels: _Numbers, centroids: _Flags) -> None:
+    """In place, to the means of their rows. They are codes of the same kind, viewed as bytes."""
+
 def sketch_records(
     codes: Codes, labels: _Numbers, centroids: Codes, origin: NDArray[np.int8], /
 ) -> _Flags: ...

@@ -73,18 +73,19 @@ def test_the_audit_has_no_say(way, radius, monkeypatch):
     assert np.array_equal(usual.right, misled.right)
 
 
-def test_pairs_that_the_first_table_hardly_finds_are_not_overlooked():
-    """Near-copies meet in every table, and would have the judge content after two."""
-    rng = np.random.default_rng(0)
-    rows = rng.normal(size=(6_000, 64))
-    rows[:560] = rows[-560:] + 1e-2 * rows[:560]
-    rows[560:660] = rows[-660:-560] + 6.2 * rows[560:660] / 8
-    apart = np.linalg.norm(rows[560:660] - rows[-660:-560], axis=1)
+def test_a_judge_that_knows_only_easy_pairs_is_overruled(monkeypatch):
+    rng, by_first_table = np.random.default_rng(0), judges.by_first_table
+    rows, moves = rng.normal(size=(8_000, 64)), rng.normal(size=(600, 64))
+    lengths = np.repeat([0.01, 5], 300) / np.linalg.norm(moves, axis=1)
+    rows[:600] = rows[-600:] + lengths[:, None] * moves
+
+    def hopeful(*arguments):
+        judge = by_first_table(*arguments)
+        return judge._replace(known=judge.known[np.flatnonzero(judge.known.own_rows < 300)])
+
+    monkeypatch.setattr(judges, "by_first_table", hopeful)
     with plans.approximate():
-        pairs = kmlsh.radius_join(rows, 6.5, recall=0.9)
-    planted = np.isin(pairs.left + pairs.right * 6_000, np.r_[:560] + np.r_[5_440:6_000] * 6_000)
-    hard = (pairs.left >= 560) & (pairs.left < 660) & (pairs.right - pairs.left == 4_780)
-    assert planted.sum() + hard.sum() >= 0.9 * (560 + (apart <= 6.5).sum())
+        assert len(kmlsh.radius_join(rows, 5.001, recall=0.9)) >= 540
 
 
 def test_a_judge_keeps_one_pair_a_row_and_sees_few_at_a_time(monkeypatch):

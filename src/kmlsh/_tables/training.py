@@ -1,7 +1,6 @@
-"""Trains clusterings on samples of the codes."""
+"""Trains clusterings on samples of the codes: by our own k-means, or flat ones by faiss."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,11 +68,9 @@ def lloyd_step(
 ) -> Level:
     """Move each centroid to the mean of its rows. One without rows stays where it is."""
     labels = Tree((level,)).route_all(sample, workers, nodes)
-    count = len(level.centroids)
-    sizes = np.bincount(labels, minlength=count)[:, None]
-    sums = _native.cell_sums(sample.native, labels, count).reshape(count, -1)
-    means = np.where(sizes > 0, sums / np.maximum(sizes, 1), level.centroids.values)
-    return Level(replace(sample.nearest_codes(means), narrow=sample.narrow), level.children)
+    means = level.centroids.values.copy()
+    _native.move_centroids(sample.native, labels, means.view(np.uint8))
+    return Level(Codes.of(means, sample.narrow), level.children)
 
 
 def train_table(

@@ -3,6 +3,7 @@
 #include <string_view>
 
 #include "bind/arrays.hpp"
+#include "search/kmeans.hpp"
 #include "search/sketches.hpp"
 
 namespace kmlsh {
@@ -65,18 +66,17 @@ Result<int32_t> project(const HeldCodes& rows, const HeldCodes& basis) {
     return to_numpy(std::move(products));
 }
 
-Result<double> cell_sums(const HeldCodes& held, Indices labels, size_t n_cells) {
+Result<double> sum_cells(const HeldCodes& held, Indices labels, size_t n_cells) {
+    const uint32_t* cell_of = sized(labels, held.codes.rows);
+    return to_numpy(unlocked([&] { return cell_sums(held.codes, nullptr, cell_of, held.codes.rows, n_cells); }));
+}
+
+void move_to_means(const HeldCodes& held, Indices labels, Array<uint8_t> centroids) {
     const Codes& codes = held.codes;
+    require(centroids.ndim() == 2 && centroids.shape(1) == codes.stride, "the centroids do not fit");
     const uint32_t* cell_of = sized(labels, codes.rows);
-    std::vector<double> sums(n_cells * codes.width);
-    {
-        Unlocked unlocked;
-        for (size_t row = 0; row < codes.rows; ++row) {
-            require(cell_of[row] < n_cells, "a label is out of range");
-            add_code(codes, row, &sums[cell_of[row] * codes.width]);
-        }
-    }
-    return to_numpy(std::move(sums));
+    Unlocked unlocked;
+    move_centroids(codes, nullptr, cell_of, codes.rows, reinterpret_cast<char*>(centroids.data()), centroids.shape(0));
 }
 
 Result<uint8_t> sketch_records(const HeldCodes& held, Indices labels, const HeldCodes& centroids,
@@ -152,7 +152,8 @@ void bind_rows(nb::module_& module) {
     module.def("encode_floats", encode<float>);
     module.def("is_clean", is_clean);
     module.def("code_bias", code_bias);
-    module.def("cell_sums", cell_sums);
+    module.def("cell_sums", sum_cells);
+    module.def("move_centroids", move_to_means, "codes"_a, "labels"_a, "centroids"_a.noconvert());
     module.def("sketch_records", sketch_records);
     module.def("interleave_records", interleave_records);
     module.def("group_rows", group_rows);

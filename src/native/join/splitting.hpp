@@ -3,6 +3,7 @@
 #pragma once
 
 #include "join/local_codes.hpp"
+#include "search/kmeans.hpp"
 
 namespace kmlsh {
 
@@ -160,32 +161,16 @@ private:
         values_.resize(n_children * codes.stride / sizeof(float)), biases_.resize(n_children);
         char* values = reinterpret_cast<char*>(values_.data());
         centroids_ = {values, codes.bias ? biases_.data() : nullptr, n_children, codes.width, codes.stride, codes.narrow};
-        for (size_t child = 0; child < n_children; ++child) {
+        for (size_t child = 0; child < n_children; ++child)
             std::memcpy(values + child * codes.stride, codes.data + sample[child] * codes.stride, codes.stride);
-            if (codes.bias) biases_[child] = codes.bias[sample[child]];
-        }
         std::vector<uint8_t> labels(n_samples);
-        for (size_t step = 0; step < lloyd_steps; ++step) {
+        for (size_t step = 0;; ++step) {
+            for (size_t child = 0; codes.bias && child < n_children; ++child)
+                biases_[child] = kernels().bias(bytes_of(centroids_, child), codes.width);
+            if (step == lloyd_steps) return;
             route(codes, sample.data(), n_samples, labels.data());
-            sums_.assign(n_children * codes.width, 0);
-            size_t sizes[most_children] = {};
-            for (size_t i = 0; i < n_samples; ++i)
-                add_code(codes, sample[i], &sums_[labels[i] * codes.width]), ++sizes[labels[i]];
-            for (size_t child = 0; child < n_children; ++child)
-                if (sizes[child]) move_centroid(child, 1.0 / sizes[child], values + child * codes.stride);
+            move_centroids(codes, sample.data(), labels.data(), n_samples, values, n_children);
         }
-    }
-
-    void move_centroid(size_t child, double share, void* code) {
-        const size_t width = centroids_.width;
-        const double* sums = &sums_[child * width];
-        if (!centroids_.bias) {
-            for (size_t i = 0; i < width; ++i) static_cast<float*>(code)[i] = float(sums[i] * share);
-            return;
-        }
-        int8_t* bytes = static_cast<int8_t*>(code);
-        for (size_t i = 0; i < width; ++i) bytes[i] = int8_t(int32_t(sums[i] * share + 128.5) - 128);
-        biases_[child] = kernels().bias(bytes, width);
     }
 
     // The centroids take the lanes, so that the rows, which are many, need no packing.
@@ -220,7 +205,6 @@ private:
     Codes centroids_;
     std::vector<float> values_;
     std::vector<int32_t> biases_;
-    std::vector<double> sums_;
     std::vector<int16_t> scratch_;
     std::vector<LaneInts> packed_[most_children / panel_lanes];
     Panel panels_[most_children / panel_lanes] = {};

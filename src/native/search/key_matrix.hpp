@@ -31,12 +31,6 @@ inline const int8_t* bytes_of(const Codes& codes, size_t row) {
     return reinterpret_cast<const int8_t*>(codes.data + row * codes.stride);
 }
 
-inline void add_code(const Codes& codes, size_t row, double* sums) {
-    if (codes.bias) return kernels().add_bytes(bytes_of(codes, row), codes.width, sums);
-    const float* code = reinterpret_cast<const float*>(codes.data + row * codes.stride);
-    for (size_t i = 0; i < codes.width; ++i) sums[i] += code[i];
-}
-
 // Room for a packed panel: two bytes a coordinate for byte codes, four for floats.
 inline size_t panel_size(const Codes& codes) { return codes.bias ? codes.width / 2 + 4 : codes.width; }
 
