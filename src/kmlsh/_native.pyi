@@ -157,7 +157,7 @@ def split_rows(
 ) -> tuple[_Longs, _Numbers]:
     """A table's offsets and members. The radius is negative for kNN."""
 
-def settle_lists(
+def pick_finalists(
     filling: StoredRows,
     lists: NearestLists,
     beam: int,
@@ -165,7 +165,7 @@ def settle_lists(
     full: StoredRows | None,
     full_trusted: int,
 ) -> tuple[_Numbers, int]:
-    """Each row's finalists, and how many rows the walks looked at."""
+    """Each row's finalists, and how many rows refining looked at."""
 
 def measure_finalists(
     stored: StoredRows, rows: _Numbers, finalists: _Numbers, k: int, /

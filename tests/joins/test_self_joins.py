@@ -99,7 +99,7 @@ def test_a_mask_picks_queries_as_it_picks_rows():
 
 def test_rare_misses_do_not_price_trees_out(monkeypatch):
     monkeypatch.setattr(join_costs, "_tables_needed", lambda *given: 1 / (1 - given[-1]) ** 2)
-    low, usual, high = (join_costs._tables_before_walking([], None, m) for m in (0.1, 0.05, 0.01))
+    low, usual, high = (join_costs._tables_before_refining([], None, m) for m in (0.1, 0.05, 0.01))
     assert usual == pytest.approx(4 * low)
     assert 1.8 * usual < high < 2.3 * usual
 

@@ -31,7 +31,7 @@ def approximate(n_tables=1, *, pilot_tables=False, sketches=False, way="trees"):
         tables = 1 if pilot.costs.workload.self_join else n_tables
         return shape._replace(n_tables=tables, n_cells=pilot.n_cells)
 
-    def cheapest(planner, trial, sample, walks, clumped=False):
+    def cheapest(planner, trial, sample, refines, clumped=False):
         return (
             way
             if way == "trees"

@@ -152,9 +152,9 @@ def dedup(
 ) -> None:
     """Find groups of duplicates and near-duplicates.
 
-    Rows that a chain of pairs within the radius links are one group. Writes row, group (the number
+    Rows that are chained by pairs within the radius are one group. Writes row, group (the number
     of its first row), size, and keep, which is true for the first row of each group. Chains can
-    link distant rows, so to clean a table use kmlsh prune.
+    connect distant rows, so to clean a table use kmlsh prune.
 
     \b
     Examples:

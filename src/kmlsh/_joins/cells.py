@@ -101,7 +101,7 @@ class Ranking(NamedTuple):
 class NearestLists:
     """The nearest rows so far of every row; see nearest_lists.hpp.
 
-    They are filled by one ranking, which may have short codes, and settled by the `full` one.
+    They are filled by one ranking, which may have short codes, and ranked again by the `full` one.
     """
 
     def __init__(self, filling: Ranking, full: Ranking, k: int) -> None:
@@ -121,7 +121,7 @@ class NearestLists:
         self._run([_Share(cell, None, part.start, part.stop) for part in parts], True, workers)
 
     def finish(self, rows: Numbers) -> None:
-        """These rows neither search nor walk again."""
+        """These rows neither search again nor are refined."""
         if self._roles is None:
             self._roles = np.full(len(self._words), _ASKS, np.uint8)
         self._roles[rows], self._words[rows, 0] = _MET, FOR_GOOD
@@ -148,9 +148,9 @@ class NearestLists:
     def _native(self) -> _native.NearestLists:
         return _native.NearestLists(self._words, self._k, self._filling.trusted, self._enough_votes)
 
-    def _settled(self, rows: Numbers, beam: int) -> tuple[Numbers, int]:
+    def _finalists(self, rows: Numbers, beam: int) -> tuple[Numbers, int]:
         full = self._full_rows, self._full.trusted
-        return _native.settle_lists(self._rows, self._native(), beam, rows, *full)
+        return _native.pick_finalists(self._rows, self._native(), beam, rows, *full)
 
     def balls(self) -> Doubles:
         """Each row's k-th distance so far, in steps; the largest of them for a row without one."""
@@ -158,15 +158,15 @@ class NearestLists:
         balls = self._full.store.codec.metric.lengths(keys).astype(np.float64)
         return np.nan_to_num(balls, nan=float(np.fmax.reduce(balls, initial=0)))
 
-    def rehearse(self, rows: Numbers, beam: int, workers: Workers) -> tuple[Doubles, float]:
+    def try_out(self, rows: Numbers, beam: int, workers: Workers) -> tuple[Doubles, float]:
         """The distances that `graph` would give these rows, and how many others each looks at."""
 
-        def try_out(part: Numbers) -> tuple[Doubles, int]:
-            finalists, looks = self._settled(part, beam)
+        def measure(part: Numbers) -> tuple[Doubles, int]:
+            finalists, looks = self._finalists(part, beam)
             return _native.measure_finalists(self._rows, part, finalists, self._k)[0], looks
 
         parts = np.array_split(rows, min(workers.threads, 8))
-        distances, looks = zip(*workers.map(try_out, parts, brief=True), strict=True)
+        distances, looks = zip(*workers.map(measure, parts, brief=True), strict=True)
         return np.concatenate(distances), sum(looks) / len(rows)
 
     def graph(self, beam: int, workers: Workers) -> tuple[Doubles, Numbers]:
@@ -175,10 +175,10 @@ class NearestLists:
         parts = slices(len(order), max(1, 25_000 // k))
         finalists = np.empty((len(order), list_length(k)), np.uint32)
 
-        def settle(part: slice) -> None:
-            finalists[part] = self._settled(order[part], beam)[0]
+        def pick(part: slice) -> None:
+            finalists[part] = self._finalists(order[part], beam)[0]
 
-        workers.map(settle, parts, brief=True)
+        workers.map(pick, parts, brief=True)
         del self._words  # to make room for the result
         distances, ids = np.empty((len(order), k)), np.empty((len(order), k), np.uint32)
 

@@ -18,8 +18,8 @@ from kmlsh._tables.table import CellLists
 TRIAL_TABLES = 4
 _SAMPLED_QUERIES = 800
 _ROUTED_PAIRS = 100  # a row's comparisons with centroids, in one tree
-_CROWDED = 200  # neighbours a row
-_BEFORE_WALKING = 1.6  # times the misses allowed, which walks then bring under the target
+_DENSE = 200  # neighbours a row
+_BEFORE_REFINING = 1.6  # times the misses allowed, which refining then brings under the target
 _FORESEEN_MISSES, _RARE_MISSES_POWER = 0.05, 0.45  # a fifth of those takes about twice the time
 _PROBING_SURCHARGE = 1.35  # the pilot leaves out the lists of guests, and copying their codes
 _AXES_COST = 160  # for each entry of the covariance matrix
@@ -41,13 +41,13 @@ class JoinPlanner:
     def __init__(self, sampler: Sampler, pilot: Pilot) -> None:
         self.sampler, self.pilot = sampler, pilot
         self.question, self.recall = sampler.question, sampler.recall
-        self.codec, self.crowded = pilot.store.codec, pilot.costs.neighbours > _CROWDED
+        self.codec, self.dense = pilot.store.codec, pilot.costs.neighbours > _DENSE
         self.exact, self._spent = pilot.exact_shape(), 0.0
 
     def exact_is_as_cheap(self) -> bool:
         output, least = self.pilot.costs.output, TRIAL_TABLES * self._tree(cells.CELL_ROWS / 4)
         sampling = _SAMPLED_QUERIES * self.codec.pair_cost
-        # A crowd's pairs take as long to list either way, but trees merge or count them far sooner.
+        # Many pairs take as long to list either way, but trees merge or count them far sooner.
         return self.exact.cost - output <= min(output, least) + 2 * (least + sampling)
 
     def trial(self, made: list[CellLists], trees: Iterator[CellLists]) -> list[CellLists]:
@@ -58,17 +58,17 @@ class JoinPlanner:
         return tables
 
     def cheapest(
-        self, trial: Sequence[CellLists], sample: Sample, walks: bool, clumped: bool = False
+        self, trial: Sequence[CellLists], sample: Sample, refines: bool, clumped: bool = False
     ) -> Shape | str:
         """The shape of a probed table, or else "trees" or "exact"."""
         output = self.pilot.costs.output
-        trees, exact = self._trees(trial, sample, walks), (self.exact.cost - output) / 1.3
+        trees, exact = self._trees(trial, sample, refines), (self.exact.cost - output) / 1.3
         ways: list[tuple[float, Shape | str]] = [
             (trees + output, "trees"),
             (exact + output, "exact"),
         ]
-        # Only trees let a crowded row stop early, and zoom in on a clump.
-        if not (self.crowded or clumped) and trees + output > 2 * self.pilot.least_cost():
+        # Only trees let a row with many neighbours stop early, and zoom in on a clump.
+        if not (self.dense or clumped) and trees + output > 2 * self.pilot.least_cost():
             shape = self.pilot.best_shape(sample, self.question, self.recall)
             ways.append((_PROBING_SURCHARGE * shape.cost, shape))
         return min(ways, key=lambda way: way[0])[1]
@@ -79,7 +79,7 @@ class JoinPlanner:
         if not codec.narrow or dim < _SHORTEST_SHORTENED:
             return False
         axes = _AXES_COST * dim * min(dim, 1_000) / len(self.pilot.store)
-        return self._trees(trial, sample, walks=True) / 3 > axes + dim / 2 * codec.pair_cost
+        return self._trees(trial, sample, refines=True) / 3 > axes + dim / 2 * codec.pair_cost
 
     def joins_whole(self, n_rows: int, trial: Sequence[CellLists], sample: Sample) -> bool:
         """Whether all the pairs of a clump are fewer than those of the trees that it would need."""
@@ -90,26 +90,26 @@ class JoinPlanner:
         self._spent += self._tree(pairs_a_row(table))
         return self._spent < self.exact.cost
 
-    def walking_pays(self, looks: float, n_tables: int, excess: float, table: CellLists) -> bool:
+    def refining_pays(self, looks: float, n_tables: int, excess: float, table: CellLists) -> bool:
         """Whether it costs less than the tables that would remove `excess` times the misses."""
         further = max(n_tables, 4) * (float(excess**0.7) - 1)
         return looks * (10 + self.codec.width / 30) < further * self._tree(pairs_a_row(table))
 
-    def _trees(self, trial: Sequence[CellLists], sample: Sample, walks: bool) -> float:
+    def _trees(self, trial: Sequence[CellLists], sample: Sample, refines: bool) -> float:
         each = self._tree(float(np.mean([pairs_a_row(table) for table in trial])))
-        if not walks:
+        if not refines:
             return each * _tables_needed(trial, sample, self.recall)
-        return each * _tables_before_walking(trial, sample, 1 - self.recall)
+        return each * _tables_before_refining(trial, sample, 1 - self.recall)
 
     def _tree(self, pairs: float) -> float:
         return (pairs + _ROUTED_PAIRS) * self.codec.pair_cost + 120 + self.codec.width / 2
 
 
-def _tables_before_walking(trial: Sequence[CellLists], sample: Sample, allowed: float) -> float:
-    """The trial cannot see how well larger cells and walks find the last few misses."""
+def _tables_before_refining(trial: Sequence[CellLists], sample: Sample, allowed: float) -> float:
+    """The trial cannot see how well larger cells and refining find the last few misses."""
     seen = max(allowed, _FORESEEN_MISSES)
     needed, usual = (
-        _tables_needed(trial, sample, 1 - _BEFORE_WALKING * m) for m in (allowed, seen)
+        _tables_needed(trial, sample, 1 - _BEFORE_REFINING * m) for m in (allowed, seen)
     )
     return min(needed, usual * float((seen / allowed) ** _RARE_MISSES_POWER))
 

@@ -23,7 +23,7 @@ from kmlsh._rows.store import Store
 from kmlsh._tables.search import Triples, sorted_rows
 from kmlsh._tables.table import CellLists
 
-_PAIRS_HELD, _PAIRS_A_ROW = 1 << 21, 16  # with more, rows are settled part by part
+_PAIRS_HELD, _PAIRS_A_ROW = 1 << 21, 16  # with more, rows are decided part by part
 _NONE = -1
 _DENSE, _MOST_SCANS = 2_000, 1_000  # rows within the radius of one; passes that may thin those
 
@@ -190,7 +190,7 @@ def _among_themselves(
             matches, measured = _choose(distinct.vectors, ranks[best], radii, goal, workers)
         elif cells is not None:
             join = _exact_within(cells, vectors[part], max(radii), goal.metric, workers)
-            matches, measured = list(_settle(join, ranks[best], radii, workers)), EXACT
+            matches, measured = list(_matches_by_radius(join, ranks[best], radii, workers)), EXACT
         for result, found in zip(results, matches, strict=True):
             result.rows[rows], result.distances[rows] = (
                 best[found.rows][groups],
@@ -203,14 +203,14 @@ def _among_themselves(
 def _choose(
     vectors: Matrix, ranks: Longs, radii: Sequence[float], goal: Goal, workers: Workers
 ) -> tuple[list[_Matches], Recall]:
-    """As `_settle`, with the recall at the widest radius. Dense places need a join for each."""
+    """The matches for each radius, and the widest one's recall. Dense rows need a join each."""
 
     def encode(rows: Longs | slice) -> Store:
         return Store.of(vectors[rows], goal.metric, workers)
 
     if not len(dense := dense_rows(len(vectors), encode, max(radii), _DENSE)):
         join, measured, _ = plan_pairs(vectors, max(radii), goal, workers)
-        return list(_settle(join, ranks, radii, workers)), measured
+        return list(_matches_by_radius(join, ranks, radii, workers)), measured
     if len(radii) > 1:
         each = [_choose(vectors, ranks, [radius], goal, workers) for radius in radii]
         return [found for (found,), _ in each], each[int(np.argmax(radii))][1]
@@ -218,7 +218,7 @@ def _choose(
     found.offer(_surely_dropped(encode(slice(None)), dense, ranks, radii[0]))
     rest = np.flatnonzero(found.rows == _NONE)
     join, measured, _ = plan_pairs(vectors[rest], radii[0], goal, workers)
-    (matches,) = _settle(join, ranks[rest], radii, workers)
+    (matches,) = _matches_by_radius(join, ranks[rest], radii, workers)
     found.rows[rest], found.distances[rest] = rest[matches.rows], matches.distances
     return [found], measured
 
@@ -242,7 +242,7 @@ def _surely_dropped(store: Store, dense: Longs, ranks: Longs, radius: float) -> 
             yield Triples(near[others], np.full(others.sum(), row), distances[others])
 
 
-def _settle(
+def _matches_by_radius(
     join: CellPairs, ranks: Longs, radii: Sequence[float], workers: Workers
 ) -> Iterator[_Matches]:
     """For each radius, each of the join's rows with its match, which is itself if it is kept."""
@@ -264,7 +264,7 @@ def _settle(
     def mask(rows: Longs) -> Mask:
         return np.bincount(rows, minlength=count) > 0
 
-    def settle(join: CellPairs, rows: Longs, found: _Matches, pairs: Triples | None) -> None:
+    def decide(join: CellPairs, rows: Longs, found: _Matches, pairs: Triples | None) -> None:
         """No kept row before these lies near any of them."""
         if pairs is not None:
             places = _native.first_kept(*pairs, join.radius)[turns[rows]]
@@ -276,16 +276,16 @@ def _settle(
             return
         # Kept rows lie apart, so few of them are near any later row.
         first, later = np.split(rows, [len(rows) // 8 + 1])
-        settle(join, first, found, listed(join, first))
+        decide(join, first, found, listed(join, first))
         found.offer(join.pairs(workers, mask(later), mask(first[found.rows[first] == _NONE])))
         later = later[found.rows[later] == _NONE]
-        settle(join, later, found, listed(join, later))
+        decide(join, later, found, listed(join, later))
 
     every_pair = listed(join, order)
     for radius in radii:
         found, narrowed = _Matches.none(count), replace(join, radius=radius)
         fewer = every_pair is None and radius < join.radius
-        settle(narrowed, order, found, listed(narrowed, order) if fewer else every_pair)
+        decide(narrowed, order, found, listed(narrowed, order) if fewer else every_pair)
         kept = found.rows == _NONE
         found.rows[kept], found.distances[kept] = np.flatnonzero(kept), 0
         yield found

@@ -99,9 +99,9 @@ def radius_groups(
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Groups:
-    """Near-duplicate groups: rows that chains of pairs within `radius` link. No pair is held.
+    """Near-duplicate groups: rows that chains of pairs within `radius` connect. No pair is held.
 
-    `recall` is that of the pairs. A missed pair splits a group only if no other chain links it.
+    `recall` is that of the pairs. A missed pair splits a group only if no other chain connects it.
     """
     radius, goal = check_radius(radius), Goal.checked(recall, metric, seed)
     with Workers(threads, progress) as workers:

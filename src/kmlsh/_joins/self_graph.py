@@ -29,7 +29,7 @@ from kmlsh._tables.table import CellLists
 
 _CELL_ROWS_A_NEIGHBOUR = 10
 _RANKING_SHARE = 0.1  # of the misses allowed, that ranking by codes may cause
-_SHORTENING_SHARE = 0.3  # and by short codes, before walks mend most of that
+_SHORTENING_SHARE = 0.3  # and by short codes, before refining mends most of that
 _BEAMS = (18, 15, 12, 10, 8, 6, 5, 4, 3, 2)
 
 
@@ -136,7 +136,7 @@ def _add_trees(
     k, allowed = int(steering.counts[0]), 1 - planner.recall
 
     def misses(beam: int) -> tuple[float, float]:
-        distances, looks = lists.rehearse(steering.own_rows, beam, workers)
+        distances, looks = lists.try_out(steering.own_rows, beam, workers)
         shares = count_nearest_found(steering.radii, distances) / k
         return misses_shown(shares, steering.counts, steering.weights), looks
 
@@ -158,7 +158,7 @@ def _add_trees(
             history = number + 30 * started  # misses then fall as slowly as after so many trees
             lost = lists.shortened * allowed / 2  # no table mends what short codes drop
             excess = (plain - lost) / (allowed - lost)
-            if beam and planner.walking_pays(looks, history, excess, table):
+            if beam and planner.refining_pays(looks, history, excess, table):
                 return beam
         if not planner.affords_more_than(table):
             break

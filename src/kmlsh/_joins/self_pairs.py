@@ -79,7 +79,7 @@ def _approximate(
     trees = split_tables(store, 0, radius, seed, workers)
     workers.stage = "Making table 1"
     tables, judge, workers.stage = [next(trees)], None, "Planning"
-    if sampler.share_with_any <= _DENSE_SHARE and not planner.crowded:
+    if sampler.share_with_any <= _DENSE_SHARE and not planner.dense:
         judge = judges.by_first_table(store, radius, tables[0], recall, rng, workers)
         if judge is None:
             trees, judge = judges.by_planted_rows(store, radius, recall, seed, rng, workers)
@@ -110,7 +110,7 @@ def _approximate(
     workers.stage = "Planning"
     if len(steering := sampler.steering()[0]) >= FEW_QUERIES:
         trial = planner.trial(tables, trees)
-        if isinstance(way := planner.cheapest(trial, steering, walks=False), Shape):
+        if isinstance(way := planner.cheapest(trial, steering, refines=False), Shape):
             return _probed(way, radius, steering, planner, workers)
         trees = chain(trial[len(tables) :], trees)
         judge = None if way == "exact" else Judge(steering)

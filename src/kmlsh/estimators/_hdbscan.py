@@ -165,8 +165,8 @@ class HDBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
         check_is_fitted(self)
         (left, right, lengths), count = self._edges, len(self._rows)
         short = lengths < check_radius(cut_distance, "cut_distance")
-        links = coo_matrix((np.ones(short.sum()), (left[short], right[short])), (count, count))
-        groups, labels = connected_components(links, directed=False)[1], self.labels_.copy()
+        edges = coo_matrix((np.ones(short.sum()), (left[short], right[short])), (count, count))
+        groups, labels = connected_components(edges, directed=False)[1], self.labels_.copy()
         labels[self._finite] = _numbered(groups, np.bincount(groups)[groups] >= min_cluster_size)
         return labels
 

@@ -36,18 +36,18 @@ class Hierarchy:
 
     @classmethod
     def condensed(cls, edges: Edges, min_size: int) -> "Hierarchy":
-        """Links rows by ascending length. A set becomes a cluster when it reaches `min_size`."""
-        count, links = len(edges.lengths) + 1, _native.linkage(edges.left, edges.right)
+        """Merges rows by ascending length. A set becomes a cluster when it reaches `min_size`."""
+        count, merges = len(edges.lengths) + 1, _native.linkage(edges.left, edges.right)
         pairs, sizes, nodes = (
-            links[:, :2],
-            np.r_[np.ones(count, np.int64), links[:, 2]],
+            merges[:, :2],
+            np.r_[np.ones(count, np.int64), merges[:, 2]],
             np.arange(2 * count - 1),
         )
         with np.errstate(divide="ignore", over="ignore"):
             densities = np.r_[np.zeros(count), 1 / edges.lengths]
         large, above = sizes >= min(min_size, count), nodes.copy()
         above[pairs] = nodes[count:, None]
-        # A link with one large side continues that side's cluster. Other large ones start theirs.
+        # A merge with one large side continues that side's cluster. Other large ones start theirs.
         below, continues = nodes.copy(), large[pairs].sum(axis=1) == 1
         below[count:][continues] = pairs[continues][large[pairs[continues]]]
         cluster_of = (np.cumsum(large & (below == nodes)) - 1)[roots_of(below.astype(np.uint32))]

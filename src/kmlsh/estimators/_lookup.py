@@ -16,7 +16,7 @@ from kmlsh.estimators._conventions import Settings
 
 @dataclass(frozen=True)
 class Lookup:
-    """An index of the distinct rows only, so that no query scans a crowd of copies."""
+    """An index of the distinct rows only, so that no query scans a group of copies."""
 
     index: Index
     copies: Distinct

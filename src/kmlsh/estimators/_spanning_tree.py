@@ -1,6 +1,6 @@
-"""HDBSCAN's spanning tree: the kNN graph's, with the links added that no row's list has.
+"""HDBSCAN's spanning tree: the kNN graph's, with the edges added that no row's list has.
 
-Those lie between groups of over k rows, which the graph leaves apart or links by a detour.
+Those lie between groups of over k rows, which the graph leaves apart or joins by a detour.
 """
 
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ from kmlsh.estimators._hierarchy import Edges, Hierarchy
 _EXTRA_NEIGHBOURS = 15  # beyond the core's, for the edges between dense places
 _EXACT_PAIRS = 2e10  # that one round of joining may compare
 _GATHERING = 64  # comparisons, which take as long as it does to fetch a row for them
-_WALKS = 4  # from side to side, where not every row can ask
+_HOPS = 4  # from side to side, where not every row can ask
 _SMALLEST = 5e-324  # SciPy takes a length of 0 for no edge
 
 
@@ -42,25 +42,25 @@ def spanning_tree(
             break
         k = min(4 * k, count - 1)
         check_result_size(count * k, 40, "lower alpha")
-    workers.stage = "Linking rows"
+    workers.stage = "Spanning the rows"
     lengths, measured = graph.distances, graph.recall
     lengths /= alpha
     listed_up_to = lengths[:, -1].copy()
-    for floor in cores[:, None], cores[graph.ids], _SMALLEST:
-        np.maximum(lengths, floor, out=lengths)
-    links = csr_matrix(
+    for least in cores[:, None], cores[graph.ids], _SMALLEST:
+        np.maximum(lengths, least, out=lengths)
+    adjacency = csr_matrix(
         (lengths.ravel(), graph.ids.ravel(), np.arange(count + 1) * k), (count, count)
     )
     del graph, lengths
     tree, store = (
-        minimum_spanning_tree(links, overwrite=True),
+        minimum_spanning_tree(adjacency, overwrite=True),
         Store.of(vectors, goal.metric, workers),
     )
 
-    def with_links(tree: Any, left: Longs, right: Longs, distances: Doubles) -> Any:
+    def with_edges(tree: Any, left: Longs, right: Longs, distances: Doubles) -> Any:
         reach = np.maximum.reduce([distances / alpha, cores[left], cores[right]]) + _SMALLEST
         new = np.unique(left * count + right, return_index=True)[1]
-        old = tree.tocoo()  # SciPy would add up the lengths of a link that is given twice
+        old = tree.tocoo()  # SciPy would add up the lengths of an edge that is given twice
         new = new[
             ~np.isin(left[new] * count + right[new], old.row.astype(np.int64) * count + old.col)
         ]
@@ -70,11 +70,11 @@ def spanning_tree(
 
     while (components := connected_components(tree, directed=False))[0] > 1:
         workers.stage = f"Joining {components[0]:,} components"
-        tree = with_links(tree, *_bridges(store, components[1], workers))
+        tree = with_edges(tree, *_bridges(store, components[1], workers))
     workers.stage = "Checking splits"
     hierarchy = Hierarchy.condensed(_ascending(tree), k + 1)
     if shortcuts := list(_shortcuts(store, hierarchy, listed_up_to, alpha, workers)):
-        tree = with_links(tree, *map(np.concatenate, zip(*shortcuts, strict=True)))
+        tree = with_edges(tree, *map(np.concatenate, zip(*shortcuts, strict=True)))
     return _ascending(tree), measured
 
 
@@ -104,11 +104,11 @@ def _shortcuts(
         if not len(asking):
             continue
         most = int(budget / 4 / len(others)) - _GATHERING
-        if most < _WALKS:
+        if most < _HOPS:
             return
-        turns = [others] if len(asking) <= most else [others, asking] * (_WALKS // 2)
+        turns = [others] if len(asking) <= most else [others, asking] * (_HOPS // 2)
         if len(turns) > 1:
-            asking = rng.choice(asking, most // _WALKS, replace=False)
+            asking = rng.choice(asking, most // _HOPS, replace=False)
         for others in turns:
             budget -= (len(asking) + _GATHERING) * len(others)
             found = _nearest_among(store, asking, others, workers)
@@ -120,18 +120,18 @@ def _shortcuts(
 def _bridges(store: Store, labels: Matrix, workers: Workers) -> Edges:
     """For each component but the largest, its nearest pair with another.
 
-    Every row asks if that is affordable. Otherwise some do, and each pair walks from side to side.
+    Every row asks if that is affordable. Otherwise some do, and each pair hops from side to side.
     """
     sizes = np.bincount(labels)
     order = np.argsort(labels, kind="stable")
     asking = np.flatnonzero(labels != sizes.argmax())
     share = _EXACT_PAIRS / float(((len(labels) - sizes[labels[asking]]) * 1.0).sum())
     if share < 1:
-        some = np.random.default_rng(0).random(len(labels)) < share / _WALKS
+        some = np.random.default_rng(0).random(len(labels)) < share / _HOPS
         some[order[np.cumsum(sizes) - 1]] = True
         asking = asking[some[asking]]
     found = []
-    for _ in range(1 if share >= 1 else _WALKS):
+    for _ in range(1 if share >= 1 else _HOPS):
         distances, others = np.full(len(labels), np.inf), np.zeros(len(labels), np.int64)
         _nearest_outside(
             store,

@@ -2,7 +2,7 @@
 #include "bind/arrays.hpp"
 #include "join/edges.hpp"
 #include "join/pairs_within.hpp"
-#include "join/settling.hpp"
+#include "join/finalists.hpp"
 #include "join/splitting.hpp"
 
 namespace kmlsh {
@@ -96,23 +96,23 @@ void require_stored(const Searcher& all, const Indices& rows, bool or_none = fal
     if (std::any_of(rows.data(), rows.data() + rows.size(), outside)) damaged();
 }
 
-nb::tuple settle(const Searcher& all, const HeldLists& held, size_t beam, Indices rows, const Searcher* full,
+nb::tuple pick_finalists(const Searcher& all, const HeldLists& held, size_t beam, Indices rows, const Searcher* full,
                  int32_t full_trusted) {
     require(!full || (full->stored.codes.bias && full->stored.codes.rows == all.stored.codes.rows), "the full codes do not fit");
     const NearestLists lists = held.view(all);
     const size_t count = rows.size();
-    ListSettler settler(all, lists, beam, full, full_trusted);
+    FinalistPicker picker(all, lists, beam, full, full_trusted);
     std::vector<uint32_t> finalists(count * lists.length);
     {
         Unlocked unlocked;
         require_stored(all, rows);
         for (size_t i = 0; i < count; ++i) {
             lists.prefetch(rows.data()[std::min(i + 2, count - 1)]);
-            settler.prefetch(rows.data()[std::min(i + 1, count - 1)]);
-            settler.settle(rows.data()[i], &finalists[i * lists.length]);
+            picker.prefetch(rows.data()[std::min(i + 1, count - 1)]);
+            picker.pick(rows.data()[i], &finalists[i * lists.length]);
         }
     }
-    return nb::make_tuple(to_numpy(std::move(finalists), lists.length), settler.n_looked_at);
+    return nb::make_tuple(to_numpy(std::move(finalists), lists.length), picker.n_looked_at);
 }
 
 nb::tuple measure(const Searcher& all, Indices rows, Indices finalists, size_t k) {
@@ -188,7 +188,7 @@ void bind_join(nb::module_& module) {
     nb::class_<HeldLists>(module, "NearestLists")
         .def(nb::init<Array<uint64_t>, size_t, int32_t, uint64_t>(), "words"_a.noconvert(), "k"_a, "trusted"_a, "enough_votes"_a);
     module.def("split_rows", split_rows);
-    module.def("settle_lists", settle, "filling"_a, "lists"_a, "beam"_a, "rows"_a, "full"_a.none(), "full_trusted"_a);
+    module.def("pick_finalists", pick_finalists, "filling"_a, "lists"_a, "beam"_a, "rows"_a, "full"_a.none(), "full_trusted"_a);
     module.def("measure_finalists", measure);
     module.def("narrow_steps", narrow_steps);
     nb::class_<Share>(module, "Share")

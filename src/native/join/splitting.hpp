@@ -36,7 +36,7 @@ private:
 
     struct Crowding {
         size_t cell_rows = 0;            // several times the neighbours that a row has
-        std::optional<uint32_t> centre;  // of a crowd that lies among rows with none
+        std::optional<uint32_t> centre;  // of a clump that lies among rows with none
     };
 
     void split(const View& view, const uint32_t* rows, size_t count, int depth) {
@@ -79,7 +79,7 @@ private:
         return true;
     }
 
-    // A crowd needs one large cell, and the rows around it do not. Its border differs from table to table.
+    // A clump needs one large cell, and the rows around it do not. Its border differs from table to table.
     bool split_off(uint32_t centre, const View& view, const uint32_t* rows, size_t count, int depth) {
         const double steps = radius_in_steps(view) * (1.2 + lots_.below(64) / 128.0) + std::sqrt(view.codes.width);
         std::vector<int32_t> keys(count + block_rows);
@@ -136,7 +136,7 @@ private:
             n_true += comparison.true_distance(id(row), id(other)) <= radius_;
         }
         Crowding crowding{std::min(6 * count * (n_hits - 2) / (panel_lanes * routed_at_once) * n_true / n_checked, count), {}};
-        // In a tight crowd, the same few lanes hit every row that any of them hits.
+        // In a clump, the same few lanes hit every row that any of them hits.
         uint32_t any = 0;
         for (size_t i = 0; i < hits_.count; ++i) any |= hits_.lanes[i];
         const size_t n_lanes = __builtin_popcount(any);

@@ -48,19 +48,19 @@ private:
     std::vector<int32_t> keys_;
 };
 
-// With a `beam`, a row that is not finished first *walks*: it keeps so many of the nearest rows that
+// With a `beam`, a row that is not finished is first *refined*: it keeps so many of the nearest rows that
 // it has seen, and looks at all that their lists hold. That finds most of what tables have missed.
-// Where short codes filled the lists, a walk keeps more rows, and the `full` codes rank them again.
-class ListSettler {
+// Where short codes filled the lists, refining keeps more rows, and the `full` codes rank them again.
+class FinalistPicker {
 public:
-    ListSettler(const Searcher& filling, const NearestLists& lists, size_t beam, const Searcher* full, int32_t full_trusted)
+    FinalistPicker(const Searcher& filling, const NearestLists& lists, size_t beam, const Searcher* full, int32_t full_trusted)
         : lists_(lists), beam_(filling.stored.codes.bias ? beam : 0),
           first_(filling, lists.trusted, std::max(lists.length + (full && beam ? lists.length / 2 : 0), beam_)),
-          seen_(n_slots), walked_(n_slots), candidates_(beam_ * lists.length + first_.length) {
+          seen_(n_slots), expanded_(n_slots), candidates_(beam_ * lists.length + first_.length) {
         if (full) second_.emplace(*full, full_trusted, lists.length);
     }
 
-    // What the walk of a row will read first, once its own list is in the cache.
+    // What refining a row will read first, once its own list is in the cache.
     void prefetch(uint32_t row) {
         if (!beam_ || lists_.finished(row)) return;
         const uint64_t* list = lists_.entries(row);
@@ -69,9 +69,9 @@ public:
     }
 
     // Writes as many entries as a list has, the last of them perhaps `no_finalist`.
-    void settle(uint32_t row, uint32_t* finalists) {
+    void pick(uint32_t row, uint32_t* finalists) {
         first_.start(lists_.entries(row), lists_.length);
-        if (beam_ && !lists_.finished(row)) walk(row);
+        if (beam_ && !lists_.finished(row)) refine(row);
         if (second_) rank_again(row);
         OwnList& own = second_ ? *second_ : first_;
         const uint64_t* list = own.entries();
@@ -92,14 +92,14 @@ private:
         return std::exchange(slots[row * 2654435761u >> 21], turn | row) != (turn | row);
     }
 
-    void walk(uint32_t row) {
+    void refine(uint32_t row) {
         const uint64_t turn = ++turns_ << 32, *list = first_.entries();
         first_sight(seen_, turn, row);
         for (size_t i = 0; i < lists_.length; ++i) first_sight(seen_, turn, uint32_t(list[i]));
         for (int round = 0; round < most_rounds; ++round) {
             steps_.clear();
             for (size_t i = 0; i < beam_ && list[i] != vacant; ++i)
-                if (first_sight(walked_, turn, first_.checked(list[i]))) steps_.push_back(list[i]), lists_.prefetch(steps_.back());
+                if (first_sight(expanded_, turn, first_.checked(list[i]))) steps_.push_back(list[i]), lists_.prefetch(steps_.back());
             size_t count = 0;
             for (const uint32_t step : steps_) {
                 const uint64_t* theirs = lists_.entries(step);
@@ -125,7 +125,7 @@ private:
     OwnList first_;
     std::optional<OwnList> second_;
     uint64_t turns_ = 0;
-    std::vector<uint64_t> seen_, walked_;
+    std::vector<uint64_t> seen_, expanded_;
     std::vector<uint32_t> steps_, candidates_;
 };
 
