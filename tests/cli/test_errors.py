@@ -17,7 +17,7 @@ def bad_files(kmlsh, files):
     Index.build(x, recall=1, names=map(str, range(200))).save("named.kmlsh")
     Path("cut.kmlsh").write_bytes(Path("i.kmlsh").read_bytes()[:-100])
     Path("cut.npy").write_bytes(Path("x.npy").read_bytes()[:-100])
-    Path("empty.kmlsh").touch()
+    Path("empty.kmlsh").touch(), Path("zero.parquet").touch()
     Path("cell.csv").write_text("x,y\n1,2\n3,4\n5,6\n7,oops\n")
     Path("ids.txt").write_text("1\nseven\n")
     Path("link.csv").symlink_to("x.csv")
@@ -82,6 +82,9 @@ def contents():
         ("join parts -k 1 --workers 1 -o out.csv", 2, "Parquet parts"),
         ("join parts --workers 1 -o out", 2, "--radius R or -k K"),
         ("join x.npy -k 1 --workers 1 -o out", 2, "x.npy is a file"),
+        ("join x.csv -k 1 --columns p1 --columns p2", 2, "--columns can be given only once"),
+        ("join x.csv -k 1 --quoting single", 1, "--quoting must be one of"),
+        ("prune zero.parquet -r 0 -o out.parquet", 1, "zero.parquet: the file is empty"),
         ("jion", 2, "jion"),
     ],
 )

@@ -23,12 +23,14 @@ def parts(kmlsh, files):
 
 
 def test_a_folder_is_joined_on_a_local_cluster(kmlsh, parts):
+    Path("parts/notes.csv").write_text("x,y\n1,2\n")
     done = kmlsh("join parts/ -r 0.1 --metric cosine --recall 1 --columns good --workers 1 -o out/")
     assert done.status == 0, done.err
     pairs = pq.read_table("out").to_pydict()
     expected = np.argwhere(np.triu(cdist(parts, parts, "cosine") <= 0.1, 1))
     assert sorted(zip(pairs["left"], pairs["right"], strict=True)) == list(map(tuple, expected))
     assert pairs["right_name"] == [f"x{row}" for row in pairs["right"]]
+    assert "2 parts; passed over notes.csv" in done.err
     assert f"{len(expected):,} pairs among 200 rows" in done.err
 
 

@@ -184,3 +184,41 @@ def test_misuse_changes_nothing(kmlsh, table, flags, words):
 def test_the_input_is_replaced_only_when_asked(kmlsh, table):
     kmlsh("prune t.parquet -r 0.3 -o t.parquet --overwrite-input")
     assert pq.read_table("t.parquet").to_pylist() == table.take(KEPT).to_pylist()
+
+
+def test_every_against_and_by_counts(kmlsh, table):
+    pq.write_table(table[:1], "a.parquet"), pq.write_table(table[2:4], "b.parquet")
+    kmlsh("prune t.parquet --against a.parquet --against b.parquet -r 0 -o c.csv --dropped d.csv")
+    assert read_vectors("c.csv").names == [TITLES[row] for row in (1, 4, 5)]
+    matches = pd.read_csv("d.csv")[["row", "match", "match_file"]].to_numpy().tolist()
+    assert matches == [[0, 0, "a.parquet"], [2, 0, "b.parquet"], [3, 1, "b.parquet"]]
+    assert "0 rows dropped" in kmlsh("prune t.parquet -r 0.3 --by stars --by shop").err
+    assert "2 rows dropped" in kmlsh("prune t.parquet -r 0.3 --by shop --by price").err
+
+
+@pytest.mark.parametrize("kind", ["parquet", "arrow", "csv", "jsonl", "npy"])
+def test_a_batch_without_rows_passes_through(kmlsh, table, kind):
+    kmlsh("build t.parquet -o i.kmlsh")
+    kmlsh(f"prune t.parquet --against t.parquet -r 0 -o none.{kind}")
+    for line in (
+        *(f"prune {{}} -r 0 --dropped d.csv -o again.{other}" for other in (kind, "pq", "tsv")),
+        "prune {} -r 0 --against t.parquet --standardize",
+        "prune t.parquet -r 0 --against {} -o all.csv",
+        "add i.kmlsh {}",
+        "search i.kmlsh {} -k 2",
+        "search i.kmlsh {} -r 2",
+        "join {} t.parquet -k 2",
+        "join {} t.parquet -r 2",
+    ):
+        done = kmlsh(line.format(f"none.{kind}"))
+        assert (done.rows, f"warning: none.{kind}" in done.err) == ([], True), line
+    assert len(read_vectors("all.csv").vectors) == 6
+    if kind in ("parquet", "arrow", "csv"):
+        assert pq.read_schema("again.pq").names == table.column_names
+
+
+def test_what_may_be_a_loss_is_said_even_when_quiet(kmlsh):
+    np.save("x.npy", np.r_[np.zeros((3, 4)), np.eye(4)].repeat(2, axis=0))
+    assert "zero vectors are 5 of" in kmlsh("prune x.npy --similarity 0.99 -q").err
+    assert "zero vectors are 5 of" in kmlsh("dedup x.npy -r 0 -q").err
+    assert "nearly all rows are dropped: 13 of 14" in kmlsh("prune x.npy -r 5 -q").err

@@ -82,9 +82,29 @@ def test_search_by_name(kmlsh, files):
     assert "'nobody'" in kmlsh("search i.kmlsh --name nobody").err
 
 
-def test_remove_names_the_row_that_went(kmlsh):
-    Path("t.csv").write_text("id,x,y\n2,0.5,1\n7,1.5,2\n9,2.5,3\n")
+def test_remove_asks_whether_a_number_is_a_name_or_an_id(kmlsh):
+    Path("t.csv").write_text("id,x,y\n1,0.5,1\n2,1.5,2\n3,2.5,3\n")
     kmlsh("build t.csv -o i.kmlsh")
-    said = kmlsh("remove i.kmlsh 2").err
-    assert "'9'" in said
-    assert "--name" in said
+    for _ in "while a row is named 2", "and once it is gone":
+        asked = kmlsh("remove i.kmlsh 2")
+        assert (asked.status, "--name 2" in asked.err, "--by-id" in asked.err) == (1, True, True)
+        kmlsh("remove i.kmlsh --name 2")
+    assert "0 is named '1'" in kmlsh("remove i.kmlsh 0").err
+    assert "2 is named '3'" in kmlsh("remove i.kmlsh 2 --by-id").err
+
+
+def test_every_list_of_rows_to_remove_counts(kmlsh, files):
+    kmlsh("build x.csv -o i.kmlsh")
+    for name, text in {"a": "1", "b": "2", "c": "x3", "d": "x4"}.items():
+        Path(name).write_text(text)
+    kmlsh("remove i.kmlsh --ids-from a --ids-from b --names-from c --names-from d")
+    assert Index.load("i.kmlsh").ids[:2].tolist() == [0, 5]
+
+
+@pytest.mark.parametrize("command", ["prune -r 0.1", "dedup -r 0.1", "join -k 1", "build -o i"])
+def test_a_lone_number_beside_text_is_no_embedding(kmlsh, command):
+    Path("t.csv").write_text("text,length\ncats,4\ntax law,7\nrain in Spain,13\n")
+    refused = kmlsh(f"{command} t.csv --metric cosine")
+    assert (refused.status, "--columns length" in refused.err) == (1, True)
+    assert "warning: t.csv: the only coordinate" in kmlsh(f"{command} t.csv -q").err
+    assert kmlsh(f"{command} t.csv --columns length -q").err == ""

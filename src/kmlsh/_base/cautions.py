@@ -8,7 +8,6 @@ import numpy as np
 from kmlsh._base.arrays import Longs, Matrix, slices
 
 _FEWEST_ROWS, _NEARLY_ALL = 10, 0.9
-_MOST_PLAIN_COLUMNS = 3  # with so few, the origin is a place like any other
 
 
 def caution(message: str) -> None:
@@ -19,11 +18,9 @@ def caution(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-def of_zero_copies(vectors: Matrix, copies: Longs, metric: str) -> None:
+def of_zero_copies(vectors: Matrix, copies: Longs) -> None:
     """`copies` are the rows that count as duplicates."""
-    if vectors.shape[1] <= _MOST_PLAIN_COLUMNS and metric != "cosine":
-        return
-    some = copies[vectors[copies, 0] == 0]
+    some = copies[~vectors[copies, :1].any(axis=1)]
     if count := sum(int((~vectors[some[p]].any(axis=1)).sum()) for p in slices(len(some), 4_096)):
         caution(
             f"zero vectors are {count:,} of the duplicates; if a zero vector stands for a missing "
@@ -31,9 +28,9 @@ def of_zero_copies(vectors: Matrix, copies: Longs, metric: str) -> None:
         )
 
 
-def of_pruning(vectors: Matrix, keep: Matrix, metric: str) -> None:
+def of_pruning(vectors: Matrix, keep: Matrix) -> None:
     dropped = np.flatnonzero(~keep)
-    of_zero_copies(vectors, dropped, metric)
+    of_zero_copies(vectors, dropped)
     if len(keep) >= _FEWEST_ROWS and len(dropped) >= _NEARLY_ALL * len(keep):
         caution(
             f"nearly all rows are dropped: {len(dropped):,} of {len(keep):,}; check that the "

@@ -106,10 +106,10 @@ def _chosen(
     if not kept or (len(kept) == 1 and len(places) < len(labels)):
         return list(range(len(labels))), ""  # one number beside text is hardly a vector
     doubts = []
-    if left := [texts[place] for place in sorted({*places} - {*kept})]:
+    if left := [texts[place] for place in sorted({*range(len(texts))} - {*kept})]:
         doubts.append(
-            f"of {name}, the columns {left!r:.200} are left out, as no coordinates; to use every "
-            f"column, pass np.asarray({name})"
+            f"of {name}, the columns {left!r:.200} are left out, as no coordinates; "
+            f"np.asarray({name}) would keep them"
         )
     odd = rules.suspected_ids(
         [texts[place] for place in kept], lambda place: wholes(kept[place]), at_start=not kept[0]

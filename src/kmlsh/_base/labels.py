@@ -13,7 +13,7 @@ from kmlsh._base.arrays import Doubles
 Wholes = Callable[[int], Doubles | None]  # a column's values by its place, if all are whole numbers
 
 _NAME = re.compile(
-    r"(.*[\W_])?(ids?|uu?id|guid|names?)|id[\W_].*|.*(?-i:[a-z](Id|ID|Name))|"
+    r"(.*[\W_])?(ids?|uu?id|guid|names?)|id[\W_].*|id\d+|.*(?-i:[a-z](Id|ID|Name))|"
     r"identifier|filename|rownames?|word|token|title|path|file|url|text",
     re.IGNORECASE,
 )
@@ -104,16 +104,22 @@ def suspected_ids(labels: Sequence[str], wholes: Wholes, *, at_start: bool) -> i
 
     `at_start` is whether the first coordinate is the table's first column.
     """
-    suspects = {}
+    suspects: dict[int, Doubles] = {}
     for place, label in enumerate(labels if len(labels) > 1 else ()):
-        if is_axis_label(label) or (place and not label) or (values := wholes(place)) is None:
+        is_passed = is_axis_label(label) if label else len(suspects) < place
+        if is_passed or (values := wholes(place)) is None:
             continue
         if len(values) < _FEWEST_ROWS_TO_SUSPECT:
             return None
         counts = values[0] in (0, 1) and (np.diff(values) == 1).all()
-        if counts and ((at_start and not place) or (label and not _MEASURE.search(label))):
+        is_no_chance = len(values) >= 2 * _FEWEST_ROWS_TO_SUSPECT and not _MEASURE.search(label)
+        if counts and ((at_start and not place) or (label and is_no_chance)):
             return place
-        if not _MEASURE.search(label) and _distinct(values) >= (0.5 if _is_large(values) else 1):
+        if _is_large(values):
+            is_distinct = _distinct(values) >= 0.5
+        else:
+            is_distinct = _distinct(values) == 1 and bool(label or not place)
+        if is_distinct and not _MEASURE.search(label):
             suspects[place] = values
     others = [place for place in range(len(labels)) if place not in suspects]
     if not suspects or not others:

@@ -51,7 +51,7 @@ def info(
         vectors, metric = index._compacted().store.vectors[:], Metric.named(index.metric)
         facts, lines = _index_facts(index), _index_lines(index)
     else:
-        found = inputs.read(file, reading, Run(quiet=True))
+        found = inputs.read(file, reading, Run(quiet=True), metric=metric)
         scaling = inputs.scaling_for(file, found, reading, Run(quiet=True))
         vectors, facts = inputs.scaled(found, scaling).vectors, _file_facts(found)
         lines = [
@@ -168,7 +168,7 @@ def report(
             asked = inputs.matched_to_index(queries, asked, file, index, reading, run)
     else:
         found, asked = inputs.with_second(
-            file, inputs.read(file, reading, run), queries, reading, read_second, run
+            file, inputs.read(file, reading, run, metric=metric), queries, reading, read_second, run
         )
         plan = replace(shape, tables=shape.tables or _REPORT_TABLES).options()
         if recall is not None:

@@ -34,6 +34,15 @@ class Command(TyperCommand):
         with contextlib.suppress(BrokenPipeError):
             super().invoke(ctx)
 
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """The last of a repeated flag wins, but of files and columns all would be meant."""
+        given = self.make_parser(ctx).parse_args(list(args))[2]
+        for option in given:
+            is_lost = option.metavar in ("FILE", "COLUMN", "LIST", "RULE") and not option.multiple
+            if is_lost and given.count(option) > 1 and "-o" not in option.opts:
+                raise Misuse(f"{option.opts[-1]} can be given only once")
+        return super().parse_args(ctx, args)
+
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         return [*(str(argument.metavar) for argument in self._arguments()), "[OPTIONS]"]
 

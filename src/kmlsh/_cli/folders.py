@@ -69,6 +69,7 @@ def join_parts(
             progress=run.progress,
             read_options=reading.options(),
         )
+    run.note(f"{folder}: {'; '.join(joined.notes)}")
     outcome = f"{counted(joined.n_pairs, 'pair')} among {counted(joined.n_rows, 'row')}"
     run.finish(f"{output.path}: {outcome}", joined.recall)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -18,7 +19,7 @@ from kmlsh._cli.inputs import Reading
 from kmlsh._cli.messages import Failure, Misuse, about, warn
 from kmlsh._cli.outputs import Batch, Named, Output, check_destination, writing
 from kmlsh._files.errors import counted, listing, quote
-from kmlsh._recall.estimate import EXACT
+from kmlsh._recall.estimate import EXACT, UNMEASURED
 from kmlsh._rows.metric import Metric
 
 _HITS_AT_A_TIME = 1 << 22
@@ -61,7 +62,7 @@ def build(
     flags.refuse_both(radius, k)
     shape.refuse_with({"--recall": recall, "--radius": radius, "-k": k, "--queries": queries})
     check_destination(output, file, queries)
-    found = inputs.read(file, reading, run)
+    found = inputs.read(file, reading, run, metric=metric)
     sample = inputs.read_matching(file, found, queries, reading, read_second, run)
     scaling = inputs.scaling_for(file, found, reading, run)
     with about(file):
@@ -131,7 +132,7 @@ def search(
             own = np.array(_ids_named(index, names or []))
         asked = VectorFile(index.vectors(own), index.names(own), rows=own)
     else:
-        asked = inputs.read(queries, reading, run)
+        asked = inputs.read(queries, reading, run, may_be_empty=True)
         asked = inputs.matched_to_index(queries, asked, index_file, index, reading, run)
     if not len(index):
         raise Failure(f"{index_file}: the index is empty; add rows with kmlsh add")
@@ -141,7 +142,9 @@ def search(
         # The library can only suspect a low recall. Here it is measured.
         warnings.simplefilter("ignore", RecallWarning)
         recall = index.recall
-        if recall is None or not recall.exact:
+        if not len(asked.vectors):
+            recall = UNMEASURED
+        elif recall is None or not recall.exact:
             recall = index.measure_recall(asked.vectors, radius=radius, k=k, progress=run.progress)
         elif recall.value is None:  # at the radius that it was built for, no row had a neighbour
             recall = EXACT
@@ -179,6 +182,9 @@ def _hits(
         }
 
     named = index.names([]) is not None
+    if not len(asked.vectors):
+        yield batch(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+        return
     if k is not None:
         for part in slices(len(asked.vectors), max(1, _HITS_AT_A_TIME // k)):
             count = min(k + 1, len(index)) if stored else k
@@ -220,12 +226,16 @@ def add(
       kmlsh add index.kmlsh more.csv -o larger.kmlsh
     """
     with _changing(index_file, output, [file], run) as index:
-        found = inputs.read(file, reading, run)
+        found = inputs.read(file, reading, run, may_be_empty=True)
         found = inputs.matched_to_index(file, found, index_file, index, reading, run)
         with about(file):
             ids = index.add(found.vectors, names=found.names, progress=run.progress)
-    span = f"id {ids[0]}" if len(ids) == 1 else f"ids {ids[0]} to {ids[-1]}"
-    _finish_change(f"added {counted(len(ids), 'row')} ({span})", output or index_file, index, run)
+    span = (
+        "".join(f" (id {only})" for only in ids)
+        if len(ids) < 2
+        else f" (ids {ids[0]} to {ids[-1]})"
+    )
+    _finish_change(f"added {counted(len(ids), 'row')}{span}", output or index_file, index, run)
 
 
 def remove(
@@ -237,11 +247,15 @@ def remove(
         flag("--name", value="NAME", help="Remove every row of this name. May be repeated."),
     ] = None,
     ids_from: Annotated[
-        str | None, flag("--ids-from", value="FILE", help="Ids, one a line; - is standard input.")
+        list[str] | None,
+        flag("--ids-from", value="FILE", help="Ids, one a line; - is standard input."),
     ] = None,
     names_from: Annotated[
-        str | None, flag("--names-from", value="FILE", help="Names, one a line.")
+        list[str] | None, flag("--names-from", value="FILE", help="Names, one a line.")
     ] = None,
+    by_id: Annotated[
+        bool, flag("--by-id", help="The numbers are ids, though rows have such numbers as names.")
+    ] = False,
     output: SaveAs = None,
     run: Run,
 ) -> None:
@@ -257,14 +271,15 @@ def remove(
     """
     if not (ids or names or ids_from or names_from):
         raise Misuse("say which rows to remove: ids, --name, --ids-from or --names-from")
-    doomed = {*(ids or ()), *(_listed_ids(ids_from) if ids_from else ())}
-    listed_names = [name for _, name in inputs.read_lines(names_from)] if names_from else []
-    with _changing(index_file, output, [ids_from, names_from], run) as index, about(index_file):
-        by_id = sorted(doomed)
+    doomed = {*(ids or ()), *(number for path in ids_from or () for number in _listed_ids(path))}
+    listed_names = [name for path in names_from or () for _, name in inputs.read_lines(path)]
+    lists = [*(ids_from or ()), *(names_from or ())]
+    with _changing(index_file, output, lists, run) as index, about(index_file):
+        numbers = sorted(doomed)
         doomed.update(_ids_named(index, [*(names or ()), *listed_names]))
         if huge := [number for number in doomed if not -(2**63) <= number < 2**63]:
             raise ValueError(f"the id {huge[0]} is not in the index")
-        _say_which(index, by_id, run)
+        _say_which(index, numbers, by_id, run)
         index.remove(sorted(doomed))
     _finish_change(f"removed {counted(len(doomed), 'row')}", output or index_file, index, run)
 
@@ -283,7 +298,7 @@ def _ids_named(index: Index, wanted: list[str]) -> list[int]:
     return [number for _, ids in index._snapshot.ids_named(wanted) for number in ids]
 
 
-def _say_which(index: Index, ids: list[int], run: Run) -> None:
+def _say_which(index: Index, ids: list[int], surely: bool, run: Run) -> None:
     """An id is a row's number, which is easily taken for a number in the table's own id column."""
     all_names = index.names(index.ids) if ids else None
     if all_names is None:
@@ -296,21 +311,22 @@ def _say_which(index: Index, ids: list[int], run: Run) -> None:
             )
         return
     named = list(zip(ids, index.names(ids) or [], strict=True))
+    spelt = {int(name) for name in all_names if re.fullmatch("0|[1-9][0-9]{0,18}", name)}
+    # Where the names count like the ids, a number may also be that of a row which is gone.
+    count_alike = all(map(str.isdigit, all_names)) and min(spelt, default=-1) in range(
+        max(ids) + len(index)
+    )
+    for number, name in () if surely else named:
+        if str(number) != name and (number in spelt or (count_alike and number)):
+            raise ValueError(
+                f"{number} may be a name, or the id of the row named {quote(name)}, as ids are row "
+                f"numbers from 0; pass --name {number} (or --names-from), or else --by-id"
+            )
     run.note(f"by id: {listing([f'{number} is named {quote(name)}' for number, name in named])}")
-    spelt = set(all_names)
-    if mistaken := [
-        number for number, name in named if str(number) != name and str(number) in spelt
-    ]:
-        run.note(
-            f"ids are row numbers from 0; the row named {mistaken[0]} is another, which "
-            "--name removes"
-        )
 
 
 @contextlib.contextmanager
-def _changing(
-    path: str, output: str | None, sources: list[str | None], run: Run
-) -> Iterator[Index]:
+def _changing(path: str, output: str | None, sources: list[str], run: Run) -> Iterator[Index]:
     """Yield the index, and save it if the block ends well."""
     with _locked(path):
         check_destination(output or path, *sources)

@@ -4,23 +4,27 @@ import os
 import shlex
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 
 from kmlsh import Index, VectorFile
 from kmlsh._base.checks import check_vectors
 from kmlsh._base.frames import in_order
+from kmlsh._base.labels import is_axis_label
 from kmlsh._cli.flags import READING, Run, flag, parse_group
-from kmlsh._cli.messages import Failure, Misuse, cause_of
+from kmlsh._cli.messages import Failure, Misuse, cause_of, warn
 from kmlsh._files import FORMATS, ReadError
 from kmlsh._files import reading as files
-from kmlsh._files.parts import is_several
+from kmlsh._files.errors import NoRows, quote
 from kmlsh._files.result import Options
 from kmlsh._index.building import DEFAULT_K
 from kmlsh._index.container import MAGIC
 from kmlsh._rows.metric import Metric
 from kmlsh._rows.scaling import Scaling
+
+if TYPE_CHECKING:
+    from kmlsh._files.writing.copying import Copy
 
 _DOMINANT_SPREAD = 5  # times that of a usual column; with less, a large share may be chance
 _SCALE_VALUES = 1 << 21
@@ -52,7 +56,8 @@ class Reading:
         _reading(
             "--key",
             "NAME",
-            "The array to take from a file of several; in JSON, the path of the rows.",
+            "The array to take from a file of several, or 'GROUP/*' for an array a row; in JSON, "
+            "the path of the rows.",
         ),
     ] = None
     header: Annotated[
@@ -65,6 +70,12 @@ class Reading:
         str | None, _reading("--delimiter", "CHAR", "Between fields; '\\t' is a tab, ' ' blanks.")
     ] = None
     decimal: Annotated[str | None, _reading("--decimal", "CHAR", "The decimal mark: . or ,")] = None
+    quoting: Annotated[
+        str | None,
+        _reading(
+            "--quoting", "NAME", 'Of a quote in a cell: double (""), backslash (\\") or none.'
+        ),
+    ] = None
     encoding: Annotated[
         str | None, _reading("--encoding", "NAME", "Of a text file, such as cp1251.")
     ] = None
@@ -87,9 +98,6 @@ class Reading:
         ),
     ] = False
 
-    def checked(self, also: Also = ()) -> Options:
-        return Options(**{k: v for k, v in self.options().items() if k != "format"}, also=also)
-
     def options(self) -> dict[str, Any]:
         """The keywords for `read_vectors`, without those that are left to it."""
         given = {name: value for name, value in vars(self).items() if value is not None}
@@ -107,15 +115,32 @@ def on_disk(path: str) -> str:
     return "/dev/stdin" if path == "-" else path
 
 
-def can_be_read_twice(path: str) -> bool:
-    return path != "-" and (os.path.isfile(path) or is_several(path) or not os.path.exists(path))
+def read(
+    path: str,
+    reading: Reading,
+    run: Run,
+    also: Also = (),
+    *,
+    metric: Metric | None = None,
+    copy: "Copy | None" = None,
+    may_be_empty: bool = False,
+) -> VectorFile:
+    """As it is in the file. `also` asks for further columns, each after its flag.
 
-
-def read(path: str, reading: Reading, run: Run, also: Also = ()) -> VectorFile:
-    """As it is in the file. `also` asks for further columns, each after its flag."""
+    Give `metric` for the rows that a command is about. `copy` gets the whole table.
+    """
     if is_index(path):
         raise Failure(f"{path} is an index, but a file of vectors is needed here")
-    found = files.read(on_disk(path), reading.format, reading.checked(also))
+    asked = {name: value for name, value in reading.options().items() if name != "format"}
+    try:
+        found = files.read(on_disk(path), reading.format, Options(**asked, also=also, copy=copy))
+    except NoRows as empty:
+        if not may_be_empty or empty.n_incomplete:
+            raise
+        warn(empty.with_flags())
+        return VectorFile(np.empty((0, empty.dim), np.float32))
+    if metric is not None and reading.columns is None:
+        _check_lone_column(path, found, metric)
     try:
         vectors = check_vectors(path, found.vectors)
     except ValueError as error:
@@ -125,6 +150,18 @@ def read(path: str, reading: Reading, run: Run, also: Also = ()) -> VectorFile:
         raise Failure(f"{error}{advice}") from None
     run.note(f"{path}: {found.describe()}")
     return replace(found, vectors=vectors)
+
+
+def _check_lone_column(path: str, found: VectorFile, metric: Metric) -> None:
+    """A table of texts that has no embeddings yet may well have one number, such as a length."""
+    if found.vectors.shape[1] > 1 or not found.columns:
+        return
+    lone = f"{path}: the only coordinate is the column {quote(found.columns[0])}"
+    advice = f"if that is meant, pass --columns {shlex.quote(found.columns[0])}"
+    if metric.unit_length:
+        raise Failure(f"{lone}, and by {metric} all numbers of one sign are alike; {advice}")
+    if (found.skipped or found.names) and not is_axis_label(found.columns[0]):
+        warn(f"{lone}, so the other columns have no say; {advice}")
 
 
 def uneven_scales(found: VectorFile) -> list[str]:
@@ -157,9 +194,11 @@ def scaled(found: VectorFile, scaling: Scaling | None) -> VectorFile:
     return found if scaling is None else replace(found, vectors=scaling.applied(found.vectors))
 
 
-def read_stored(path: str, reading: Reading, run: Run, also: Also = ()) -> VectorFile:
+def read_stored(
+    path: str, reading: Reading, metric: Metric, run: Run, also: Also = ()
+) -> VectorFile:
     """The rows that a command is about, standardized if that is asked for."""
-    found = read(path, reading, run, also)
+    found = read(path, reading, run, also, metric=metric)
     return scaled(found, scaling_for(path, found, reading, run))
 
 
@@ -170,12 +209,13 @@ def with_second(
     reading: Reading,
     own_flags: str | None,
     run: Run,
-    also: Also = (),
     *,
     scale_by_second: bool = False,
 ) -> tuple[VectorFile, VectorFile | None]:
     """Both files' rows on one scale, and with their columns in one order."""
-    other = read_matching(first, found, second, reading, own_flags, run, also)
+    other = read_matching(first, found, second, reading, own_flags, run)
+    if other is not None and not len(found.vectors):
+        found = replace(found, vectors=other.vectors[:0])
     deciding = (second, other) if second and other and scale_by_second else (first, found)
     scaling = scaling_for(*deciding, reading, run)
     return scaled(found, scaling), other and scaled(other, scaling)
@@ -188,18 +228,21 @@ def read_matching(
     reading: Reading,
     own_flags: str | None,
     run: Run,
-    also: Also = (),
+    **how: Any,
 ) -> VectorFile | None:
+    """`how` is for `read`."""
     if second is None:
         if own_flags is not None:
             raise Misuse("--read-second is given, but there is no second file")
         return None
-    other = read_second(second, reading, own_flags, run, also)
+    other = read_second(second, reading, own_flags, run, **how)
+    if not len(found.vectors):
+        return other
     return _matched(second, other, first, found.vectors.shape[1], found.columns, run)
 
 
 def read_second(
-    path: str, reading: Reading, own_flags: str | None, run: Run, also: Also = ()
+    path: str, reading: Reading, own_flags: str | None, run: Run, **how: Any
 ) -> VectorFile:
     """A command's second file of vectors, which --read-second may give flags of its own."""
     if own_flags is not None:
@@ -210,7 +253,7 @@ def read_second(
         if reading.standardize:
             raise Misuse("--standardize holds for both files, so it goes outside --read-second")
     try:
-        return read(path, reading, run, also)
+        return read(path, reading, run, **how)
     except ReadError as error:
         if own_flags is not None or reading == Reading():
             raise
@@ -231,6 +274,8 @@ def _matched(
     path: str, found: VectorFile, other: str, dim: int, columns: tuple[str, ...], run: Run
 ) -> VectorFile:
     """`found` as it compares with the vectors of `other`: the same columns go in the same order."""
+    if not len(found.vectors):
+        return replace(found, vectors=np.empty((0, dim), np.float32))
     if found.vectors.shape[1] != dim:
         raise Failure(
             f"{path} has vectors of dimension {found.vectors.shape[1]:,}, "

@@ -9,6 +9,7 @@ import numpy as np
 from typer import Argument
 
 from kmlsh import VectorFile, iter_radius_join, knn_join, radius_groups
+from kmlsh._base import cautions
 from kmlsh._base.arrays import owners
 from kmlsh._base.checks import check_k
 from kmlsh._base.workers import Workers
@@ -78,7 +79,7 @@ def join(
     output.check(file, other)
     left, right = inputs.with_second(
         file,
-        inputs.read(file, reading, run),
+        inputs.read(file, reading, run, metric=metric, may_be_empty=other is not None),
         other,
         reading,
         read_second,
@@ -162,7 +163,7 @@ def dedup(
       kmlsh dedup vectors.npy --metric cosine --radius 0.01 --all -o groups.csv
     """
     output.check(file)
-    found = inputs.read_stored(file, reading, run)
+    found = inputs.read_stored(file, reading, metric, run)
     with about(file):
         if radius is None:
             distances = NeighbourDistances.measure(found.vectors, None, metric.value, seed, run)
@@ -172,6 +173,7 @@ def dedup(
         )
     firsts = np.unique(groups.labels, return_index=True)[1][groups.labels]
     sizes = groups.sizes[groups.labels]
+    cautions.of_zero_copies(found.vectors, np.flatnonzero(firsts != np.arange(len(firsts))))
     rows = np.arange(len(sizes)) if every_row else np.flatnonzero(sizes > 1)
     if not every_row:
         rows = rows[np.argsort(firsts[rows], kind="stable")]
@@ -241,7 +243,9 @@ def cluster(
     if radius is not None and (min_size is not None or show_column is not None):
         raise Misuse("--min-size and --show are for clusters without a --radius")
     output.check(file)
-    found = inputs.read_stored(file, reading, run, (("show", show_column),) if show_column else ())
+    found = inputs.read_stored(
+        file, reading, metric, run, (("show", show_column),) if show_column else ()
+    )
     from kmlsh.estimators import DBSCAN, HDBSCAN
 
     rows, settings = np.arange(len(found.vectors)), _estimator_options(recall, metric, seed, run)
@@ -321,7 +325,7 @@ def outliers(
       kmlsh outliers vectors.npy --score distance -k 5 -o scores.csv
     """
     output.check(file)
-    found = inputs.read_stored(file, reading, run)
+    found = inputs.read_stored(file, reading, metric, run)
     k = k or max(1, min(_OUTLIER_K, len(found.vectors) - 1))
     with about(file), warnings.catch_warnings():
         _check_k(k, found, own_file=True)

@@ -15,7 +15,7 @@ from kmlsh._base.workers import Workers
 from kmlsh._cli.flags import Run, flag
 from kmlsh._cli.inputs import on_disk
 from kmlsh._cli.messages import Failure, Misuse
-from kmlsh._files.parts import is_several, would_join
+from kmlsh._files.folders.listing import is_several, would_join
 from kmlsh._files.writing.atomic import replacing
 
 _ROWS_AT_A_TIME = 1 << 17

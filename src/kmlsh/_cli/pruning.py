@@ -1,25 +1,33 @@
 """`kmlsh prune`: the user's own table, less its near-duplicates."""
 
+import contextlib
 import os
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Annotated, Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 
 from kmlsh import Pruned, VectorFile, knn_join
-from kmlsh._base.arrays import Doubles, Matrix
+from kmlsh._base import cautions
+from kmlsh._base.arrays import Doubles, Longs, Matrix
 from kmlsh._base.workers import ProgressBar, Workers
 from kmlsh._cli import flags, inputs, ladder
 from kmlsh._cli.flags import Run, flag
-from kmlsh._cli.inputs import Reading
-from kmlsh._cli.messages import Failure, Misuse, about
-from kmlsh._cli.outputs import Named, Output, check_destination, show, writing
-from kmlsh._files.errors import counted, quote
+from kmlsh._cli.inputs import Also, Reading
+from kmlsh._cli.messages import Failure, Misuse, about, warn
+from kmlsh._cli.outputs import Batch, Named, Output, check_destination, show, writing
+from kmlsh._files.errors import counted, listing, quote
+from kmlsh._files.stack import Stack
 from kmlsh._files.writing.atomic import replacing
 from kmlsh._joins.planned import Goal
 from kmlsh._joins.pruning import prune_at
+from kmlsh._recall.estimate import EXACT
 from kmlsh._rows.metric import Metric
+from kmlsh._rows.scaling import Scaling
+
+if TYPE_CHECKING:
+    from kmlsh._files.writing.copying import Copy
 
 _SAMPLE = 2_000
 _RULE = "Which rows are compared and kept"
@@ -37,20 +45,20 @@ class Rule:
         ),
     ] = "first"
     by: Annotated[
-        str | None,
+        list[str] | None,
         flag(
             "--by",
             value="COLUMN",
-            help="Compare only rows that agree in this column.",
+            help="Compare only rows that agree in this column. May be repeated.",
             section=_RULE,
         ),
     ] = None
     against: Annotated[
-        str | None,
+        list[str] | None,
         flag(
             "--against",
             value="FILE",
-            help="Drop only the rows that are near a row of this file.",
+            help="Drop only the rows that are near a row of this file. May be repeated.",
             section=_RULE,
         ),
     ] = None
@@ -61,7 +69,7 @@ class Rule:
             raise Misuse(
                 f"--keep must be first, last, largest:COLUMN or smallest:COLUMN; got {self.keep!r}"
             )
-        if self.against is not None and self.keep != "first":
+        if self.against and self.keep != "first":
             raise Misuse(
                 "--keep chooses among the rows of one file, which --against does not compare"
             )
@@ -125,61 +133,133 @@ def prune(
       kmlsh prune queries.npy --against vectors.npy --radius 15 -o unseen.npy
     """
     radius, metric = _threshold(radius, similarity, metric)
-    _check_outputs(file, radius, output, dropped, rule.against, overwrite_input)
-    asked = {"keep": rule.keep.partition(":")[2] or None, "by": rule.by, "show": show_column}
-    also = tuple((name, column) for name, column in asked.items() if column is not None)
-    raw = inputs.read(file, reading, run, also)
-    found, other = inputs.with_second(file, raw, rule.against, reading, read_second, run, also)
-    columns = [dict(zip(dict(also), side._others, strict=True)) for side in (found, other or found)]
-    texts = [
-        inputs.shown_names(side, given.get("show"))
-        for side, given in zip((found, other or found), columns, strict=True)
-    ]
-    labels = rule.by and tuple(_values(given["by"]) for given in columns)
-    priority = _priority(rule.keep, columns[0].get("keep"), found, file)
-    goal, Y = Goal(recall, metric.value, seed), None if other is None else other.vectors
-    with about(file):
-        nearest = _nearest(found.vectors, Y, goal, run) if radius is None else None
-        radii = [radius or 0.0] if nearest is None else ladder.radii_for(nearest)
-        with Workers(run.threads, run.progress) as workers:
-            by = (labels if other else labels[0]) if labels else None
-            results = prune_at(radii, found.vectors, Y, priority, by, goal, workers)
-    if nearest is not None:
-        rungs = _rungs(radii, results, (found, other or found), texts)
-        title = f"What prune would drop from {os.path.basename(file.rstrip(os.sep))}"
-        _present(
-            ladder.Ladder(
-                title, metric.value, len(found.vectors), nearest, rungs, results[-1].recall
-            ),
-            output,
+    _check_outputs(file, radius, output, dropped, rule.against or [], overwrite_input)
+    asked = [("keep", rule.keep.partition(":")[2]), ("show", show_column)]
+    also = (*((n, c) for n, c in asked if c), *(("by", column) for column in rule.by or ()))
+    with _copying(file, None if radius is None else output) as copy:
+        table = None if copy is None or copy.format == "npy" else copy
+        raw = inputs.read(
+            file, reading, run, also, metric=metric, copy=table, may_be_empty=radius is not None
         )
-        run.finish(
-            "no table was written; choose --radius R, and name the cleaned one with -o",
-            results[-1].recall,
-        )
-        return
-    (result,) = results
-    rows = np.flatnonzero(~result.keep)
+        others = [
+            inputs.read_matching(
+                file,
+                raw,
+                path,
+                reading,
+                read_second,
+                run,
+                also=also,
+                may_be_empty=radius is not None,
+            )
+            for path in rule.against or (None,)
+        ]
+        scaling = inputs.scaling_for(file, raw, reading, run) if len(raw.vectors) else None
+        ours = _Side.of([raw], also, scaling)
+        theirs = _Side.of(list(filter(None, others)), also, scaling) if rule.against else None
+        search = _Search(file, rule, ours, theirs, Goal(recall, metric.value, seed), run)
+        if radius is None:
+            _offer_radii(search, output)
+            return
+        (result,) = search.pruned([radius])
+        cautions.of_pruning(raw.vectors, result.keep)
+        rows = np.flatnonzero(~result.keep)
+        keep = np.ones(len(raw._complete()), bool)
+        keep[raw._numbers(rows)] = False
+        if copy is not None:
+            _write_table(copy, raw, keep, run)
     if dropped is not None:
-        batch = {
-            "row": found._numbers(rows),
-            "match": (other or found)._numbers(result.match[rows]),
-            "distance": result.distances[rows],
-            "name": Named(texts[0], rows),
-            "match_name": Named(texts[1], result.match[rows]),
-        }
-        Output(dropped).write(batch, run)  # type: ignore[arg-type]
-    keep = np.ones(len(found._complete()), bool)
-    keep[found._numbers(rows)] = False
-    if output is not None:
-        _write_table(file, raw, reading, output, keep, run)
+        Output(dropped).write(search.dropped(result), run)
     unjudged = f", {len(keep) - len(result.keep):,} of them incomplete and not compared" * (
-        found.rows is not None
+        raw.rows is not None
     )
     outcome = f"{counted(len(rows), 'row')} dropped, {int(keep.sum()):,} kept{unjudged}"
     run.finish(
         f"{output}: {outcome}" if output else f"{outcome}; -o would write them", result.recall
     )
+
+
+@dataclass(frozen=True)
+class _Side:
+    """The rows of FILE, or those of every --against, in turn."""
+
+    vectors: Matrix
+    files: Longs  # which of the files each is from
+    numbers: Longs  # in that file
+    texts: list[str] | None
+    labels: Matrix  # for --by; as text, since two files may give one label different types
+    ranking: Any  # the column for --keep
+
+    @classmethod
+    def of(cls, found: list[VectorFile], also: Also, scaling: Scaling | None) -> Self:
+        vectors, texts, labels, ranking = Stack(), list[str](), list[str](), None
+        for one in filter(lambda one: len(one.vectors), found):
+            given = list(zip((name for name, _ in also), one._others, strict=True))
+            vectors.add(inputs.scaled(one, scaling).vectors)
+            texts += inputs.shown_names(one, dict(given).get("show")) or [""] * len(one.vectors)
+            by = [column.to_pylist() for name, column in given if name == "by"]
+            labels += (
+                repr([v if v is None else str(v) for v in row]) for row in zip(*by, strict=True)
+            )
+            ranking = dict(given).get("keep")
+        sizes = [len(one.vectors) for one in found]
+        return cls(
+            vectors.rows,
+            np.repeat(np.arange(len(found)), sizes),
+            np.concatenate([one._numbers(np.arange(len(one.vectors))) for one in found]),
+            texts if "show" in dict(also) or any(one.names for one in found) else None,
+            np.array(labels, object),
+            ranking,
+        )
+
+    def shown(self, row: int) -> str:
+        return (self.texts[row] if self.texts else "") or f"row {self.numbers[row]}"
+
+
+@dataclass(frozen=True)
+class _Search:
+    file: str
+    rule: Rule
+    ours: _Side
+    theirs: _Side | None
+    goal: Goal
+    run: Run
+
+    def pruned(self, radii: list[float]) -> list[Pruned]:
+        X, count = self.ours.vectors, len(self.ours.vectors)
+        Y = None if self.theirs is None else self.theirs.vectors
+        if not count or (Y is not None and not len(Y)):
+            return [Pruned(np.ones(count, bool), np.full(count, -1), np.full(count, np.inf), EXACT)]
+        by = self.ours.labels if self.theirs is None else (self.ours.labels, self.theirs.labels)
+        priority = _priority(self.rule.keep, self.ours.ranking, count, self.file)
+        with about(self.file), Workers(self.run.threads, self.run.progress) as workers:
+            return prune_at(radii, X, Y, priority, by if self.rule.by else None, self.goal, workers)
+
+    def dropped(self, result: Pruned) -> Batch:
+        rows, theirs = np.flatnonzero(~result.keep), self.theirs or self.ours
+        matches, files = result.match[rows], self.rule.against or []
+        return {
+            "row": self.ours.numbers[rows],
+            "match": theirs.numbers[matches],
+            "distance": result.distances[rows],
+            "match_file": Named(files if len(files) > 1 else None, theirs.files[matches]),
+            "name": Named(self.ours.texts, rows),
+            "match_name": Named(theirs.texts, matches),
+        }
+
+
+def _offer_radii(search: _Search, output: str | None) -> None:
+    ours, theirs, goal, run = search.ours, search.theirs, search.goal, search.run
+    with about(search.file):
+        nearest = _nearest(ours.vectors, None if theirs is None else theirs.vectors, goal, run)
+    radii = ladder.radii_for(nearest)
+    results = search.pruned(radii)
+    cautions.of_zero_copies(ours.vectors, np.flatnonzero(~results[0].keep))
+    rungs = _rungs(radii, results, ours, theirs or ours)
+    title = f"What prune would drop from {os.path.basename(search.file.rstrip(os.sep))}"
+    recall = results[-1].recall
+    _present(ladder.Ladder(title, goal.metric, len(ours.vectors), nearest, rungs, recall), output)
+    run.finish("no table was written; choose --radius R, and name the cleaned one with -o", recall)
 
 
 def _threshold(
@@ -196,12 +276,17 @@ def _threshold(
     return round(1 - similarity, 15), Metric.cosine
 
 
-def _table_format(path: str) -> str:
-    from kmlsh._files.writing.rewriting import FORMATS
+@contextlib.contextmanager
+def _copying(file: str, output: str | None) -> Iterator["Copy | None"]:
+    if output is None:
+        yield None
+        return
+    from kmlsh._files.writing.copying import FORMATS, Copy, suffix_of
 
-    if format := FORMATS.get(Path(path.lower().removesuffix(".gz")).suffix[1:]):
-        return format
-    raise Misuse(f"{path}: -o must end in .parquet, .arrow, .csv, .tsv, .jsonl or .npy")
+    if suffix_of(output) not in FORMATS:
+        raise Misuse(f"{output}: -o must end in .parquet, .arrow, .csv, .tsv, .jsonl or .npy")
+    with contextlib.closing(Copy(file, output)) as copy:
+        yield copy
 
 
 def _check_outputs(
@@ -209,7 +294,7 @@ def _check_outputs(
     radius: float | None,
     output: str | None,
     dropped: str | None,
-    against: str | None,
+    against: list[str],
     overwrite: bool,
 ) -> None:
     if radius is None and (dropped or (output and not output.lower().endswith((".html", ".htm")))):
@@ -218,28 +303,17 @@ def _check_outputs(
             "page of choices"
         )
     if output is not None:
-        check_destination(output, None if overwrite and os.path.isfile(file) else file, against)
-        if (
-            radius is not None
-            and _table_format(output) != "npy"
-            and not inputs.can_be_read_twice(file)
-        ):
-            raise Misuse("the table is read again to be copied, so it cannot come through a pipe")
+        check_destination(output, None if overwrite and os.path.isfile(file) else file, *against)
     if dropped is not None:
-        Output(dropped).check(file, against)
+        Output(dropped).check(file, *against)
         if output is not None and os.path.realpath(output) == os.path.realpath(dropped):
             raise Misuse("-o and --dropped name the same file")
 
 
-def _values(column: Any) -> Matrix:
-    """As text, since two files may give one label different types."""
-    return np.array([None if value is None else str(value) for value in column.to_pylist()], object)
-
-
-def _priority(rule: str, column: Any, found: VectorFile, file: str) -> Matrix | None:
+def _priority(rule: str, column: Any, count: int, file: str) -> Matrix | None:
     """A row without a value is kept last."""
     if column is None:
-        return np.arange(len(found.vectors)) if rule == "last" else None
+        return np.arange(count) if rule == "last" else None
     from kmlsh._files.columns.cells import ranks_of
 
     kind, _, label = rule.partition(":")
@@ -267,21 +341,15 @@ def _nearest(X: Matrix, Y: Matrix | None, goal: Goal, run: Run) -> Doubles:
 
 
 def _rungs(
-    radii: list[float],
-    results: list[Pruned],
-    sides: tuple[VectorFile, VectorFile],
-    texts: list[list[str] | None],
+    radii: list[float], results: list[Pruned], ours: _Side, theirs: _Side
 ) -> list[ladder.Rung]:
-    def shown(side: int, row: int) -> str:
-        return inputs.shown(sides[side], texts[side], row)
-
     return [
         ladder.Rung(
             radius,
             int((~result.keep).sum()),
             [
                 ladder.Example(
-                    float(result.distances[row]), shown(0, row), shown(1, result.match[row])
+                    float(result.distances[row]), ours.shown(row), theirs.shown(result.match[row])
                 )
                 for row in ladder.examples_of(result, before)
             ],
@@ -298,19 +366,19 @@ def _present(choices: ladder.Ladder, output: str | None) -> None:
         page.write(choices.page().encode(errors="replace"))
 
 
-def _write_table(
-    file: str, raw: VectorFile, reading: Reading, output: str, keep: Matrix, run: Run
-) -> None:
-    from kmlsh._files.writing.rewriting import Original
+def _write_table(copy: "Copy", raw: VectorFile, keep: Matrix, run: Run) -> None:
+    from kmlsh._files.writing.rewriting import write
 
-    format, bar = _table_format(output), ProgressBar(run.progress)
-    if format == "npy" and (raw.names or raw.skipped or raw.rows is not None):
+    output, bar = copy.target, ProgressBar(run.progress)
+    with contextlib.closing(bar), writing(output), replacing(output) as file:
+        write(file, copy, raw, keep, lambda done: bar.update("Writing", done, len(keep)))
+    if copy.format == "npy" and (raw.names or raw.skipped or raw.rows is not None):
         run.note(f"{output}: npy holds only the complete vectors, and no other column")
-    original = Original(inputs.on_disk(file), replace(raw, _others=()), reading.checked())
-    try:
-        with writing(output), replacing(output) as written:
-            original.write(
-                written, output, format, keep, lambda done: bar.update("Writing", done, len(keep))
-            )
-    finally:
-        bar.close()
+    if copy.left_out:
+        warn(
+            f"{output} lacks {listing(list(copy.left_out))}, for want of a plain value for each row"
+        )
+    if copy.n_nulled:
+        warn(
+            f"{output} has null for {counted(copy.n_nulled, 'value')}: JSON has no NaN or infinity"
+        )

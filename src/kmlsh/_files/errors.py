@@ -26,9 +26,11 @@ class ReadError(ValueError):
 class NoRows(ReadError):
     """The file is whole, and has no row that can be used. Among parts, that is no fault."""
 
-    def __init__(self, message: str, n_incomplete: int = 0) -> None:
+    def __init__(
+        self, message: str, n_incomplete: int = 0, *, dim: int = 0, labels: Sequence[str] = ()
+    ) -> None:
         super().__init__(message)
-        self.n_incomplete = n_incomplete
+        self.n_incomplete, self.dim, self.labels = n_incomplete, dim, labels
 
 
 class BadCell(Exception):
@@ -83,6 +85,8 @@ def library_faults(format: str) -> Iterator[None]:
         raise
     except MemoryError:
         raise ReadError(f"the {format} data is too large for memory, or is damaged") from None
+    except NotImplementedError as error:
+        raise ReadError(f"it uses a part of {format} that is not read: {cause_of(error)}") from None
     except Exception as error:
         raise ReadError(f"the file is damaged, or is not {format}: {cause_of(error)}") from None
 

@@ -11,13 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from kmlsh._base.arrays import slices
+from kmlsh._base.limits import MAX_DIM
 from kmlsh._files.binary import layouts
 from kmlsh._files.errors import SKIP_ADVICE, NoRows, ReadError, option
-from kmlsh._files.parts import is_several, list_parts, read_parts
+from kmlsh._files.folders.listing import Part, is_several, list_parts
+from kmlsh._files.folders.parts import read_parts
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.source import Source
 
-_TABLE_OPTIONS = ("columns", "name_column", "dtype", "also")
+_TABLE_OPTIONS = ("columns", "name_column", "dtype")
 _OPTIONS_OF = {
     "npy": (),
     "npz": ("key", "name_column"),
@@ -27,13 +29,14 @@ _OPTIONS_OF = {
     "ibin": ("key",),
     "parquet": _TABLE_OPTIONS,
     "arrow": _TABLE_OPTIONS,
-    "csv": (*_TABLE_OPTIONS, "header", "skip_lines", "delimiter", "decimal", "encoding"),
+    "csv": (*_TABLE_OPTIONS, "header", "skip_lines", "delimiter", "decimal", "quoting", "encoding"),
     "jsonl": (*_TABLE_OPTIONS, "key", "encoding"),
     "glove": ("encoding",),
     "word2vec": ("encoding",),
     "word2vec-binary": ("encoding",),
 }
 FORMATS = tuple(_OPTIONS_OF)
+_TABLES = ("parquet", "arrow", "csv", "jsonl")
 _PACKED_TYPES = ("float32", "float16", "bfloat16", "float64", "int8", "uint8", "int16", "int32")
 
 _ALIASES = {
@@ -47,10 +50,11 @@ _ALIASES = {
     "vec": "word2vec",
     "fasttext": "word2vec",
 }
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 _MAGIC = {
     b"\x93NUMPY": "npy",
     b"PK\x03\x04": "npz",
-    b"\x89HDF\r\n\x1a\n": "hdf5",
+    _HDF5: "hdf5",
     b"PAR1\x15": "parquet",
     b"ARROW1\0": "arrow",
     b"FEA1": "arrow",
@@ -79,6 +83,7 @@ def read_vectors(
     encoding: str | None = None,
     dtype: str | None = None,
     skip_incomplete: bool = False,
+    quoting: str | None = None,
 ) -> VectorFile:
     """Read a file of vectors, giving `.vectors` of shape (n, d) and `.names` (n strings or None).
 
@@ -95,6 +100,7 @@ def read_vectors(
         name_column: The column (or the array of an npz or HDF5 file) that holds the names, or
             False for no names.
         key: The array to take from an npz, HDF5 or safetensors file; in JSON, the path of the rows.
+            A pattern such as "proteins/*" takes each matching array as one row.
         header: Whether a text table has a row of column labels.
         skip_lines: How many lines at the top of a text table to pass over.
         delimiter: The character between the fields of a text table; " " is any run of blanks.
@@ -102,6 +108,8 @@ def read_vectors(
         encoding: The encoding of a text file, such as "cp1251".
         dtype: The number type of vectors that a table holds as bytes or base64, such as "float32".
         skip_incomplete: Leave out rows with a missing or infinite value; `.rows` numbers the rest.
+        quoting: How a text table writes a quote inside a cell: "double" (""), "backslash" (\\"), or
+            "none" if quotes are plain text.
 
     Raises:
         ValueError: The file is damaged or ambiguous. The message names the cause, the line and
@@ -109,23 +117,74 @@ def read_vectors(
         OSError: The file cannot be opened.
     """
     text = header, skip_lines, delimiter, decimal, encoding
-    return read(path, format, Options(columns, name_column, key, *text, dtype, skip_incomplete))
+    options = Options(columns, name_column, key, *text, dtype, skip_incomplete, quoting)
+    return read(path, format, options)
 
 
 def read(path: str | os.PathLike[str], format: str | None, options: Options) -> VectorFile:
-    def read_one(part: str | os.PathLike[str], name_column: str | None = None) -> VectorFile:
-        asked = options
-        if options.name_column is None and name_column is not None and not name_column.isdigit():
-            asked = dataclasses.replace(options, name_column=name_column)
-        with about_file(part):
-            found = _read_as(*open_as(Path(part), format), asked)
-            return _checked(found, options.skip_incomplete)
+    if not is_several(path):
+        return _read_file(path, format, options)
+    listed = list_parts(path)
+    reader = PartReader.of(listed.parts, format, options)
+    return read_parts(listed, reader.read, options)
 
-    return read_parts(list_parts(path), read_one) if is_several(path) else read_one(path)
+
+@dataclasses.dataclass(frozen=True)
+class PartReader:
+    format: str | None
+    options: Options
+    upright: bool = False  # each part is one vector, with a number on each line
+
+    @classmethod
+    def of(cls, parts: Sequence[Part], format: str | None, options: Options) -> "PartReader":
+        """`np.savetxt` writes a vector upright. Parts of one column are hardly equally long."""
+        plain = cls(format, dataclasses.replace(options, copy=None, also=()))
+        if len(parts) < 2 or options.columns is not None:
+            return cls(format, options)
+        sizes = set()
+        for part in *parts[:2], parts[-1]:
+            is_text = part.path.suffix.lower() in (".txt", ".csv", ".tsv")
+            try:
+                found = is_text and part.path.stat().st_size < 32 * MAX_DIM and plain.read(part)
+            except ReadError:  # the real reading will tell
+                found = False
+            if not found or found.columns != ("1",) or found.vectors.shape[1] > 1:
+                return cls(format, options)
+            sizes.add(len(found._complete()))
+        return cls(format, options, len(sizes) == 1)
+
+    def read(self, part: Part, name_column: str | None = None) -> VectorFile:
+        options = dataclasses.replace(self.options, is_part=True, constants=part.columns)
+        if options.name_column is None and name_column is not None and not name_column.isdigit():
+            options = dataclasses.replace(options, name_column=name_column)
+        if not self.upright:
+            return _read_file(part.path, self.format, options)
+        plain = dataclasses.replace(options, copy=None, also=(), skip_incomplete=False)
+        row = VectorFile(
+            _read_file(part.path, self.format, plain).vectors.reshape(1, -1), format="csv"
+        )
+        return _with_columns(row, options)
+
+
+def _read_file(path: str | os.PathLike[str], format: str | None, options: Options) -> VectorFile:
+    with _about_file(path):
+        found = _read_as(*_open_as(Path(path), format, options.is_part), options)
+        if found.format not in _TABLES and found.vectors.size:
+            found = _with_columns(found, options)
+        return _checked(found, options.skip_incomplete)
+
+
+def _with_columns(found: VectorFile, options: Options) -> VectorFile:
+    """For the formats that are arrays, and no tables."""
+    if options.also or options.copy:
+        from kmlsh._files.columns.beside import with_columns
+
+        found = with_columns(found, options)
+    return dataclasses.replace(found, _beside={})
 
 
 @contextlib.contextmanager
-def about_file(path: str | os.PathLike[str]) -> Iterator[None]:
+def _about_file(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except ReadError as error:
@@ -134,7 +193,7 @@ def about_file(path: str | os.PathLike[str]) -> Iterator[None]:
         raise
 
 
-def open_as(path: Path, format: str | None) -> tuple[str | None, Source]:
+def _open_as(path: Path, format: str | None, is_part: bool) -> tuple[str | None, Source]:
     """A file's content, and its format if that shows without reading it as text."""
     name = path.name.lower()
     extension = Path(name.removesuffix(".gz")).suffix[1:]
@@ -147,7 +206,8 @@ def open_as(path: Path, format: str | None) -> tuple[str | None, Source]:
     if name.endswith(".gz") or not bare:
         source = source.unzipped()
     if not len(source.data):
-        raise NoRows("the file is empty")
+        is_whole = is_part or named in ("csv", "jsonl") or extension == "txt"
+        raise (NoRows if is_whole else ReadError)("the file is empty")
     if format is None and not bare:
         named = _format_of_content(source, extension) or named
     return named, source
@@ -166,6 +226,10 @@ def _format_of_content(source: Source, extension: str) -> str | None:
     for magic, format in _MAGIC.items():
         if head.startswith(magic):
             return format
+    if any(source.data[at : at + 8] == _HDF5 for at in (512, 1024, 2048, 4096)):  # after a header
+        return "hdf5"
+    if source.data[:10] == b"MATLAB 5.0":
+        raise ReadError("of MATLAB's files only version 7.3 is read: save it with -v7.3, or as npy")
     if head[4:] == bytes(4) and source.data[8:10] == b'{"':
         return "safetensors"
     if head.startswith((793712314).to_bytes(4, "little")):
@@ -194,9 +258,9 @@ def _read_as(format: str | None, source: Source, options: Options) -> VectorFile
 
         result = read_columnar(source, format, options)
     else:
-        from kmlsh._files.binary import arrays
+        from kmlsh._files.binary import arrays, hdf5
 
-        readers = {"npy": arrays.read_npy, "npz": arrays.read_npz, "hdf5": arrays.read_hdf5}
+        readers = {"npy": arrays.read_npy, "npz": arrays.read_npz, "hdf5": hdf5.read_hdf5}
         readers["safetensors"] = arrays.read_safetensors
         result = readers[format](source, options)
     return dataclasses.replace(result, format=format)
@@ -204,8 +268,11 @@ def _read_as(format: str | None, source: Source, options: Options) -> VectorFile
 
 def _read_text(format: str | None, source: Source, options: Options) -> VectorFile:
     from kmlsh._files.text import decoding, delimited, jsonl, words
+    from kmlsh._files.writing import copying
 
     data, notes = decoding.as_utf8(source.data, options.encoding)
+    if options.copy is not None and not options.is_part:
+        options.copy.text = copying.Lines(source.data, data, options.encoding)
     if format is None and re.match(rb'\s*(\[\s*)?\{\s*"', data):
         format = "jsonl"
     elif format is None:
@@ -222,12 +289,9 @@ def _read_text(format: str | None, source: Source, options: Options) -> VectorFi
 
 
 def _check_options(format: str, options: Options) -> None:
-    if options.also and "also" not in _OPTIONS_OF[format]:
-        raise ReadError(
-            f"{option(options.also[0][0])} names a column, and {format} files have none"
-        )
-    for name, value in vars(options).items():
-        if value is not None and name not in (*_OPTIONS_OF[format], "skip_incomplete", "also"):
+    for name in (field.name for field in dataclasses.fields(options) if field.compare):
+        allowed = name in (*_OPTIONS_OF[format], "skip_incomplete", "also")
+        if getattr(options, name) is not None and not allowed:
             raise ReadError(f"{option(name)} does not apply to {format} files")
     if options.dtype not in (None, *_PACKED_TYPES):
         raise ReadError(
@@ -248,8 +312,9 @@ def _checked(result: VectorFile, skip_incomplete: bool) -> VectorFile:
         return result
     if skip_incomplete:
         names = result.names and list(itertools.compress(result.names, complete))
+        others = tuple(column.filter(complete) for column in result._others)
         return dataclasses.replace(
-            result, vectors=np.asarray(vectors[complete]), names=names
+            result, vectors=np.asarray(vectors[complete]), names=names, _others=others
         )._among(complete)
     row = int(complete.argmin())
     column = int(np.isfinite(vectors[row]).argmin())

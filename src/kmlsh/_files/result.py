@@ -1,14 +1,17 @@
 """What a reader is asked, and what it gives back."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kmlsh._base.frames import ReadRows
 from kmlsh._files.errors import NoRows, counted, listing
+
+if TYPE_CHECKING:
+    from kmlsh._files.writing.copying import Copy
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,12 @@ class Options:
     encoding: str | None = None
     dtype: str | None = None
     skip_incomplete: bool = False
+    quoting: str | None = None
     also: tuple[tuple[str, str], ...] = ()  # for the command: further columns, each after its flag
+    # These say nothing of how a file is to be read.
+    copy: "Copy | None" = field(default=None, compare=False)  # which is to get the whole table
+    is_part: bool = field(default=False, compare=False)
+    constants: Mapping[str, Any] = field(default_factory=dict, compare=False)  # a part's columns
 
     def labels_asked(self) -> tuple[str, ...]:
         given = self.columns.split(",") if isinstance(self.columns, str) else self.columns
@@ -66,6 +74,8 @@ class VectorFile(ReadRows):
     rows: NDArray[np.int64] | None = None
     _n_rows: int = 0  # in the file, if there are `rows`
     _others: tuple[Any, ...] = ()  # Arrow columns, for `Options.also`
+    _is_lone: bool = False  # the file holds one bare vector, and no matrix
+    _beside: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # arrays, a value a row
 
     def _among(self, complete: NDArray[np.bool_]) -> "VectorFile":
         """As the complete ones among the file's rows."""

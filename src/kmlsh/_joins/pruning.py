@@ -59,7 +59,7 @@ def prune(
         result = prune_at([radius], X, against, priority, by, goal, workers)[0]
     if not result.keep.all():
         rows = np.asarray(frames.unwrapped("X", X, quiet=True))
-        cautions.of_pruning(rows.reshape(len(result.keep), -1), result.keep, metric)
+        cautions.of_pruning(rows.reshape(len(result.keep), -1), result.keep)
     return result
 
 

@@ -24,9 +24,12 @@ from kmlsh._base.checks import (
     check_recall,
     check_seed,
 )
-from kmlsh._files import ReadError, read_vectors
-from kmlsh._files.errors import NoRows
-from kmlsh._files.parts import Schema, list_parts
+from kmlsh._files import ReadError
+from kmlsh._files.errors import NoRows, counted, listing
+from kmlsh._files.folders.listing import Listing, Part, list_parts
+from kmlsh._files.folders.parts import Schema, are_rows
+from kmlsh._files.reading import PartReader
+from kmlsh._files.result import Options
 from kmlsh._files.writing.atomic import replacing
 from kmlsh._recall.estimate import Recall
 from kmlsh._rows.metric import check_metric
@@ -40,16 +43,21 @@ _MAPPED_CHUNK_BYTES = 1 << 24
 
 
 class _File(NamedTuple):
+    part: Part
     schema: Schema
     n_rows: int
     dtype: np.dtype[Any]
     mapped: bool
 
 
-def list_files(folder: Path) -> list[Path]:
+def _list_files(folder: Path) -> Listing:
     """Where there are Parquet or npy parts, any other files are not of the table."""
-    paths = list_parts(folder)
-    return [path for path in paths if path.suffix.lower() in _SUFFIXES] or paths
+    parts, notes = list_parts(folder)
+    others = [part.path.name for part in parts if part.path.suffix.lower() not in _SUFFIXES]
+    if 0 < len(others) < len(parts):
+        parts = [part for part in parts if part.path.suffix.lower() in _SUFFIXES]
+        notes.append(f"passed over {listing(others)}")
+    return Listing(parts, [counted(len(parts), "part"), *notes])
 
 
 @dataclass(frozen=True)
@@ -58,18 +66,19 @@ class Folder:
 
     files: list[_File]
     offsets: Longs
-    options: dict[str, Any]
+    reader: Task  # a PartReader
 
     @classmethod
-    def survey(cls, paths: list[Path], options: Mapping[str, Any], runner: Runner) -> "Folder":
-        options = dict(options)
-        described = runner.compute("Reading", [delayed(_describe)(p, options) for p in paths])
-        files = [file for file in described if file is not None]
+    def survey(cls, parts: list[Part], options: Mapping[str, Any], runner: Runner) -> "Folder":
+        asked = Options(**{name: value for name, value in options.items() if name != "format"})
+        reader = delayed(PartReader.of(parts, options.get("format"), asked), traverse=False)
+        tasks = [delayed(_describe)(reader, delayed(part, traverse=False)) for part in parts]
+        files = [file for file in runner.compute("Reading", tasks) if file is not None]
         if not files:
-            raise ReadError(f"{paths[0].parent}: no file of the folder holds a vector")
+            raise ReadError(f"{parts[0].path.parent}: no file of the folder holds a vector")
         for file in files:
             file.schema.check_like(files[0].schema)
-        return cls(files, offsets_from(np.array([file.n_rows for file in files])), options)
+        return cls(files, offsets_from(np.array([file.n_rows for file in files])), reader)
 
     def vectors(self) -> Any:
         dtype = np.result_type(*{file.dtype for file in self.files})
@@ -77,7 +86,7 @@ class Folder:
         for file in self.files:
             size = max(1, _MAPPED_CHUNK_BYTES // (file.schema.dim * dtype.itemsize))
             for part in slices(file.n_rows, size if file.mapped else file.n_rows):
-                task = delayed(_read)(file.schema.path, self.options, part, dtype)
+                task = delayed(_read)(self.reader, delayed(file.part, traverse=False), part, dtype)
                 chunks.append(
                     da.from_delayed(task, (part.stop - part.start, file.schema.dim), dtype)
                 )
@@ -85,30 +94,32 @@ class Folder:
 
     def names(self) -> Any:
         """A Dask DataFrame of `row` and `name`, or None if the files have no names."""
+        if are_rows([file.n_rows for file in self.files], self.files[0].schema):
+            return dd.from_pandas(_name_frame([file.part.name for file in self.files], 0), 1)
         if not any(file.schema.has_names for file in self.files):
             return None
         tasks = [
-            delayed(_read_names)(file.schema.path, self.options, first)
+            delayed(_read_names)(self.reader, delayed(file.part, traverse=False), first)
             for file, first in zip(self.files, self.offsets.tolist(), strict=False)
         ]
         return dd.from_delayed(tasks, meta=_name_frame([], 0), verify_meta=False)
 
 
-def _describe(path: Path, options: dict[str, Any]) -> _File | None:
+def _describe(reader: PartReader, part: Part) -> _File | None:
     try:
-        read = read_vectors(path, **options)
+        read = reader.read(part)
     except NoRows:
         return None
-    vectors = read.vectors
-    return _File(Schema.of(path, read), len(vectors), vectors.dtype, isinstance(vectors, np.memmap))
+    vectors, schema = read.vectors, Schema.of(part.path, read)
+    return _File(part, schema, len(vectors), vectors.dtype, isinstance(vectors, np.memmap))
 
 
-def _read(path: Path, options: dict[str, Any], part: slice, dtype: np.dtype[Any]) -> Matrix:
-    return np.asarray(read_vectors(path, **options).vectors[part], dtype)
+def _read(reader: PartReader, part: Part, rows: slice, dtype: np.dtype[Any]) -> Matrix:
+    return np.asarray(reader.read(part).vectors[rows], dtype)
 
 
-def _read_names(path: Path, options: dict[str, Any], first: int) -> Any:
-    read = read_vectors(path, **options)
+def _read_names(reader: PartReader, part: Part, first: int) -> Any:
+    read = reader.read(part)
     return _name_frame(read.names or list(map(str, range(len(read.vectors)))), first)
 
 
@@ -122,6 +133,7 @@ class FolderJoin:
     n_rows: int
     n_pairs: int
     recall: Recall
+    notes: list[str]  # on which files were read
 
 
 def join_folder(
@@ -147,13 +159,13 @@ def join_folder(
         raise ValueError(f"give either radius or k; got radius={radius} and k={k}")
     question = Question(check_radius(radius)) if k is None else Question(k=check_integer("k", k, 1))
     recall, metric, seed = check_recall(recall), check_metric(metric), check_seed(seed)
-    paths = list_files(Path(folder).absolute())
+    parts, notes = _list_files(Path(folder).absolute())
     with (
         _new_folder(output, Path(folder)) as staging,
         connected(scheduler, workers, memory_limit),
         Runner(progress) as runner,
     ):
-        source = Folder.survey(paths, read_options or {}, runner)
+        source = Folder.survey(parts, read_options or {}, runner)
         frames, audit = prepare(
             source.vectors(), None, question, runner, recall=recall, metric=metric, seed=seed
         )
@@ -161,13 +173,13 @@ def join_folder(
         if (names := source.names()) is not None:
             frames = _with_names(frames, names)
         digits = max(5, len(str(len(frames))))
-        parts = [staging / f"part-{i:0{digits}}.parquet" for i in range(len(frames))]
-        writes = list(map(delayed(_write), frames, parts))
+        paths = [staging / f"part-{i:0{digits}}.parquet" for i in range(len(frames))]
+        writes = list(map(delayed(_write), frames, paths))
         done = runner.compute("Joining", [*writes, *tallies])
-        if not all(part.exists() for part in parts):
+        if not all(path.exists() for path in paths):
             raise OSError(f"{output} is not on a file system that the workers share with this one")
         n_pairs, measured = sum(done[: len(writes)]), audit.recall(done[len(writes) :])
-    return FolderJoin(int(source.offsets[-1]), n_pairs, measured)
+    return FolderJoin(int(source.offsets[-1]), n_pairs, measured, notes)
 
 
 @contextmanager

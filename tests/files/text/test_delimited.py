@@ -82,6 +82,7 @@ NAMED = {
     "unquoted cells": in_cells("[0.5, -1.25]", "[2, 3.5]", "[4.75,6]"),
     "NumPy cells": in_cells('"[ 0.5\n -1.25]"', "[2.  3.5]", '"[4.75e+00\n 6.]"'),
     "Postgres cells": in_cells('"{0.5,-1.25}"', '"{2,3.5}"', '"{4.75,6}"'),
+    "cells of strings": in_cells("\"['0.5', '-1.25']\"", '"[""2.0"", ""3.5""]"', '"[4.75, 6]"'),
     "tuple cells": in_cells('"(0.5, -1.25)"', '"(2, 3.5)"', '"(4.75, 6)"'),
     "cells without brackets": in_cells("0.5 -1.25", "2 3.5", "4.75 6"),
     "repr cells": in_cells(
@@ -237,6 +238,7 @@ def test_values(read, text, vectors):
         ("x\ty\n1,234\t5\n", "line 2: '1,234'.*decimal='.' or decimal=','"),
         ("x;y\n0,5;1,5\n1.234;2,5\n", r"line 3, column 1.*decimal="),
         ("".join(f"{i},0.5,1.5\n" for i in range(9)), "name_column='1'.*columns='1:3'"),
+        ("".join(f"{i}00007 {i}00009 0.5 1.5\n" for i in range(1, 9)), "column 1 holds distinct"),
         (f"x,y\n{2**53 + 1},0.5\n1,1.5\n", "line 2, column 1.*too many digits"),
         (in_cells("[1 2]", "[1 2 3]", "[1 2]"), "line 3, column 2.*ragged"),
         (in_cells("[1 2]", "[1 x]", "[1 2]"), "line 3, column 2.*value 2: 'x'"),

@@ -17,6 +17,7 @@ from kmlsh._files.columns.wrappings import typed_column, typed_columns
 from kmlsh._files.errors import BadCell, library_faults
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.source import Source
+from kmlsh._files.writing.column_types import RANGE, UNNAMED_INDEX, with_role
 
 
 class ColumnarFile:
@@ -87,32 +88,41 @@ class ColumnarFile:
         for index in (self.schema.pandas_metadata or {}).get("index_columns", []):
             if isinstance(index, dict) and index.get("kind") == "range":
                 span = range(index["start"], index["stop"], index["step"])
-                if index["name"] or (span.start, span.step) != (0, 1):
-                    return str(index["name"] or ""), span
+                return str(index["name"] or ""), span
         return None
 
 
 def read_columnar(content: Source, format: str, options: Options) -> VectorFile:
     with library_faults(format.capitalize()):
         file = ColumnarFile(content, format)
-        index = file.index_range()
+        index, copy = file.index_range(), options.copy
+        only_counts = index is not None and (index[0], index[1].start, index[1].step) == ("", 0, 1)
+        if only_counts and not (copy and options.is_part):
+            index = None
         if index is not None and file.n_rows is None:
-            counting = ColumnarFile(content, format)
-            file.n_rows = sum(map(len, counting.tables()))
+            file.n_rows = sum(map(len, ColumnarFile(content, format).tables()))
         if index is not None and len(index[1]) != file.n_rows:  # it is of another table than this
             index = None
         assembler, first = Assembler(options, Notation()), 0
-        for table in _needed_tables(file, assembler):
+        for table in file.tables() if copy else _needed_tables(file, assembler):
             columns = _columns(table, file.schema, options)
+            table = table.replace_schema_metadata(file.schema.metadata)
             if index is not None:
                 span = index[1][first : first + len(table)]
                 values = pa.chunked_array([np.arange(span.start, span.stop, span.step)])
-                columns.append(typed_column(len(columns), index[0], values, is_index=True))
+                label = index[0] if index[0] not in ("", *table.column_names) else UNNAMED_INDEX
+                table = table.append_column(with_role(label, values.type, RANGE), values)
+                if not only_counts:
+                    columns.append(typed_column(len(columns), index[0], values, is_index=True))
             try:
-                assembler.keep(assembler.block(columns))
+                assembler.keep(assembler.block(columns), table)
             except BadCell as fault:
                 raise fault.at(f"row {first + fault.row + 1}") from None
             first += len(table)
+        if copy is not None:
+            copy.has_header, copy.compression = True, file.compression
+            if not first and not copy.schemas:
+                copy.add(file.schema.empty_table())
         return assembler.result()
 
 

@@ -1,7 +1,7 @@
 """Makes the vectors and names of a table that is read block by block."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from kmlsh._files.columns.cells import Column, Notation, incomplete_rows, matrix
 from kmlsh._files.columns.choosing import Choice, choose, names_in
-from kmlsh._files.columns.wrappings import as_lists
+from kmlsh._files.columns.wrappings import as_lists, typed_column
 from kmlsh._files.errors import BadCell, NoRows, counted
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.stack import Stack
@@ -22,13 +22,18 @@ class Block(NamedTuple):
     names: list[str]
     others: list[Any]
     complete: NDArray[np.bool_]
+    beside: list[Column]
 
 
 class Assembler:
     """The first block decides which columns are used."""
 
-    def __init__(self, options: Options, notation: Notation) -> None:
+    def __init__(
+        self, options: Options, notation: Notation, beside: Mapping[str, Any] | None = None
+    ) -> None:
+        """`beside` are Arrow arrays from outside the table, with a value for each of its rows."""
         self._options, self._notation = options, notation
+        self._beside, self._n_rows = beside or {}, 0
         self.choice: Choice | None = None
         self._vectors, self._names = Stack(), list[str]()
         self._others: list[list[Any]] = [[] for _ in options.also]
@@ -36,6 +41,8 @@ class Assembler:
 
     def block(self, table: list[Column]) -> Block:
         """Changes nothing. Raises `BadCell` for the caller to locate."""
+        beside = self._columns_beside(table)
+        table = [*table, *beside]
         choice = self.choice or choose(table, self._options)
         present = _finder(table)
         coordinates = [as_lists(present(c), self._options.dtype) for c in choice.coordinates]
@@ -58,9 +65,30 @@ class Assembler:
             raise BadCell(
                 int(complete.argmax()), coordinates[0].title, f"the lists are ragged: {cause}"
             )
-        return Block(choice, vectors, names, [column.values for column in rest], complete)
+        return Block(choice, vectors, names, [column.values for column in rest], complete, beside)
 
-    def keep(self, block: Block) -> None:
+    def _columns_beside(self, table: list[Column]) -> list[Column]:
+        count, labels = len(table[0].values), {column.label for column in table}
+        found = {label: values[self._n_rows :][:count] for label, values in self._beside.items()}
+        for label, value in self._options.constants.items():
+            if label not in labels:  # some writers keep such a column in the files too
+                found[label] = pa.repeat(value, count)
+        return [
+            dataclasses.replace(
+                typed_column(place, label + "_" * (label in labels), pa.chunked_array([values])),
+                is_beside=True,
+            )
+            for place, (label, values) in enumerate(found.items(), len(table))
+        ]
+
+    def keep(self, block: Block, own: Any = None) -> None:
+        """`own` is the block as a table for `Options.copy`, if that wants one."""
+        if own is not None and self._options.copy is not None:
+            for column in block.beside:
+                if column.name in self._options.constants:
+                    own = own.append_column(column.name, column.values)
+            self._options.copy.add(own)
+        self._n_rows += len(block.complete)
         self.choice = block.choice
         if len(block.vectors):
             self._vectors.add(block.vectors)
@@ -96,7 +124,7 @@ def _finder(table: list[Column]) -> Callable[[Column], Column]:
     by_label = {column.label: column for column in table}
 
     def present(chosen: Column) -> Column:
-        if len(by_label) < len(table) or chosen.label is None:
+        if (len(by_label) < len(table) and not chosen.is_beside) or chosen.label is None:
             return dataclasses.replace(chosen, values=table[chosen.position].values)
         if chosen.label in by_label:
             return dataclasses.replace(chosen, values=by_label[chosen.label].values)

@@ -24,6 +24,7 @@ class Column:
     values: Any  # a pyarrow.ChunkedArray
     is_index: bool = False
     is_inner: bool = False  # a field of another column
+    is_beside: bool = False  # from outside the table, so no coordinate unless it is asked for
 
     def only(self, rows: NDArray[np.bool_]) -> "Column":
         return self if rows.all() else replace(self, values=self.values.filter(pa.array(rows)))
@@ -101,6 +102,30 @@ def incomplete_rows(columns: list[Column]) -> NDArray[np.bool_]:
         elif _holds_vectors(column) and is_text(values):
             gaps |= _matches(values, r"^\s*\[\s*\]\s*$|\b(nan|null|none|inf|infinity)\b")
     return gaps
+
+
+def as_read(column: Column, notation: Notation) -> Any:
+    """A coordinate's text as the numbers or lists that `matrix` makes of it, with its gaps."""
+    cells = pc.utf8_trim_whitespace(column.values)
+    present = ~_matches(cells, rf"^(?:{MISSING})?$") | _matches(cells, "inf|nan$")
+    if not present.any():
+        return pa.nulls(len(cells))
+    column = replace(column, values=cells).only(present)
+    cells = column.values
+    try:
+        if _holds_vectors(column):
+            lists = _split_vectors(column).combine_chunks()
+            numbers = _parse(pa.chunked_array([lists.values]), column, Notation())
+            values = type(lists).from_arrays(lists.offsets, numbers.combine_chunks())
+        elif _all_match(cells[:100], r"^-?\d+$") and _all_match(cells, r"^-?\d{1,18}$"):
+            values = cells.cast(pa.int64())
+        elif cell_type(cells[0].as_py()) is Cell.FLAG:
+            values = _parse(cells, column, notation).cast(pa.bool_())
+        else:
+            values = _parse(cells, column, notation)
+    except BadCell:  # in a row that was left out
+        return None
+    return values if present.all() else values.take(pa.array(present.cumsum() - 1, mask=~present))
 
 
 def ranks_of(values: Any) -> NDArray[np.int64] | None:
@@ -217,7 +242,7 @@ def _parse(cells: Any, column: Column, notation: Notation) -> Any:
     plain = cells if notation.decimal == "." else None
     numbers = None if plain is None else _floats(plain)
     if numbers is None:
-        plain = _respell(cells, notation)
+        plain = respelt(cells, notation, flags=True)
         numbers = _floats(plain)
     if numbers is None:
         row = _first_unparsed(plain)
@@ -243,10 +268,10 @@ def _all_match(cells: Any, pattern: str) -> bool:
     return bool(pc.all(pc.match_substring_regex(cells, pattern)).as_py())
 
 
-def _respell(cells: Any, notation: Notation) -> Any:
+def respelt(cells: Any, notation: Notation, *, flags: bool = False) -> Any:
     """The cells as Arrow spells numbers, as far as that can be done without a guess."""
     cells = pc.replace_substring(pc.utf8_trim_whitespace(cells), "\u2212", "-")
-    if cell_type(cells[0].as_py()) is Cell.FLAG:
+    if flags and cell_type(cells[0].as_py()) is Cell.FLAG:
         cells = pc.replace_substring_regex(cells, "(?i)^true$", "1")
         return pc.replace_substring_regex(cells, "(?i)^false$", "0")
     decimal, other = notation.decimal, "," if notation.decimal == "." else "."
@@ -342,6 +367,8 @@ def _split_vectors(column: Column) -> Any:
         cells = pc.replace_substring_regex(cells, r"(?s)^(?:array|tensor)\((.*\]).*", r"\1")
         cells = pc.replace_substring_regex(cells, r"^c\(", "")
     cells = pc.utf8_trim(cells, "[](){} \t\r\n")
+    if cells[0].as_py().startswith(("'", '"')):
+        cells = pc.replace_substring_regex(cells, "[\"']", "")
     separator = next((mark for mark in ";," if mark in cells[0].as_py()), None)
     if separator is None:
         return pc.ascii_split_whitespace(cells)

@@ -26,6 +26,8 @@ from kmlsh._files.columns.spelling import VECTOR_KINDS, Kind
 from kmlsh._files.errors import BadCell, NoRows, ReadError, listing, option, quote
 from kmlsh._files.result import Options
 
+_NAME_LISTS = ("ids", "names", "words", "keys", "texts", "documents")
+
 
 class Choice(NamedTuple):
     coordinates: list[Column]
@@ -48,9 +50,11 @@ def choose(table: list[Column], options: Options) -> Choice:
     # The largest of a coordinate may be kept, but a label that groups rows is none.
     aside = [c for c, (flag, _) in zip(others, options.also, strict=True) if flag != "keep"]
     if options.columns is None:
-        chosen = _coordinates([c for c in table if c is not names and c not in aside])
+        chosen = _coordinates(
+            [c for c in table if c is not names and c not in aside and not c.is_beside]
+        )
         if asked is not False:
-            _refuse_unlabelled_ids(table, chosen)
+            _refuse_unlabelled_ids(table, chosen, has_names=names is not None)
     else:
         chosen = [
             _meant(table[place], table, options) for place in _positions(table, options.columns)
@@ -64,8 +68,11 @@ def choose(table: list[Column], options: Options) -> Choice:
     rest = [c for c in table if c.position not in used and not c.is_inner]
     rest = [c for c in rest if not any(inner.startswith(f"{c.name}.") for inner in holders)]
     if asked is None:
-        names = _name_column([c for c in rest if c not in aside or _is_id(c)])
-    unused = [c for c in rest if c is not names and c not in others]
+        names = _name_column([c for c in rest if not c.is_beside and (c not in aside or _is_id(c))])
+        names = names or _names_beside(rest)
+    unused = [
+        c for c in rest if c is not names and c not in others and c.label not in options.constants
+    ]
     skipped = tuple(c.name for c in unused if c.label or c.kind is not Kind.EMPTY)
 
     def bare(columns: list[Column]) -> list[Column]:  # or the first block would stay in memory
@@ -203,6 +210,8 @@ def _is_id(column: Column) -> bool:
     label = column.label or ""
     if column.is_index or (column.kind is Kind.TEXT and is_key_label(label)):
         return True
+    if column.label == "" and not column.position:  # pandas' index, by way of a CSV
+        return column.kind is Kind.TEXT or _wholes(column) is not None
     return holds_ids(label, lambda: _wholes(column))
 
 
@@ -231,7 +240,7 @@ def _counts_rows(column: Column) -> bool:
     return values is not None and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
-def _refuse_unlabelled_ids(table: list[Column], chosen: list[Column]) -> None:
+def _refuse_unlabelled_ids(table: list[Column], chosen: list[Column], *, has_names: bool) -> None:
     """A column that looks like row ids, with no label to say so, is the user's to settle."""
     labels = [column.label or "" for column in chosen]
     place = suspected_ids(labels, lambda at: _wholes(chosen[at]), at_start=chosen[0] is table[0])
@@ -239,10 +248,13 @@ def _refuse_unlabelled_ids(table: list[Column], chosen: list[Column]) -> None:
         return
     is_run = chosen[-1].position - chosen[0].position == len(chosen) - 1
     every = f"{chosen[0].name}:{chosen[-1].name}" if is_run else None
-    raise ReadError(
-        f"column {chosen[place].title} holds distinct integers, which may be ids or coordinates; "
+    advice = (
         f"pass {option('name_column', chosen[place].name)} for ids or "
         f"{option('columns', every)} for coordinates"
+    )
+    raise ReadError(
+        f"column {chosen[place].title} holds distinct integers, which may be ids or coordinates; "
+        + (f"choose the coordinates with {option('columns')}" if has_names else advice)
     )
 
 
@@ -278,6 +290,12 @@ def _name_column(rest: list[Column]) -> Column | None:
         ):
             return column
     return None
+
+
+def _names_beside(rest: list[Column]) -> Column | None:
+    """Some services give the ids or texts in a list of their own."""
+    usable = {c.label: c for c in rest if c.is_beside and c.kind in (Kind.TEXT, Kind.NUMBER)}
+    return next((usable[label] for label in _NAME_LISTS if label in usable), None)
 
 
 def _as_text(column: Column) -> Any:

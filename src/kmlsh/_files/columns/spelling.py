@@ -40,6 +40,7 @@ VALUES = NUMBERS | {Cell.VECTOR, Cell.RUN}
 
 _SIGN = "[-+\u2212]?"
 _PLAIN = rf"{_SIGN}(?:\d++\.?\d*+|\.\d++)(?:e[-+]?\d+)?"
+_QUOTED = rf"""["']{_SIGN}\d++\.\d++(?:e[-+]?\d+)?["']"""  # as in a list of strings
 PLAIN_NUMBER = re.compile(_PLAIN, re.IGNORECASE)
 GROUP_SPACES = " \u00a0\u202f'"
 MISSING = r"[-+]?(?:nan|inf|infinity)|n/?a|<na>|null|none|\\n|#n/a|#[a-z/0]+[!?]|[-?.]"
@@ -57,7 +58,7 @@ _SPELLINGS = {
         rf"(?:\d+:|\(|[a-z][\w.]*\()?{_SIGN}\d++\.\d++(?: ?[^\W\d]+|[-+d][-+\d.]+j?)?\)?"
     ),
     Cell.VECTOR: (
-        rf"(?:array|tensor|c)?[\[({{]+\s*(?:np\.\w+\()?(?:{_PLAIN}|nan|null)"
+        rf"(?:array|tensor|c)?[\[({{]+\s*(?:np\.\w+\()?(?:{_PLAIN}|nan|null|{_QUOTED})"
         r"(?:[\s,;].*[\])}]|\].*|\)[,\]].*|\})"
     ),
     Cell.RUN: rf"{_PLAIN}(?:[\s,;]+{_PLAIN})++",

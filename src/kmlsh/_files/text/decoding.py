@@ -15,7 +15,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_VECTOR_START = re.compile(r"\s*[\[({]+\s*([-+]?\.?\d[\d.eE+-]*)?\s*")
 
 
 class Record(NamedTuple):
@@ -151,85 +150,6 @@ def split_blanks(text: str) -> list[str]:
     return list(filter(None, text.replace("\t", " ").split(" ")))
 
 
-def records(data: Bytes, delimiter: str, offset: int = 0, line: int = 1) -> Iterator[Record]:
-    """The rows that are not blank lines. A delimiter of " " stands for any run of blanks.
-
-    The csv module will not do: it limits a field's size for the whole process, and it lets one
-    stray quote swallow the rows that follow. Here a quote that opens no proper field is text.
-    """
-    fields = _QuotedFields(data, delimiter)
-    resume = offset
-    for number, start, content in lines(data, offset, line):
-        if start < resume or not content.strip():
-            continue
-        if b'"' in content:
-            cells, resume = fields.split(start, start + len(content))
-        else:
-            cells = _split_plain(content.decode(), delimiter)
-        yield Record(number, start, cells)
-
-
-def _split_plain(text: str, delimiter: str) -> list[str]:
-    cells = split_blanks(text) if delimiter == " " else text.split(delimiter)
-    if not any(bracket in text for bracket in "[({"):
-        return cells
-    # A vector in brackets is one cell even where it was written without quotes.
-    joined: list[str] = []
-    opened = None
-    for cell in cells:
-        start = _VECTOR_START.fullmatch(cell)
-        # NumPy pads with blanks, so there the bracket may stand alone.
-        if start and (start[1] or delimiter == " "):
-            opened = len(joined)
-        joined.append(cell)
-        if opened is not None and cell.rstrip().endswith(("]", ")", "}")):
-            joined[opened:] = [delimiter.join(joined[opened:])]
-            opened = None
-    return joined
-
-
-class _QuotedFields:
-    """Splits the rows that hold a quote, which may run over several lines."""
-
-    def __init__(self, data: Bytes, delimiter: str) -> None:
-        self.data, self.delimiter = data, delimiter
-        stop = rb" \t" if delimiter == " " else re.escape(delimiter.encode())
-        after = (
-            rb"(?:[ \t]+|(?=[\r\n]|\Z))" if delimiter == " " else rb" *(?:(?=[\r\n]|\Z)|%b)" % stop
-        )
-        self.quoted = re.compile(rb' *"((?:[^"]++|"")*+)"' + after)
-        self.plain = re.compile(rb" *([^%b\r\n]*)" % stop + after)
-        self.rest_of_line = re.compile(rb"[^\r\n]*")
-
-    def split(self, start: int, end: int) -> tuple[list[str], int]:
-        """The cells of the row whose first line is `data[start:end]`, and where the row ends."""
-        data, position = self.data, start
-        cells: list[str] = []
-        while data.find(b'"', position, end) >= 0:
-            field = self.quoted.match(data, position)
-            if field and field.end() > end:
-                rest = self.rest_of_line.match(data, field.end())
-                assert rest is not None
-                if self._are_whole_rows(data[start : rest.end()]):
-                    field = None
-                else:
-                    end = rest.end()
-            if field:
-                cells.append(field[1].decode().replace('""', '"'))
-            else:
-                field = self.plain.match(data, position)
-                assert field is not None
-                cells.append(field[1].decode())
-            position = field.end()
-        if position < end or data[end - 1 : end] == self.delimiter.encode():
-            cells += _split_plain(data[position:end].decode(), self.delimiter)
-        return cells, end
-
-    def _are_whole_rows(self, span: bytes) -> bool:
-        """Whether stray quotes in two names only seem to enclose the rows between them."""
-        rows = [row.decode().split(self.delimiter) for row in span.splitlines() if row]
-        return all(
-            len(row) == len(rows[0]) > 1
-            and all(re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell) for cell in row[1:])
-            for row in rows
-        )
+def encodable(text: str) -> str:
+    """JSON can spell half of a surrogate pair, which UTF-8 cannot."""
+    return text if text.isascii() else text.encode(errors="backslashreplace").decode()

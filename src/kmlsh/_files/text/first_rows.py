@@ -1,21 +1,28 @@
 """The first rows of a text table: which are titles, which is the header, what columns hold."""
 
+import base64
 import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from kmlsh._base.labels import is_class_label, is_index_label, is_key_label, is_name_label
+from kmlsh._files.binary.layouts import seem_floats
 from kmlsh._files.columns import spelling
 from kmlsh._files.columns.spelling import PLAIN_NUMBER, VALUES, Cell, Kind, cell_type
 from kmlsh._files.errors import ReadError, counted, option, quote
 from kmlsh._files.source import Bytes
-from kmlsh._files.text.decoding import Record, lines, records
+from kmlsh._files.text.decoding import Record, lines
+from kmlsh._files.text.quoting import Dialect, records
 
 _SAMPLE_ROWS = 100
 _SAMPLE_BYTES = 32_000
 _FEWEST_SAMPLE_ROWS = 12
 _MOST_LINES_ABOVE_DATA = 5000
+_BASE64 = re.compile(r"(?![A-Za-z][a-z]*\Z)[A-Za-z0-9+/]+={0,2}")  # and no plain word
+_SHORTEST_BASE64 = 8
 _HOLDS_VALUES = (Kind.NUMBER, Kind.VECTOR, Kind.RUN)
 _LONGEST_CHANCE_COUNT = 4  # a row of data may well be 0,1,2,3, but hardly counts any further
 
@@ -32,8 +39,10 @@ def is_comment(cells: Sequence[str], value_columns: Sequence[int]) -> bool:
         return False
     if 0 in value_columns or len(cells) == 1:
         return True
+    if _is_packed(max(cells[1:], key=len).strip(), surely=False):
+        return False
     held = [cell_type(cells[column]) for column in value_columns if column < len(cells)]
-    return not held or (
+    return (not held and bool(value_columns)) or (
         any(cell is Cell.TEXT for cell in held[:1])
         and not (2 * sum(cell in VALUES for cell in held) >= len(held) == len(value_columns))
     )
@@ -59,9 +68,18 @@ def column_kinds(body: list[Record], labels: list[str] | None, width: int) -> li
     return kinds
 
 
-def _first_rows(data: Bytes, delimiter: str, offset: int, line: int) -> Iterator[Record]:
+def _is_packed(cell: str, *, surely: bool) -> bool:
+    """Whether it is base64; unless `surely`, of what seem to be floats."""
+    if len(cell) % 4 or not _BASE64.fullmatch(cell) or cell_type(cell) is not Cell.TEXT:
+        return False
+    content = base64.b64decode(cell)
+    floats = np.frombuffer(content, "<f4", len(content) // 4)
+    return surely or (len(content) % 4 == 0 and len(floats) > 3 and seem_floats(floats))
+
+
+def _first_rows(data: Bytes, dialect: Dialect, offset: int, line: int) -> Iterator[Record]:
     promising = 0
-    for row in itertools.islice(records(data, delimiter, offset, line), _MOST_LINES_ABOVE_DATA):
+    for row in itertools.islice(records(data, dialect, offset, line), _MOST_LINES_ABOVE_DATA):
         text = "".join(row.cells).strip()
         if text:
             yield row
@@ -81,9 +99,17 @@ def _filled(cells: Sequence[str]) -> int:
 class FirstRows:
     """The first rows under one delimiter, and the shape that most of those with numbers share."""
 
-    def __init__(self, data: Bytes, delimiter: str, offset: int, line: int) -> None:
-        self.data, self.delimiter = data, delimiter
-        self.rows = list(_first_rows(data, delimiter, offset, line))
+    def __init__(
+        self, data: Bytes, dialect: Dialect, offset: int, line: int, *, has_base64: bool
+    ) -> None:
+        self.data, self.delimiter = data, dialect.delimiter
+        self.rows = list(_first_rows(data, dialect, offset, line))
+        self.packed: set[int] = set()  # columns with base64, which is as good as a vector here
+        for row in self.rows:
+            for place, cell in enumerate(row.cells):
+                if len(cell) >= _SHORTEST_BASE64 and _is_packed(cell.strip(), surely=has_base64):
+                    row.cells[place] = "[0, 0]"
+                    self.packed.add(place)
         self.types = {row.line: [cell_type(cell) for cell in row.cells] for row in self.rows}
         plain = [row for row in self.rows if not row.cells[0].lstrip().startswith("#")]
         numeric = self._with_values(plain) or self._with_values(self.rows)

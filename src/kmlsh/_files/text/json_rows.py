@@ -16,10 +16,9 @@ from kmlsh._files import source
 from kmlsh._files.errors import ReadError, listing, option, quote
 from kmlsh._files.source import Bytes, release
 from kmlsh._files.text.decoding import lines
-from kmlsh._files.text.json_values import document, is_array, is_object, items, loads, whole
+from kmlsh._files.text.json_values import document, is_array, is_object, items, length, loads, whole
 
 _LOOKED_AT, _DEEPEST = 64, 6
-_NAME_LISTS = ("ids", "names", "words", "keys", "texts", "documents")
 
 
 @dataclass
@@ -29,26 +28,45 @@ class JsonRows:
     records: Iterator[tuple[int, dict[str, Any]]]
     unit: str = "item"
     key: str | None = None
-    name_lists: dict[str, Any] = field(default_factory=dict)  # beside the rows, and perhaps theirs
+    beside: dict[str, list[Any]] = field(default_factory=dict)  # with a value for each row
+    is_by_line: bool = False
 
 
 def find_rows(data: Bytes, key: str | None) -> JsonRows:
-    if key is None and is_by_line(data):
-        return JsonRows(_by_line(data), "line")
+    if key is None and _is_by_line(data):
+        return JsonRows(_by_line(data), "line", is_by_line=True)
     root = document(data)
     path = _rows_path(root) if key is None else _path_named(root, key)
     if path is None:
         return JsonRows(iter([(1, _as_record(whole(root), "line 1"))]), "line")
-    node, name_lists = root, dict[str, Any]()
+    node, siblings = root, dict[str, Any]()
     for step in path:
         if is_object(node):
-            children = dict(islice(items(node), _LOOKED_AT))
-            name_lists |= {name: children[name] for name in _NAME_LISTS if name in children}
+            siblings |= {name: v for name, v in islice(items(node), _LOOKED_AT) if name != step}
         node = next(value for name, value in items(node) if name == step)
-    return JsonRows(_members(node), key=".".join(map(str, path)) or None, name_lists=name_lists)
+    beside = dict(_beside(siblings, node, ()))
+    return JsonRows(_members(node), key=".".join(map(str, path)) or None, beside=beside)
 
 
-def is_by_line(data: Bytes) -> bool:
+def _beside(node: Any, rows: Any, path: tuple[str, ...]) -> Iterator[tuple[str, list[Any]]]:
+    for name, inner in islice(items(node), _LOOKED_AT):
+        if values := _one_a_row(inner, rows):
+            yield ".".join((*path, name)), values
+        elif is_object(inner) and len(path) < _DEEPEST:
+            yield from _beside(inner, rows, (*path, name))
+
+
+def _one_a_row(values: Any, rows: Any) -> list[Any] | None:
+    """A list as long as the rows; or an object with their keys, as pandas writes a column."""
+    if is_array(values) and is_array(rows):
+        return whole(values) if length(values) == length(rows) else None
+    if not (is_object(values) and is_object(rows) and length(values) == length(rows)):
+        return None
+    values, keys = whole(values), [key for key, _ in items(rows)]
+    return [values[key] for key in keys] if values.keys() == set(keys) else None
+
+
+def _is_by_line(data: Bytes) -> bool:
     """Whether the first line is a whole value, and more follows it."""
     head = data[: 8 * source.BLOCK_BYTES]
     found = re.match(rb"\s*+([^\r\n]*+)\s++\S", head)
@@ -73,7 +91,9 @@ def _by_line(data: Bytes) -> Iterator[tuple[int, dict[str, Any]]]:
 def _members(node: Any) -> Iterator[tuple[int, dict[str, Any]]]:
     for place, (name, value) in enumerate(items(node), 1):
         record = _as_record(whole(value), f"item {place}")
-        yield place, record if is_array(node) else {"name": name} | record | {"name": name}
+        if is_object(node) and record.get("name", name) != name:
+            record = {"name_1" if key == "name" else key: inner for key, inner in record.items()}
+        yield place, record if is_array(node) else {"name": name} | record
 
 
 def _as_record(value: Any, place: str) -> dict[str, Any]:

@@ -45,6 +45,13 @@ def items(value: Any) -> Iterator[tuple[Any, Any]]:
     return iter(enumerate(value) if isinstance(value, list) else value.items())
 
 
+def length(value: Any) -> int:
+    if not isinstance(value, Large):
+        return len(value)
+    value.end()
+    return value.count
+
+
 def whole(value: Any) -> Any:
     return loads(value.data[value.start : value.end()], 1) if isinstance(value, Large) else value
 
@@ -54,6 +61,7 @@ class Large:
         self.data, self.start, self._depth = data, start, depth
         self.is_object = data[start : start + 1] == b"{"
         self._end: int | None = None
+        self.count = 0  # once the end is known
         self._window = 1_024
         self._large: dict[int, Large] = {}  # by start, so that each is passed over only once
 
@@ -85,7 +93,7 @@ class Large:
             if data[place : place + 1] == closing:
                 break
             place = self._after(b",", place)
-        self._end = place + 1
+        self._end, self.count = place + 1, count
         if not self._depth and _skip(data, self._end) < len(data):
             raise _fault(data, _skip(data, self._end), "Extra data")
 

@@ -18,21 +18,29 @@ from kmlsh._files.columns.wrappings import typed_column
 from kmlsh._files.errors import BadCell, ReadError
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.source import Bytes
+from kmlsh._files.text.decoding import encodable
 from kmlsh._files.text.json_rows import JsonRows, find_rows, holds_vector
-from kmlsh._files.text.json_values import is_array, whole
+from kmlsh._files.writing.column_types import JSON, TEXT, as_cell, json_values, with_role
+from kmlsh._files.writing.copying import Copy
 
 _MOST_CELLS_FOR_EACH_VALUE = 64
 _DEEPEST = 8
+_ABSENT = object()
 
 Fields = dict[tuple[str, bool], dict[int, Any]]  # by label and whether it is inner; then by row
 
 
 def read_jsonl(data: Bytes, options: Options) -> VectorFile:
-    rows, assembler, count = find_rows(data, options.key), Assembler(options, Notation()), 0
-    for fields, places in _blocks(rows, options.labels_asked()):
+    rows, copy, count = find_rows(data, options.key), options.copy, 0
+    if copy and rows.is_by_line and (lines := copy.take_lines("jsonl")):
+        lines.add_each_line(0, len(data))
+        copy = None
+    beside = {encodable(label): json_values(values) for label, values in rows.beside.items()}
+    assembler = Assembler(options, Notation(), beside)
+    for fields, places, records in _blocks(rows, options.labels_asked(), keeping=bool(copy)):
         if choice := assembler.choice:
             used = {column.label for column in choice.used()}
-            fields = {key: values for key, values in fields.items() if _encodable(key[0]) in used}
+            fields = {key: values for key, values in fields.items() if encodable(key[0]) in used}
         if len(fields) * len(places) > _MOST_CELLS_FOR_EACH_VALUE * sum(map(len, fields.values())):
             raise ReadError(
                 f'the objects have {len(fields):,} different keys; write each as {{"name": ..., '
@@ -44,29 +52,41 @@ def read_jsonl(data: Bytes, options: Options) -> VectorFile:
             for position, ((label, is_inner), values) in enumerate(ordered)
         ]
         try:
-            assembler.keep(assembler.block(table))
+            block = assembler.block(table)
         except BadCell as fault:
             raise fault.at(f"{rows.unit} {places[fault.row]}") from None
+        own = {label: values[count : count + len(places)] for label, values in rows.beside.items()}
+        assembler.keep(block, copy and _as_table(records, own, copy))
         count += len(places)
-    found = dataclasses.replace(assembler.result(), key=rows.key)
-    return found if found.names or options.name_column is False else _named(found, rows, count)
+    return dataclasses.replace(assembler.result(), key=rows.key)
 
 
-def _named(found: VectorFile, rows: JsonRows, count: int) -> VectorFile:
-    """Some services give the ids or texts in a list of their own."""
-    for label, beside in rows.name_lists.items():
-        names = whole(beside) if is_array(beside) else []
-        if len(names) == count and all(isinstance(name, str | int) for name in names):
-            kept = range(count) if found.rows is None else found.rows.tolist()
-            names = [_encodable(str(names[row])) for row in kept]
-            return dataclasses.replace(found, names=names, name_column=label)
-    return found
+def _as_table(records: list[dict[str, Any]], beside: dict[str, list[Any]], copy: Copy) -> Any:
+    """For text, each value is spelt at once, so that it needs no type in common with others."""
+    labels = dict.fromkeys(label for record in records for label in record)
+    given = [(label, [record.get(label, _ABSENT) for record in records]) for label in labels]
+    fields, columns, copy.has_header = [], [], True
+    for label, values in *given, *beside.items():
+        if copy.format == "jsonl":
+            column = pa.array([None if v is _ABSENT else copy.spelt(v) for v in values], TEXT)
+        else:
+            values = [None if value is _ABSENT else value for value in values]
+            column = (
+                pa.array(map(as_cell, values), TEXT)
+                if copy.format == "csv"
+                else json_values(values)
+            )
+        columns.append(column)
+        role = JSON if copy.format == "jsonl" else None
+        fields.append(with_role(encodable(label), column.type, role))
+    return pa.table(columns, schema=pa.schema(fields))
 
 
-def _blocks(rows: JsonRows, asked: tuple[str, ...]) -> Iterator[tuple[Fields, list[int]]]:
+def _blocks(
+    rows: JsonRows, asked: tuple[str, ...], *, keeping: bool
+) -> Iterator[tuple[Fields, list[int], list[dict[str, Any]]]]:
     fields: Fields = {}
-    places: list[int] = []
-    size = 0
+    places, records, size = list[int](), list[dict[str, Any]](), 0
     for place, record in rows.records:
         for label, is_inner, value in _flattened(record, "", asked, 0):
             fields.setdefault((label, is_inner), {})[len(places)] = value
@@ -74,11 +94,12 @@ def _blocks(rows: JsonRows, asked: tuple[str, ...]) -> Iterator[tuple[Fields, li
                 8 * len(value) if isinstance(value, np.ndarray | str | list | dict) else 0
             )
         places.append(place)
+        records += [record] * keeping
         if size > 2 * source.BLOCK_BYTES:
-            yield fields, places
-            fields, places, size = {}, [], 0
+            yield fields, places, records
+            fields, places, records, size = {}, [], [], 0
     if places:
-        yield fields, places
+        yield fields, places, records
 
 
 def _flattened(
@@ -117,7 +138,7 @@ def _packed(value: Any) -> Any:
 
 
 def _column(position: int, label: str, is_inner: bool, values: list[Any]) -> Column:
-    column = _typed(position, _encodable(label), values)
+    column = _typed(position, encodable(label), values)
     return dataclasses.replace(column, is_inner=is_inner)
 
 
@@ -153,10 +174,5 @@ def _as_text(value: Any) -> str | None:
     if value is None:
         return None
     if isinstance(value, str):
-        return _encodable(value)
+        return encodable(value)
     return json.dumps(value.tolist() if isinstance(value, np.ndarray) else value)
-
-
-def _encodable(text: str) -> str:
-    """JSON can spell half of a surrogate pair, which UTF-8 cannot."""
-    return text if text.isascii() else text.encode(errors="backslashreplace").decode()

@@ -1,8 +1,9 @@
 """Works out a text table's delimiter, titles, header and column kinds from its first rows."""
 
+import functools
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from kmlsh._files.columns import spelling
@@ -12,13 +13,14 @@ from kmlsh._files.result import Options
 from kmlsh._files.source import Bytes
 from kmlsh._files.text.decoding import Record, lines
 from kmlsh._files.text.first_rows import FirstRows, column_kinds
+from kmlsh._files.text.quoting import QUOTINGS, Dialect, Evidence
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 @dataclass(frozen=True)
 class Layout:
-    delimiter: str
+    dialect: Dialect
     decimal: str
     labels: list[str] | None  # None without a header
     kinds: list[Kind]
@@ -29,18 +31,29 @@ class Layout:
 def find_layout(data: Bytes, options: Options) -> Layout:
     _check(options)
     line, offset, declared = _start(data, options.skip_lines or 0)
-    delimiter = options.delimiter or declared or _find_delimiter(data, offset, line)
+    evidence = None if options.quoting else Evidence(data, offset)
+
+    @functools.cache
+    def split_at(delimiter: str) -> tuple[Dialect, FirstRows]:
+        dialect = (
+            evidence.dialect(delimiter) if evidence else Dialect(delimiter, str(options.quoting))
+        )
+        return dialect, FirstRows(data, dialect, offset, line, has_base64=options.dtype is not None)
+
+    delimiter = options.delimiter or declared or _find_delimiter(data, offset, split_at)
     delimiter = _DELIMITER_NAMES.get(delimiter, delimiter)
-    sample = FirstRows(data, delimiter, offset, line)
+    dialect, sample = split_at(delimiter)
     if not sample.rows:
         raise NoRows("the file holds no rows")
     if not sample.value_columns and len(sample.rows) == 1:
-        raise NoRows(f"line {sample.rows[0].line} holds no numbers, and no rows follow it")
+        (only,) = sample.rows
+        cells = max((split_at(mark)[1].rows[0].cells for mark in ",;\t|"), key=len)
+        raise NoRows(f"line {only.line} holds no numbers, and no rows follow it", labels=cells)
     if not sample.value_columns:
         raise ReadError(
             f"no column holds numbers: line {sample.rows[-1].line} is "
             f"{quote(delimiter.join(sample.rows[-1].cells))}; if the fields are split wrongly, "
-            f"pass {option('delimiter')}"
+            f"pass {option('delimiter')}, or if the vectors are base64, {option('dtype')}"
         )
     header, first = sample.find_header(options.header)
     above, body = sample.rows[:first], sample.rows[first:]
@@ -52,6 +65,7 @@ def find_layout(data: Bytes, options: Options) -> Layout:
     if labels is not None:
         labels += [""] * (width - len(labels))
     kinds = column_kinds(body, labels, width)
+    kinds = [Kind.TEXT if place in sample.packed else kind for place, kind in enumerate(kinds)]
     numbers = [
         (row.line, cell)
         for row in body
@@ -64,7 +78,9 @@ def find_layout(data: Bytes, options: Options) -> Layout:
         notes.append(f"line {header.line} taken as the header")
     if decimal == "," and any("," in cell for _, cell in numbers):
         notes.append("decimal commas")
-    return Layout(delimiter, decimal, labels, kinds, body, notes)
+    if dialect.quoting != "double" and evidence:
+        notes.append("backslash escapes" if dialect.quoting == "backslash" else "quotes as text")
+    return Layout(dialect, decimal, labels, kinds, body, notes)
 
 
 def skipped_note(skipped: Sequence[int], why: str) -> list[str]:
@@ -80,6 +96,10 @@ def _check(options: Options) -> None:
     ):
         raise ReadError(
             f"{option('delimiter')} must be one ASCII character such as ';', not {delimiter!r}"
+        )
+    if options.quoting not in (None, *QUOTINGS):
+        raise ReadError(
+            f"{option('quoting')} must be one of {', '.join(QUOTINGS)}, not {options.quoting!r}"
         )
     if options.decimal not in (None, ".", ","):
         raise ReadError(f"{option('decimal')} must be '.' or ',', not {options.decimal!r}")
@@ -100,7 +120,9 @@ def _start(data: Bytes, skip_lines: int) -> tuple[int, int, str | None]:
     raise NoRows("the file holds no rows")
 
 
-def _find_delimiter(data: Bytes, offset: int, line: int) -> str:
+def _find_delimiter(
+    data: Bytes, offset: int, split_at: Callable[[str], tuple[Dialect, FirstRows]]
+) -> str:
     """The delimiter that splits most rows alike and leaves the most of them as numbers.
 
     Blanks come last, since names and vectors in cells are full of them.
@@ -108,7 +130,7 @@ def _find_delimiter(data: Bytes, offset: int, line: int) -> str:
     splits = {}
     for delimiter in "\t;|, ":
         if data.find(delimiter.encode(), offset, offset + (1 << 20)) >= 0:
-            sample = FirstRows(data, delimiter, offset, line)
+            _, sample = split_at(delimiter)
             if sample.width > 1 and sample.value_columns:
                 splits[delimiter] = sample
     regular = [mark for mark, sample in splits.items() if mark != " " and sample.regularity > 0.5]
