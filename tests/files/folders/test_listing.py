@@ -163,3 +163,10 @@ def test_a_mean_beside_a_matrix_is_no_row(tmp_path):
     np.save(tmp_path / "all.npy", np.eye(3)), np.save(tmp_path / "mean.npy", np.ones(3))
     with pytest.raises(ValueError, match=r"mean\.npy holds one bare vector"):
         read_vectors(tmp_path)
+
+
+def test_a_folders_column_is_a_coordinate_only_by_name(put, tmp_path):
+    put("year=2020/0.csv", "a")
+    for columns in None, "x:", "[x-y]*", [-2, -1]:
+        assert read_vectors(tmp_path, columns=columns).vectors.tolist() == [[0.5, 1.5]]
+    assert read_vectors(tmp_path, columns="x,year").vectors.tolist() == [[0.5, 2020]]

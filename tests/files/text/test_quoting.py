@@ -50,8 +50,7 @@ def test_backslash_escapes_come_back(read, names, delimiter, quoting):
     )
     writer.writerows([["name", "x", "y"], *([name, 0.5, 1.5] for name in names)])
     assert read(text.getvalue(), quoting="backslash").names == names
-    if "\n" not in "".join(names):
-        assert read(text.getvalue()).names == names
+    assert read(text.getvalue()).names == names
 
 
 def test_a_late_escape_is_noticed_and_a_path_is_none(read):
@@ -75,3 +74,16 @@ def test_base64_vectors(read, header, dtype):
     if header or dtype == "float32":
         with pytest.raises(ValueError, match="dtype="):
             read(text)
+
+
+@settings(max_examples=150)
+@given(
+    names=st.lists(st.text('a,;\t"\\\n', max_size=5).map("n{}\\".format), min_size=2, max_size=6),
+    delimiter=st.sampled_from(",;\t"),
+    quoting=st.sampled_from([csv.QUOTE_ALL, csv.QUOTE_MINIMAL]),
+)
+def test_backslashes_among_doubled_quotes_are_text(read, names, delimiter, quoting):
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=delimiter, quoting=quoting)
+    writer.writerows([["name", "x", "y"], *([name, 0.5, 1.5] for name in names)])
+    assert read(text.getvalue()).names == names

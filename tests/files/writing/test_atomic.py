@@ -99,13 +99,11 @@ def test_a_file_that_cannot_be_renamed_over_is_left_whole(tmp_path, monkeypatch)
     def busy(*_):
         raise OSError(errno.EBUSY, "as Linux answers for a mount point")
 
-    path = tmp_path / "out"
-    path.write_text("old")
+    (path := tmp_path / "out").write_text("old")
     monkeypatch.setattr(os, "replace", busy)
     with pytest.raises(OSError, match="choose another place"), replacing(path) as file:
         file.write(b"new")
-    assert path.read_text() == "old"
-    assert list(tmp_path.iterdir()) == [path]
+    assert {left: left.read_text() for left in tmp_path.iterdir()} == {path: "old"}
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root may give a file away")

@@ -42,11 +42,12 @@ class Choice(NamedTuple):
 def choose(table: list[Column], options: Options) -> Choice:
     if not table or not len(table[0].values):
         raise NoRows("the table holds no rows")
-    labels = [column.label for column in table]
     asked, names = options.name_column, None
     if asked is not None and asked is not False:
-        names = table[position_of(labels, asked, "name_column")]
-    others = [table[position_of(labels, label, flag)] for flag, label in options.also]
+        names = table[position_of(_labels_for(table, asked), asked, "name_column")]
+    others = [
+        table[position_of(_labels_for(table, label), label, flag)] for flag, label in options.also
+    ]
     # The largest of a coordinate may be kept, but a label that groups rows is none.
     aside = [c for c, (flag, _) in zip(others, options.also, strict=True) if flag != "keep"]
     if options.columns is None:
@@ -79,6 +80,12 @@ def choose(table: list[Column], options: Options) -> Choice:
         return [dataclasses.replace(column, values=None) for column in columns]
 
     return Choice(bare(chosen), names and bare([names])[0], bare(others), skipped)
+
+
+def _labels_for(table: list[Column], wanted: str | int) -> list[str | None]:
+    """A position, range or pattern is of the table's own columns. Those beside it come last."""
+    is_beside = any(column.is_beside and column.label == wanted for column in table)
+    return [column.label for column in table if is_beside or not column.is_beside]
 
 
 def _meant(column: Column, table: list[Column], options: Options) -> Column:
@@ -127,7 +134,7 @@ def _positions(table: list[Column], wanted: str | Sequence[str | int]) -> list[i
     positions = [
         position
         for item in wanted
-        for position in _expand(labels, item)
+        for position in _expand(_labels_for(table, item), item)
         if not table[position].is_inner or "." in str(item)
     ]
     if not positions or len(set(positions)) < len(positions):

@@ -43,6 +43,8 @@ def find_layout(data: Bytes, options: Options) -> Layout:
     delimiter = options.delimiter or declared or _find_delimiter(data, offset, split_at)
     delimiter = _DELIMITER_NAMES.get(delimiter, delimiter)
     dialect, sample = split_at(delimiter)
+    if evidence and delimiter in evidence.doubts:
+        raise evidence.doubts[delimiter]
     if not sample.rows:
         raise NoRows("the file holds no rows")
     if not sample.value_columns and len(sample.rows) == 1:

@@ -18,7 +18,8 @@ QUOTINGS = ("double", "backslash", "none")
 _VECTOR_START = re.compile(r"\s*[\[({]+\s*([-+]?\.?\d[\d.eE+-]*)?\s*")
 _REST_OF_LINE = re.compile(rb"[^\r\n]*")
 _BASE64 = re.compile(r"[A-Za-z0-9+/]{16,}={0,2}")
-_WITNESSES = 200  # lines that are asked how the file quotes
+_ESCAPE, _LONE_QUOTE = re.compile(rb'\\["\t;|,]'), re.compile(rb'[^"\t]"[^"\t]')
+_WITNESSES = 200  # rows that are asked how the file quotes
 
 
 class Dialect(NamedTuple):
@@ -110,17 +111,18 @@ class Fields:
         )
         return 2 * len(ours & theirs) >= len(ours | theirs) > 0
 
-    def count(self, line: bytes) -> int | None:
-        """How many fields a line has, if a writer with these rules could have written it."""
-        position, count = 0, line.endswith(self.delimiter.encode()) * (self.delimiter != " ")
-        while position < len(line):
-            if not (field := self._quoted.match(line, position)):
-                field = self._plain.match(line, position)
+    def row_at(self, data: Bytes, start: int) -> tuple[int | None, int]:
+        """How many cells the row has, if a writer with these rules could have made it; its end."""
+        cells, end = self.split(data, start, _line_end(data, start))
+        position = start
+        while position < end:
+            if not ((field := self._quoted.match(data, position)) and field.end() <= end):
+                field = self._plain.match(data, position)
                 assert field is not None
                 if b'"' in (self._escaped.sub(b"", field[1]) if self._escapes else field[1]):
-                    return None
-            position, count = field.end(), count + 1
-        return count
+                    return None, end
+            position = field.end()
+        return len(cells), end
 
 
 def _is_value(cell: str) -> bool:
@@ -134,53 +136,73 @@ def _line_end(data: Bytes, position: int) -> int:
 
 
 class Evidence:
-    """The lines that can tell how a file quotes, from wherever in it they are."""
+    """The places that can tell how a file quotes, wherever in it they are."""
 
     def __init__(self, data: Bytes, offset: int) -> None:
-        self._escaped = _lines_with(data, offset, b"\\", re.compile(rb'\\["\t;|,]'))
         self._data, self._offset = data, offset
+        self._escapes = list(itertools.islice(self._rows_with_escapes(), _WITNESSES))
+        self.doubts: dict[str, ReadError] = {}  # by delimiter
 
     def dialect(self, delimiter: str) -> Dialect:
-        if self._has_escapes(delimiter):
+        if self._escapes and self._has_escapes(delimiter):
             return Dialect(delimiter, "backslash")
         return Dialect(delimiter, "none" if delimiter == "\t" and self._is_bare() else "double")
 
+    def _blocks_with(self, byte: bytes) -> Iterator[tuple[int, bytes]]:
+        start = self._offset
+        while start < len(self._data):
+            end = block_end(self._data, start)
+            if self._data.find(byte, start, end) >= 0:
+                yield start, self._data[start:end]
+            release(self._data, start := end)
+
+    def _rows_with_escapes(self) -> Iterator[int]:
+        """Where each starts, if quotes are doubled: at a line with an even number before it."""
+        if not any(_ESCAPE.search(block) for _, block in self._blocks_with(b"\\")):
+            return
+        row, is_inside = self._offset, False
+        for start, block in self._blocks_with(b""):
+            for line in block.splitlines(keepends=True):
+                row = row if is_inside else start
+                if b"\\" in line and _ESCAPE.search(line):
+                    yield row
+                is_inside ^= line.count(b'"') % 2 == 1
+                start += len(line)
+
     def _has_escapes(self, delimiter: str) -> bool:
-        if not self._escaped:
-            return False
+        """The first row that only one reading fits decides, as both agree on all before it."""
+        data, start, widths = self._data, self._offset, Counter[int | None]()
         double, backslash = (Fields(Dialect(delimiter, quoting)) for quoting in QUOTINGS[:2])
-        head = (line for _, _, line in itertools.islice(lines(self._data, self._offset), 30))
-        widths = Counter(double.count(line) for line in head if line and b"\\" not in line)
-        usual = max(filter(None, widths), key=widths.__getitem__, default=0)
+        while start < self._escapes[0] and widths.total() < _WITNESSES:
+            count, end = double.row_at(data, start)
+            widths[count if end > start else None] += 1
+            start = end + 1
+        usual = max(filter(None, widths), key=lambda width: (widths[width], width), default=0)
 
-        def fit(fields: Fields, line: bytes) -> int:
-            return ((count := fields.count(line)) is not None) + (count == usual)
+        def fit(fields: Fields, row: int) -> int:
+            count, _ = fields.row_at(data, row)
+            return (count is not None) + (count == usual)
 
-        votes = {np.sign(fit(backslash, line) - fit(double, line)): line for line in self._escaped}
-        if 1 in votes and -1 in votes:
-            raise ReadError(
-                f"a backslash seems to escape in {quote(votes[1].decode())} but not in "
-                f"{quote(votes[-1].decode())}; pass {option('quoting', 'backslash')} or "
-                f"{option('quoting', 'double')}"
-            )
-        return 1 in votes
+        plain = None
+        for row in dict.fromkeys(self._escapes):
+            ours, theirs = fit(backslash, row), fit(double, row)
+            if ours < theirs and plain is None:
+                plain = row
+            elif ours > theirs:
+                if plain is not None:
+                    shown = [quote(data[at : _line_end(data, at)].decode()) for at in (row, plain)]
+                    self.doubts[delimiter] = ReadError(
+                        f"a backslash seems to escape in {shown[0]} but not in {shown[1]}; pass "
+                        f"{option('quoting', 'backslash')} or {option('quoting', 'double')}"
+                    )
+                return plain is None
+        return False
 
     def _is_bare(self) -> bool:
         """Tabs often go without any quoting. No other writer leaves a lone quote inside."""
-        found = _lines_with(self._data, self._offset, b'"', re.compile(b'"'))
-        lone = re.compile(rb'[^"\t]"[^"\t]')
-        return 2 * sum(lone.search(line.strip()) is not None for line in found) > len(found)
-
-
-def _lines_with(data: Bytes, start: int, byte: bytes, pattern: re.Pattern[bytes]) -> list[bytes]:
-    found: list[bytes] = []
-    while start < len(data) and len(found) < _WITNESSES:
-        end = block_end(data, start)
-        if data.find(byte, start, end) >= 0:
-            matching = filter(pattern.search, data[start:end].splitlines())
-            found += itertools.islice(matching, _WITNESSES)
-        release(data, start := end)
-    return found
+        every = (line for _, block in self._blocks_with(b'"') for line in block.splitlines())
+        found = list(itertools.islice((line for line in every if b'"' in line), _WITNESSES))
+        return 2 * sum(_LONE_QUOTE.search(line.strip()) is not None for line in found) > len(found)
 
 
 def are_proper(text: bytes, delimiter: str) -> bool:

@@ -23,6 +23,7 @@ UNNAMED_INDEX = "__index_level_0__"
 NAMES, JSON, RANGE = b"names", b"json", b"range"
 _ROLE = b"kmlsh"
 _WHOLE_TYPES = (pa.int64(), pa.uint64())
+_NUMBER_TYPES = (*_WHOLE_TYPES, pa.float64(), pa.null())
 _WHOLE = r"^(0|-?[1-9]\d*)$"
 _REAL = r"^-?((0|[1-9]\d*)(\.\d+)?|\d(\.\d+)?[eE][-+]\d+|\d\.\d+[eE]\d+)$"
 _SAFE_DIGITS = 15
@@ -96,6 +97,8 @@ def _candidates(fields: list[Any], format: str) -> list[Any]:
     if format not in ("parquet", "arrow") and not roles:
         return [None]
     if roles:
+        if not all(role_of(field) or field.type in _NUMBER_TYPES for field in fields):
+            return [TEXT]  # another part has it typed as something else
         return [*_WHOLE_TYPES, *[pa.float64()] * (NAMES not in roles), TEXT]
     kinds = list(dict.fromkeys(field.type for field in fields))
     with contextlib.suppress(pa.ArrowException):
