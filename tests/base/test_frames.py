@@ -96,6 +96,13 @@ def test_estimators_take_what_joins_take(estimator, tmp_path):
         assert_array_equal(estimator.fit_predict(pd.DataFrame({"id": IDS, **AXES})), expected)
 
 
+def test_a_row_of_the_frame_is_a_query():
+    table = pd.DataFrame({"id": IDS, "about": "text", **AXES})
+    with pytest.warns(UserWarning, match="'id', 'about'"):
+        index = kmlsh.Index.build(table)
+    assert index.knn_search(table.iloc[3][::-1], 1).distances.tolist() == [[0]]
+
+
 def test_an_estimators_queries_lose_the_same_columns():
     table = pd.DataFrame({"key": IDS, **AXES})
     with pytest.warns(UserWarning, match="'key'"):

@@ -74,6 +74,13 @@ def test_clusters_need_no_radius(kmlsh):
     assert "150 rows  topic 0 | topic 0 | topic 0" in done.err
 
 
+def test_a_file_of_one_bare_vector_can_be_sought_and_added(kmlsh, files):
+    kmlsh("build x.npy -o i.kmlsh")
+    np.save("one.npy", files[0][7])
+    assert "added 1 row (id 200)" in kmlsh("add i.kmlsh one.npy").err
+    assert kmlsh("search i.kmlsh one.npy -r 0").column("id") == [7, 200]
+
+
 def test_search_by_name(kmlsh, files):
     kmlsh("build x.csv -o i.kmlsh")
     done = kmlsh("search i.kmlsh --name x7 -k 3")

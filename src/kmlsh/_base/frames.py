@@ -108,8 +108,8 @@ def _chosen(
     doubts = []
     if left := [texts[place] for place in sorted({*range(len(texts))} - {*kept})]:
         doubts.append(
-            f"of {name}, the columns {left!r:.200} are left out, as no coordinates; "
-            f"np.asarray({name}) would keep them"
+            f"{name}'s columns {left!r:.200} are left out, as they seem to be no coordinates; of "
+            "an array, every column is used"
         )
     odd = rules.suspected_ids(
         [texts[place] for place in kept], lambda place: wholes(kept[place]), at_start=not kept[0]
@@ -146,7 +146,7 @@ def unwrapped(
     """
     if isinstance(data, ReadRows):
         return data.vectors
-    if (labels := _labels(data)) is None:
+    if (labels := _labels(data := _as_table(data, wanted))) is None:
         return _stacked(name, data, "") if _is_column_of_vectors(data) else data
     places, doubt = _chosen(name, data, labels, wanted, dim)
     if doubt and not quiet:
@@ -159,6 +159,12 @@ def unwrapped(
         return data.iloc[:, places]
     kept = [labels[place] for place in places]
     return data.select(kept) if hasattr(data, "num_rows") else data[kept]
+
+
+def _as_table(data: Any, wanted: Sequence[str]) -> Any:
+    """One row of a pandas frame, if it has more than the coordinates. Other data stays."""
+    is_row = bool(wanted) and hasattr(data, "iloc") and data.ndim == 1 and len(data) > len(wanted)
+    return data.to_frame().T if is_row and set(wanted) < set(map(str, data.index)) else data
 
 
 def _is_column_of_vectors(data: Any) -> bool:
@@ -183,7 +189,7 @@ def coordinate_labels(
     """Those of a table whose columns are the coordinates, or of one row of it."""
     if isinstance(data, ReadRows):
         return data.columns if len(data.columns) == data.vectors.shape[1] else ()
-    if (labels := _labels(data)) is not None:
+    if (labels := _labels(data := _as_table(data, wanted))) is not None:
         places, _ = _chosen("X", data, labels, wanted, dim)
         return () if isinstance(places, int) else tuple(str(labels[place]) for place in places)
     is_row = hasattr(data, "iloc") and getattr(data.dtype, "kind", "O") != "O"

@@ -132,7 +132,7 @@ def search(
             own = np.array(_ids_named(index, names or []))
         asked = VectorFile(index.vectors(own), index.names(own), rows=own)
     else:
-        asked = inputs.read(queries, reading, run, may_be_empty=True)
+        asked = inputs.read(queries, reading, run, may_be_empty=True, may_be_lone=True)
         asked = inputs.matched_to_index(queries, asked, index_file, index, reading, run)
     if not len(index):
         raise Failure(f"{index_file}: the index is empty; add rows with kmlsh add")
@@ -226,7 +226,7 @@ def add(
       kmlsh add index.kmlsh more.csv -o larger.kmlsh
     """
     with _changing(index_file, output, [file], run) as index:
-        found = inputs.read(file, reading, run, may_be_empty=True)
+        found = inputs.read(file, reading, run, may_be_empty=True, may_be_lone=True)
         found = inputs.matched_to_index(file, found, index_file, index, reading, run)
         with about(file):
             ids = index.add(found.vectors, names=found.names, progress=run.progress)

@@ -124,16 +124,19 @@ def read(
     metric: Metric | None = None,
     copy: "Copy | None" = None,
     may_be_empty: bool = False,
+    may_be_lone: bool = False,
 ) -> VectorFile:
     """As it is in the file. `also` asks for further columns, each after its flag.
 
-    Give `metric` for the rows that a command is about. `copy` gets the whole table.
+    Give `metric` for the rows that a command is about. `copy` gets the whole table. Where the
+    dimension is known, the file `may_be_lone`: one bare vector.
     """
     if is_index(path):
         raise Failure(f"{path} is an index, but a file of vectors is needed here")
     asked = {name: value for name, value in reading.options().items() if name != "format"}
     try:
-        found = files.read(on_disk(path), reading.format, Options(**asked, also=also, copy=copy))
+        options = Options(**asked, also=also, copy=copy, may_be_lone=may_be_lone)
+        found = files.read(on_disk(path), reading.format, options)
     except NoRows as empty:
         if not may_be_empty or empty.n_incomplete:
             raise

@@ -154,7 +154,9 @@ class PartReader:
         return cls(format, options, len(sizes) == 1)
 
     def read(self, part: Part, name_column: str | None = None) -> VectorFile:
-        options = dataclasses.replace(self.options, is_part=True, constants=part.columns)
+        options = dataclasses.replace(
+            self.options, is_part=True, may_be_lone=True, constants=part.columns
+        )
         if options.name_column is None and name_column is not None and not name_column.isdigit():
             options = dataclasses.replace(options, name_column=name_column)
         if not self.upright:

@@ -33,6 +33,7 @@ class Options:
     # These say nothing of how a file is to be read.
     copy: "Copy | None" = field(default=None, compare=False)  # which is to get the whole table
     is_part: bool = field(default=False, compare=False)
+    may_be_lone: bool = field(default=False, compare=False)  # a 1-d array is then one row
     constants: Mapping[str, Any] = field(default_factory=dict, compare=False)  # a part's columns
 
     def labels_asked(self) -> tuple[str, ...]:

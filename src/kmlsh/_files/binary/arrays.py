@@ -24,7 +24,7 @@ _TENSOR_TYPES = {"F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": "<u2", "BOOL"
 def read_npy(source: Source, options: Options) -> VectorFile:
     head = io.BytesIO(source.data[:65536])
     (shape, dtype, _), by_column = _npy_header(head)
-    if is_lone := options.is_part and len(shape) == 1:
+    if is_lone := options.may_be_lone and len(shape) == 1:
         shape, by_column = (1, *shape), False
     check_matrix("the array", Entry(shape, dtype))
     source.check_size(shape, dtype.itemsize, head.tell())

@@ -80,7 +80,7 @@ def choose(
         return _stacked(keys, entries, load, options)
     key = _vectors_key(own) if options.key is None else _known(entries, "key", options.key)
     entry = entries[key]
-    if is_lone := options.is_part and len(entry.shape) == 1:
+    if is_lone := options.may_be_lone and len(entry.shape) == 1:
         entry = entry._replace(shape=(1, *entry.shape))
     others = {
         other: entries[other] for other in entries if other != key and _is_matrix(entries[other])
