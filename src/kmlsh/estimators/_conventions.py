@@ -73,6 +73,7 @@ class NeighbourEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _record_features(self, X: ArrayLike, settings: Settings) -> None:
         validate_data(self, frames.unwrapped("X", X, quiet=True), skip_check_array=True)
+        self._labels = frames.coordinate_labels(X)
         self.effective_metric_ = settings.metric
 
     def _query_rows(self, X: ArrayLike) -> Matrix:
@@ -81,10 +82,14 @@ class NeighbourEstimator(BaseEstimator):  # type: ignore[misc]
     def _as_fitted(self, X: ArrayLike, at_least: int) -> Any:
         """An array with the features of the training rows."""
         check_is_fitted(self)
-        labels = list(getattr(self, "feature_names_in_", ()))
+        labels = tuple(getattr(self, "_labels", getattr(self, "feature_names_in_", ())))
         table = frames.unwrapped("X", X, labels, self.n_features_in_)
         array = self._as_array(table, at_least)
         validate_data(self, table, skip_check_array=True, reset=False)
+        # Which kinds of table scikit-learn sees the labels of depends on its release.
+        given = frames.coordinate_labels(X, labels, self.n_features_in_)
+        if given != labels and sorted(given) == sorted(labels):
+            raise ValueError("X's feature names must be in the same order as they were in fit")
         return array
 
     def _as_array(self, X: ArrayLike, at_least: int) -> Any:
