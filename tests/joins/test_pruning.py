@@ -40,7 +40,7 @@ def steered(way, saving):
     stack = ExitStack()
     if way:
         stack.enter_context(approximate(way=way))
-    if saving == "crowds":
+    if saving == "thinning":
         stack.enter_context(patch.object(pruning, "_DENSE", 3))
         stack.enter_context(patch.object(groups, "_LEAST_COMPANY", 2))
     elif saving:
@@ -62,7 +62,7 @@ CASES = {
 @given(
     **CASES,
     levels=st.sampled_from([None, 2, 1_000]),
-    saving=st.sampled_from([False, True, "crowds"]),
+    saving=st.sampled_from([False, True, "thinning"]),
 )
 def test_every_dropped_row_has_a_kept_match(
     metric, seed, rows, share, n_labels, way, recall, levels, saving
@@ -154,12 +154,12 @@ def test_many_copies_of_one_row_never_become_pairs(noise, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_crowds_wider_than_the_radius_follow_the_rule_at_every_radius(seed, metric):
+def test_dense_places_wider_than_the_radius_follow_the_rule_at_every_radius(seed, metric):
     rng = np.random.default_rng(seed)
     X, priority = rng.normal(3, 1, (600, 3)), rng.integers(50, size=600)
     truth = true_distances(X, X, metric)
     radii = [clear_radius(truth, share) for share in (0.003, 0.05, 0.3)]
-    with steered(None, "crowds"), Workers() as workers:
+    with steered(None, "thinning"), Workers() as workers:
         results = pruning.prune_at(radii, X, None, priority, None, Goal(1.0, metric, 0), workers)
     for radius, result in zip(radii, results, strict=True):
         assert_array_equal(result.keep, one_by_one(truth <= radius, priority))

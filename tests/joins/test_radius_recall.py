@@ -46,13 +46,14 @@ def test_pairs_that_are_lost_on_the_way_out_are_counted_as_missed(way, radius, m
     pairs = CellPairs.pairs
 
     def half(*arguments):
-        return (Triples(*(column[::2] for column in part)) for part in pairs(*arguments))
+        for part in pairs(*arguments):
+            yield Triples(*(column[(part.left + part.right) % 2 == 0] for column in part))
 
     monkeypatch.setattr(CellPairs, "pairs", half)
     with plans.approximate(way=way), pytest.warns(kmlsh.RecallWarning):
         found = kmlsh.radius_join(X, radius, recall=0.9)
     assert found.recall.low <= true_recall(found.left, found.right, radius) <= found.recall.high
-    assert found.recall.value < 0.6
+    assert found.recall.value == pytest.approx(0.5, abs=0.12)
 
 
 @pytest.mark.filterwarnings("ignore::kmlsh.RecallWarning")

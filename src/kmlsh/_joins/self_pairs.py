@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmlsh._base.arrays import Longs, Matrix, runs
+from kmlsh._base.arrays import Longs, Matrix
 from kmlsh._base.workers import Workers
 from kmlsh._joins import judges
 from kmlsh._joins.cells import CellPairs, split_tables
@@ -43,12 +43,12 @@ class PlannedPairs(NamedTuple):
         """The same from the pairs that came out, grouped by their lower rows."""
         if (audit := self.audit) is None:
             return self.recall
-        own, others = audit.own_rows[:, None].astype(np.int64), audit.neighbours
-        lower, higher = np.minimum(own, others), np.maximum(own, others)
-        rows = np.unique(lower[audit.kept])
-        sizes = offsets[rows + 1] - offsets[rows]
-        listed = np.repeat(rows << 32, sizes) + right[runs(offsets[rows], sizes)]
-        return audit.expected(np.isin((lower << 32) + higher, listed))
+        own, others, met = audit.own_rows[:, None], audit.neighbours, audit.kept.copy()
+        ends = np.minimum(own, others)[met].tolist(), np.maximum(own, others)[met].tolist()
+        met[audit.kept] = [
+            b in right[offsets[a] : offsets[a + 1]] for a, b in zip(*ends, strict=True)
+        ]
+        return audit.expected(met)
 
 
 def self_pairs(
