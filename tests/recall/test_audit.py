@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import kmlsh
-from kmlsh._joins import judges, self_graph
+from kmlsh._joins import self_graph, self_pairs
 from kmlsh._recall import planner
 from kmlsh._recall.sample import Sample
 from support import brute, plans
@@ -45,13 +45,13 @@ def test_the_reported_recall_is_measured_on_queries_that_steered_nothing(call, m
 
     for name in ("for_one_call", "for_every_call"):
         watch_steering(planner, name)
-    watch_steering(judges, "by_sample")
+    watch_steering(self_pairs, "Judge")
     watch_steering(self_graph, "_add_trees")
     for name in ("measured", "expected"):
         watch_counting(name)
     with plans.approximate():
         reported = CALLS[call]().recall
-    (audited,) = (vectors_of(sample) for recall, sample in results if recall == reported)
+    (audited,) = {frozenset(vectors_of(s)) for recall, s in results if recall == reported}
     assert min(len(steered), len(audited)) > 200
     assert not steered & audited
 
