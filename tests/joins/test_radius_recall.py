@@ -5,15 +5,19 @@ import weakref
 
 import numpy as np
 import pytest
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
+from sklearn import cluster
 
 import kmlsh
+from kmlsh import _native
 from kmlsh._base.workers import Workers
 from kmlsh._joins import judges, probed_table
 from kmlsh._joins.cells import CellPairs, split_tables
 from kmlsh._recall.planner import Sampler
 from kmlsh._rows.store import Store
 from kmlsh._tables.search import Triples
+from kmlsh.estimators import DBSCAN
 from support import plans
 
 RNG = np.random.default_rng(0)
@@ -56,6 +60,48 @@ def test_pairs_that_are_lost_on_the_way_out_are_counted_as_missed(way, radius, m
     assert found.recall.value == pytest.approx(0.5, abs=0.12)
 
 
+@pytest.mark.parametrize(("way", "radius"), WAYS)
+def test_groups_pruning_and_clusters_follow_from_the_pairs_whose_recall_they_report(way, radius):
+    with plans.approximate(way=way):
+        pairs, groups, pruned = (
+            f(X, radius, recall=0.9) for f in (kmlsh.radius_join, kmlsh.radius_groups, kmlsh.prune)
+        )
+        clusters = DBSCAN(radius, min_samples=4, recall=0.9).fit(X)
+    assert pairs.recall == groups.recall == pruned.recall == clusters.recall_
+    graph, keep = pairs.to_csr(), np.ones(len(X), bool)
+    graph = graph.maximum(graph.T)
+    assert np.array_equal(groups.labels, connected_components(graph)[1])
+    for earlier, later in zip(pairs.left, pairs.right, strict=True):
+        keep[later] &= not keep[earlier]
+    assert np.array_equal(pruned.keep, keep)
+    wanted = cluster.DBSCAN(radius, min_samples=4, metric="precomputed").fit(graph)
+    assert np.array_equal(clusters.core_sample_indices_, wanted.core_sample_indices_)
+    assert np.array_equal(clusters.labels_, wanted.labels_)
+
+
+@pytest.mark.parametrize(
+    "recall_of",
+    [
+        lambda rows: kmlsh.radius_groups(rows, 0.5, recall=0.9).recall,
+        lambda rows: kmlsh.prune(rows, 0.5, recall=0.9).recall,
+        lambda rows: DBSCAN(0.5, min_samples=1, recall=0.9).fit(rows).recall_,
+        lambda rows: DBSCAN(0.5, min_samples=2, recall=0.9).fit(rows).recall_,
+    ],
+    ids=["radius_groups", "prune", "DBSCAN merging", "DBSCAN counting"],
+)
+def test_a_result_that_lacks_half_of_its_pairs_says_so(recall_of, monkeypatch):
+    twins, share = np.repeat(3 * X[:2_000], 2, axis=0) + 0.01 * X, _native.Share
+    awake = np.arange(len(X)) % 4 < 2
+
+    def deaf(*arguments):
+        *cells, roles, cancelled = arguments
+        return share(*cells, (awake * (2 if roles is None else roles)).astype(np.uint8), cancelled)
+
+    monkeypatch.setattr(_native, "Share", deaf)
+    with plans.approximate(), pytest.warns(kmlsh.RecallWarning):
+        assert recall_of(twins).value == pytest.approx(0.5, abs=0.1)
+
+
 @pytest.mark.filterwarnings("ignore::kmlsh.RecallWarning")
 @pytest.mark.parametrize(("way", "radius"), WAYS)
 def test_the_audit_has_no_say(way, radius, monkeypatch):
@@ -86,10 +132,11 @@ def test_a_judge_that_knows_only_easy_pairs_is_overruled(monkeypatch):
 
     monkeypatch.setattr(judges, "by_first_table", hopeful)
     with plans.approximate():
-        assert len(kmlsh.radius_join(rows, 5.001, recall=0.9)) >= 540
+        found = [len(kmlsh.radius_join(rows, 5.001, recall=0.9, seed=seed)) for seed in range(5)]
+    assert sum(count >= 540 for count in found) >= 4  # the sample that overrules it is small
 
 
-def test_a_judge_keeps_one_pair_a_row_and_sees_few_at_a_time(monkeypatch):
+def test_a_judge_keeps_a_few_pairs_a_row_and_sees_few_at_a_time(monkeypatch):
     rows, sizes, pairs = X.copy(), [], CellPairs.pairs
     rows[:1_500] = X[0] + 0.01 * X[:1_500]
 
@@ -101,9 +148,10 @@ def test_a_judge_keeps_one_pair_a_row_and_sees_few_at_a_time(monkeypatch):
         store = Store.of(rows, "euclidean", workers, narrow=True)
         table, rng = next(split_tables(store, 0, 0.5, 0, workers)), np.random.default_rng(0)
         known = judges.by_first_table(store, 0.5, table, 0.95, rng, workers).known
-    assert sum(sizes) == known.counts.sum() > 500_000
+    assert sum(sizes) == round(known.counts @ known.weights) > 500_000
     assert max(sizes) < 70_000
     assert known.neighbours.shape == (len(known), 1)
+    assert np.bincount(known.own_rows).max() == 8
     assert np.linalg.norm(rows[known.own_rows] - rows[known.neighbours[:, 0]], axis=1).max() < 0.5
 
 

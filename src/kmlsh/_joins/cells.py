@@ -1,7 +1,7 @@
 """Self-joins, cell by cell: each cell with itself, and with its guests. See cell_join.hpp."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count, pairwise
 from typing import NamedTuple
 
@@ -213,6 +213,15 @@ class CellPairs:
         for part in slices(len(store), 16_384):
             labels[part] = np.transpose([table.labels[part] for table in tables])
         return cls(store, radius, [CellLists(t.offsets, t.members) for t in tables], labels, guests)
+
+    def holding_guests(self, workers: Workers) -> "CellPairs":
+        """For several passes: routes the guests once, unless they outweigh the vectors."""
+        waves, room = [], self.store.vectors.given.nbytes
+        for wave in self.guests(None, workers) if self.guests else ():
+            if (room := room - 4 * int(wave.offsets[-1])) < 0:
+                return self
+            waves.append(wave)
+        return replace(self, guests=lambda *_: iter(waves))
 
     def _turns(self, roles: Flags | None, workers: Workers) -> Iterator[tuple[int, list[_Share]]]:
         """Shares that may run at once, after how many tables."""

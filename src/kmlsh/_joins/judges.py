@@ -1,6 +1,7 @@
 """Judges how much of a radius join its tables so far may be missing, by pairs that are known."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from kmlsh._tables.searcher import Queries
 from kmlsh._tables.table import CellLists
 
 _BATCH_PAIRS = 1 << 16
+_SLOTS = 8  # pairs kept of a row; with one, the luck of a few crowded rows would sway the judge
 
 
 def votes(tables: Sequence[CellLists], sample: Sample) -> Matrix:
@@ -52,19 +54,24 @@ def by_first_table(
 ) -> Judge | None:
     """Where few rows have a neighbour, exact search finds too few to steer by. A table finds many.
 
-    One pair of each row is kept, chosen by lot, and stands for all of them.
+    A few pairs of each row are kept, chosen by lot, and stand for all of them.
     """
     asking = rng.random(len(store), np.float32) < min(1_500 / (1 - recall) / len(store), 0.5)
-    counts, drawn = np.zeros(len(store), np.int64), np.zeros(len(store), np.uint64)
+    rows, places = np.flatnonzero(asking), np.cumsum(asking, dtype=np.uint32) - 1
+    counts, drawn = np.zeros(len(rows), np.int64), np.zeros(len(rows) * _SLOTS, np.uint64)
     lots = rng.integers(1 << 32, size=len(store), dtype=np.uint32)
     join = CellPairs.of(store, radius, [first])
     for left, right, _ in join.pairs(workers, asking, ~asking, _BATCH_PAIRS):
-        np.add.at(counts, left, 1)
-        ticket = (lots[left] ^ lots[right]).astype(np.uint64) << np.uint64(32)
-        np.maximum.at(drawn, left, ticket | right.astype(np.uint64))
-    if len(rows := np.flatnonzero(counts)) < queries_to_see_misses(recall):
+        lot, place = (lots[left] ^ lots[right]).astype(np.uint64), places[left].astype(np.int64)
+        np.add.at(counts, place, 1)
+        ticket = (lot | np.uint64(1)) << np.uint64(32) | right.astype(np.uint64)
+        np.maximum.at(drawn, place * _SLOTS + (lot % _SLOTS).astype(np.int64), ticket)
+    if np.count_nonzero(counts) < queries_to_see_misses(recall):
         return None
-    return Judge(_pairs(store, radius, rows, drawn[rows], counts[rows]), from_first_table=True)
+    kept = np.flatnonzero(drawn)
+    owners = kept // _SLOTS
+    known = _pairs(store, radius, rows[owners], drawn[kept], counts[owners])
+    return Judge(replace(known, weights=1 / np.bincount(owners)[owners]), from_first_table=True)
 
 
 def by_planted_rows(

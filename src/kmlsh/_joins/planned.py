@@ -114,6 +114,6 @@ def _nearest_rows(
 def plan_pairs(vectors: Matrix, radius: float, goal: Goal, workers: Workers) -> PlannedPairs:
     """The join of the rows with themselves, ready to be listed, counted or merged."""
     planned = self_pairs(vectors, radius, *goal, workers)
-    warn_if_short(planned.recall, goal.recall, stacklevel=4)
+    warn_if_short(planned.expected, goal.recall, stacklevel=4)
     workers.stage = "Joining"
     return planned

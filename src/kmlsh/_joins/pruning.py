@@ -24,6 +24,7 @@ from kmlsh._tables.search import Triples, sorted_rows
 from kmlsh._tables.table import CellLists
 
 _PAIRS_HELD, _PAIRS_A_ROW = 1 << 21, 16  # with more, rows are decided part by part
+_THINNING = 64  # one row in so many shows whether there would be more
 _NONE = -1
 _DENSE, _MOST_SCANS = 2_000, 1_000  # rows within the radius of one; passes that may thin those
 
@@ -208,17 +209,21 @@ def _choose(
     def encode(rows: Longs | slice) -> Store:
         return Store.of(vectors[rows], goal.metric, workers)
 
+    def by_join(rows: Longs | slice) -> tuple[list[_Matches], Recall]:
+        planned = plan_pairs(vectors[rows], max(radii), goal, workers)
+        matches = list(_matches_by_radius(planned.join, ranks[rows], radii, workers))
+        match = matches[int(np.argmax(radii))].rows
+        return matches, planned.counted(lambda a, b: (match[a] != a) | (match[b] != b))
+
     if not len(dense := dense_rows(len(vectors), encode, max(radii), _DENSE)):
-        join, measured, _ = plan_pairs(vectors, max(radii), goal, workers)
-        return list(_matches_by_radius(join, ranks, radii, workers)), measured
+        return by_join(slice(None))
     if len(radii) > 1:
         each = [_choose(vectors, ranks, [radius], goal, workers) for radius in radii]
         return [found for (found,), _ in each], each[int(np.argmax(radii))][1]
     found = _Matches.none(len(vectors))
     found.offer(_surely_dropped(encode(slice(None)), dense, ranks, radii[0]))
     rest = np.flatnonzero(found.rows == _NONE)
-    join, measured, _ = plan_pairs(vectors[rest], radii[0], goal, workers)
-    (matches,) = _matches_by_radius(join, ranks[rest], radii, workers)
+    (matches,), measured = by_join(rest)
     found.rows[rest], found.distances[rest] = rest[matches.rows], matches.distances
     return [found], measured
 
@@ -252,6 +257,9 @@ def _matches_by_radius(
     def listed(join: CellPairs, rows: Longs) -> Triples | None:
         """The earlier rows near each of these, nearest first, by turns; None if too many."""
         parts, room = [], _PAIRS_HELD + _PAIRS_A_ROW * len(rows)
+        few = mask(np.random.default_rng(0).choice(rows, len(rows) // _THINNING))
+        if sum(len(part.left) for part in join.pairs(workers, few)) * _THINNING**2 > room:
+            return None
         for left, right, distances in join.pairs(
             workers, None if len(rows) == count else mask(rows)
         ):

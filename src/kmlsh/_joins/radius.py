@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kmlsh._base.arrays import Longs, Matrix, owners
+from kmlsh._base.arrays import Longs, Matrix, Numbers, owners
 from kmlsh._base.checks import check_radius, check_vectors, detached
 from kmlsh._base.workers import Workers
 from kmlsh._joins.clumps import room_in
@@ -53,9 +53,13 @@ def radius_join(
         n_rows = len(join.queries)
         parts = search.within_limit(join.pairs(workers), n_rows, sampled_counts, 24, _INSTEAD)
         offsets, right, distances = search.sorted_rows(parts, n_rows, workers)
-    if join.own is not None and (counted := join.own.counted(offsets, right)) != join.recall:
-        warn_if_short(counted, goal.recall, stacklevel=2)
-        join = join._replace(recall=counted)
+
+    def listed(lower: Numbers, higher: Numbers) -> list[bool]:
+        ends = zip(lower.tolist(), higher.tolist(), strict=True)
+        return [b in right[offsets[a] : offsets[a + 1]] for a, b in ends]
+
+    if join.own is not None:
+        join = join._replace(recall=join.own.counted(listed))
     return join.result(Triples(owners(offsets), right, distances))
 
 
@@ -106,9 +110,10 @@ def radius_groups(
     radius, goal = check_radius(radius), Goal.checked(recall, metric, seed)
     with Workers(threads, progress) as workers:
         distinct = Distinct.of(check_vectors("X", X))
-        join, measured, _ = plan_pairs(distinct.vectors, radius, goal, workers)
-        labels = numbered_by_first_row(join.merge(workers)[distinct.groups])
-    return Groups(labels, np.bincount(labels), measured)
+        planned = plan_pairs(distinct.vectors, radius, goal, workers)
+        roots = planned.join.merge(workers)
+    labels = numbered_by_first_row(roots[distinct.groups])
+    return Groups(labels, np.bincount(labels), planned.counted(lambda a, b: roots[a] == roots[b]))
 
 
 def numbered_by_first_row(groups: Matrix) -> Longs:
@@ -135,7 +140,7 @@ def plan_radius(
     if queries is None:
         own = plan_pairs(vectors, radius, goal, workers)
         store = own.join.store
-        return RadiusJoin(own.join.pairs, own.recall, store, Queries.stored(store), own)
+        return RadiusJoin(own.join.pairs, own.expected, store, Queries.stored(store), own)
     store, waiting = Store.of(vectors, goal.metric, workers, radius), np.ones(len(queries), bool)
     parts: list[tuple[TableJoin, Matrix, Longs]] = []  # each with the rows of X and Y that it has
     for clump in find_clumps(store, workers):

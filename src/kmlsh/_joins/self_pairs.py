@@ -5,12 +5,14 @@ what the tables will find.
 """
 
 import math
+from collections.abc import Callable
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from kmlsh._base.arrays import Longs, Matrix
+from kmlsh._base.arrays import Mask, Matrix, Numbers
 from kmlsh._base.workers import Workers
 from kmlsh._joins import judges
 from kmlsh._joins.cells import CellPairs, split_tables
@@ -18,7 +20,7 @@ from kmlsh._joins.join_costs import JoinPlanner, join_sampler
 from kmlsh._joins.judges import Judge
 from kmlsh._joins.probed_table import ProbedTable
 from kmlsh._recall import planner as planning
-from kmlsh._recall.estimate import EXACT, Recall
+from kmlsh._recall.estimate import EXACT, Recall, warn_if_short
 from kmlsh._recall.pilot import Shape
 from kmlsh._recall.sample import Sample
 from kmlsh._recall.steering import FEW_QUERIES, certified_reach
@@ -33,22 +35,27 @@ _BRUTE_CELL_ROWS = 1_024  # where hardly a cell is ruled out, large ones have fe
 
 
 class PlannedPairs(NamedTuple):
-    """`recall` is that of the `audit`'s pairs, by the cells in which they will meet."""
+    """By their cells, the `audit`'s pairs will be `met` or not."""
 
     join: CellPairs
-    recall: Recall = EXACT
+    target: float = 1.0
     audit: Sample | None = None
+    met: Mask | None = None
 
-    def counted(self, offsets: Longs, right: Longs) -> Recall:
-        """The same from the pairs that came out, grouped by their lower rows."""
-        if (audit := self.audit) is None:
-            return self.recall
-        own, others, met = audit.own_rows[:, None], audit.neighbours, audit.kept.copy()
-        ends = np.minimum(own, others)[met].tolist(), np.maximum(own, others)[met].tolist()
-        met[audit.kept] = [
-            b in right[offsets[a] : offsets[a + 1]] for a, b in zip(*ends, strict=True)
-        ]
-        return audit.expected(met)
+    @property
+    def expected(self) -> Recall:
+        return EXACT if self.audit is None or self.met is None else self.audit.expected(self.met)
+
+    def counted(self, shows: Callable[[Numbers, Numbers], ArrayLike]) -> Recall:
+        """A pair that was to be met counts only if the result `shows(lower, higher)` it."""
+        if self.audit is None or self.met is None:
+            return EXACT
+        own, others = self.audit.own_rows[:, None], self.audit.neighbours
+        met = self.met & self.audit.kept
+        met[met.nonzero()] = shows(np.minimum(own, others)[met], np.maximum(own, others)[met])
+        if (counted := self.audit.expected(met)) != self.expected:  # which has had its warning
+            warn_if_short(counted, self.target, stacklevel=3)
+        return counted
 
 
 def self_pairs(
@@ -93,19 +100,19 @@ def _approximate(
             tables.append(next(trees))
         return True
 
-    def expected(sample: Sample) -> Recall:
-        return sample.expected(judges.votes(tables, sample) > 0)
+    def met(sample: Sample) -> Mask:
+        return judges.votes(tables, sample) > 0
 
     def finished() -> PlannedPairs:
         workers.stage = "Measuring recall"
         kept = [judges.without_planted_rows(table, len(store)) for table in tables]
         audit = sampler.checking()
-        return PlannedPairs(CellPairs.of(store, radius, kept), expected(audit), audit)
+        return PlannedPairs(CellPairs.of(store, radius, kept), recall, audit, met(audit))
 
     if judge is not None and grow(judge, _PATIENCE):
         # Such a judge cannot know the pairs that tables hardly ever find, and exact search does.
         glance = sampler.glance()
-        content = not len(glance) or (expected(glance).value or 0) >= recall
+        content = not len(glance) or (glance.expected(met(glance)).value or 0) >= recall
         return finished() if content or grow(Judge(glance)) else None
     workers.stage = "Planning"
     if len(steering := sampler.steering()[0]) >= FEW_QUERIES:
@@ -128,4 +135,4 @@ def _probed(
     workers.stage = "Measuring recall"
     audit = sampler.checking()
     met = table.needs(audit, balls, workers) <= reach
-    return PlannedPairs(table.pairs(radius, reach), audit.expected(met), audit)
+    return PlannedPairs(table.pairs(radius, reach), planner.recall, audit, met)

@@ -185,7 +185,7 @@ class Sampler:
 
     def glance(self) -> Sample:
         """A small steering sample, for a join."""
-        return self._drawn(self._steering_pool[: len(self._audit_pool) // 2], self._n_audit // 2)
+        return self._drawn(self._steering_pool[: self._n_audit // 2], self._n_audit // 2)
 
     def checking(self) -> Sample:
         """The audit's sample, for a join."""

@@ -152,9 +152,8 @@ def narrow_codec(metric: Metric, sample: Matrix) -> Codec:
     """The finest narrow grid that holds all but a few rows of the sample."""
     points = _points(metric, sample[:: -(-len(sample) // 2_048)]).astype(np.float64)
     centre = np.median(points[:: len(points) // 256 + 1], axis=0)
-    step = float(
-        np.quantile(_native.narrow_steps(points - centre), 1 - _WILD_SHARE, method="lower")
-    )
+    points -= centre
+    step = float(np.quantile(_native.narrow_steps(points), 1 - _WILD_SHARE, method="lower"))
     return Codec(metric, centre, _usable_step(step * 1.02), as_bytes=True, narrow=True)
 
 

@@ -119,7 +119,7 @@ def shortened(codec: Codec, vectors: Vectors, radius: float) -> Codec:
     steps = min(float(codec.steps(radius)) + 2 * rounding_of(sample), 1e9)
     least, chosen = 0.7 * scanned * codec.pair_cost, 0  # projecting is not free
     with one_blas_thread():
-        points, unavoidable = trial @ axes.rows.T, _share_within(trial, steps)
+        points, unavoidable = trial @ axes.rows.T, _share_of_codes_within(sample.codes, steps)
         coarsest = float(points[:, 0].std()) * _SPAN_DEVIATIONS / 254
         for width in axes.widths:
             if (cost := scanned * byte_pair_cost(width)) < least:
@@ -133,6 +133,14 @@ def shortened(codec: Codec, vectors: Vectors, radius: float) -> Codec:
 
 def _products(codes: Codes, basis: Codes) -> Matrix:
     return _native.project(codes.native, basis.native).reshape(len(codes), len(basis) - 1)
+
+
+def _share_of_codes_within(codes: Codes, steps: float) -> float:
+    """`_share_within` by the tile, which is several times quicker on long rows."""
+    left, right = codes[np.arange(0, len(codes), 2)], codes.values[1::2]
+    closeness = _products(left, Codes.of(np.vstack([0 * right[:1], right]), codes.narrow))
+    least = np.square(left.values, dtype=np.int32).sum(axis=1) - int(steps**2)
+    return float(np.count_nonzero(closeness >= least[:, None]) / closeness.size)
 
 
 def _share_within(points: Matrix, distance: float) -> float:

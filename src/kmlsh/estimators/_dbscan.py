@@ -1,12 +1,13 @@
 """DBSCAN in three passes over a join: count, merge, attach. No pass holds the pairs."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClusterMixin
 
-from kmlsh._base.arrays import Doubles, Longs, Mask
+from kmlsh._base.arrays import Doubles, Longs, Mask, Numbers
 from kmlsh._base.checks import check_integer, check_radius, check_vectors
 from kmlsh._base.workers import Workers
 from kmlsh._joins.cells import CellPairs
@@ -76,7 +77,8 @@ class DBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
         row_weights = _checked_weights(sample_weight, len(vectors))
         distinct = Distinct.of(vectors)
         with Workers(settings.threads, settings.progress) as workers:
-            join, measured, _ = plan_pairs(distinct.vectors, eps, settings.goal, workers)
+            planned = plan_pairs(distinct.vectors, eps, settings.goal, workers)
+            join = planned.join.holding_guests(workers)
             weights = np.bincount(distinct.groups, row_weights).astype(np.float64)
             workers.stage = "Counting neighbours"
             core, attachable = _count(join, weights, min_samples, workers)
@@ -89,7 +91,7 @@ class DBSCAN(ClusterMixin, NeighbourEstimator):  # type: ignore[misc]
         self.labels_ = labels[distinct.groups]
         self.core_sample_indices_ = np.flatnonzero(core[distinct.groups])
         self.components_ = vectors[self.core_sample_indices_]
-        self.recall_ = measured
+        self.recall_ = planned.counted(partial(_borne_out, core, labels, weights, min_samples))
         return self
 
     def fit_predict(
@@ -120,6 +122,18 @@ def _count(
     others = join.count(weights, enough, workers)
     core = others + weights >= min_samples
     return core, ~core & ((others > 0) | (lightest <= 0))
+
+
+def _borne_out(
+    core: Mask, labels: Longs, weights: Doubles, min_samples: int, a: Numbers, b: Numbers
+) -> Mask:
+    """Whether a fit can have seen these pairs: they make rows core, merge them, or attach them."""
+    ends = np.unique([a, b], axis=1)
+    known = weights + np.bincount(ends.ravel(), weights[ends[::-1]].ravel(), len(core))
+    counted = core | (known < min_samples) | (weights.min() < 0)
+    attached = (labels[a] != _NOISE) & (labels[b] != _NOISE) | ~(core[a] | core[b])
+    joined = np.where(core[a] & core[b], labels[a] == labels[b], attached)
+    return np.asarray(counted[a] & counted[b] & joined)
 
 
 def _attach(join: CellPairs, core: Mask, attachable: Mask, labels: Longs, workers: Workers) -> None:

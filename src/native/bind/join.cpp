@@ -12,7 +12,7 @@ using namespace nb::literals;
 
 // The rows at the places from `start` up to `stop` of a table's members. If that cuts a cell, they
 // meet all of its later rows. With hosts they are guests, and meet those of their cell instead.
-// `roles`, by stored row: 0 stays out, and of any pair one row must have `asks`.
+// `roles`, by stored row: 0 stays out, and of any pair one row must have `asks`; `across`, only one may.
 struct Share {
     enum Role { met = 1, asks = 2 };
     static constexpr size_t guests_at_once = 2048;
@@ -28,12 +28,13 @@ struct Share {
     size_t n_rows() const { return all.stored.codes.rows; }
 
     template <class Pairing>
-    void run(Pairing& pairing) const {
+    void run(Pairing& pairing, bool across = false) const {
         require(start <= stop && stop <= members.size() && !all.stored.places && offsets.size() &&
                 offsets.data()[0] == 0 && size_t(offsets.data()[offsets.size() - 1]) == members.size() &&
                 hosts.is_valid() == host_offsets.is_valid(), "the share does not fit");
         const uint8_t* role = sized(roles, n_rows());
         const int64_t *bounds = offsets.data(), *host_bounds = sized(host_offsets, offsets.size());
+        const Meeting meeting = host_bounds ? Meeting::hosts : across ? Meeting::across : Meeting::all;
         CellJoiner joiner(all, sized(cancelled, 1));
         Unlocked unlocked;
         std::vector<uint32_t> ids;
@@ -53,9 +54,10 @@ struct Share {
                 ids.clear();
                 const size_t n_asking = guest_role == asks || host_bounds ? take(members, first, last, guest_role) : 0;
                 if (!n_asking) continue;
-                if (host_bounds) take(hosts, host_bounds[cell], host_bounds[cell + 1], asks | (met * (guest_role == asks)));
-                else take(members, last, end, asks), take(members, bounds[cell], role ? end : bounds[cell], met);
-                joiner.join(ids.data(), ids.size(), n_asking, host_bounds, pairing);
+                const int partners = guest_role == met ? asks : across ? met : asks | met;
+                if (host_bounds) take(hosts, host_bounds[cell], host_bounds[cell + 1], partners);
+                else take(members, last, end, partners & asks), take(members, bounds[cell], role ? end : bounds[cell], met);
+                joiner.join(ids.data(), ids.size(), n_asking, meeting, pairing);
             }
             cell += (first = last) == end;
         }
@@ -200,9 +202,8 @@ void bind_join(nb::module_& module) {
             self.run(pairing);
         })
         .def("within", [](const Share& self, double radius, Indices labels, size_t table, bool across, size_t max_hits) {
-            ListPairs pairs(radius, self.earlier(labels, table), across ? sized(self.roles, self.n_rows()) : nullptr,
-                            max_hits);
-            self.run(pairs);
+            ListPairs pairs(radius, self.earlier(labels, table), max_hits);
+            self.run(pairs, across);
             return nb::make_tuple(to_numpy(std::move(pairs.left)), to_numpy(std::move(pairs.right)),
                                   to_numpy(std::move(pairs.distances)));
         })

@@ -20,6 +20,9 @@ struct Cell {
     double step;
 };
 
+// Whom the rows that ask meet: all of the cell, the others in it only, or the hosts of a cell that is not theirs.
+enum class Meeting { all, across, hosts };
+
 // A pairing takes the hits of a cell. It has these members, where rows are numbered within the cell:
 //
 //     void enter(const Cell&)
@@ -33,22 +36,23 @@ public:
     CellJoiner(const Searcher& all, const volatile uint8_t* cancelled)
         : all_(all), cancelled_(cancelled), local_(all), hits_(room) {}
 
-    // Only the first `n_asking` rows may ask; they may be `guests`.
+    // Only the first `n_asking` rows may ask.
     template <class Pairing>
-    void join(const uint32_t* ids, size_t size, size_t n_asking, bool guests, Pairing& pairing) {
-        if (size < 2 || (guests && size == n_asking)) return;
+    void join(const uint32_t* ids, size_t size, size_t n_asking, Meeting meeting, Pairing& pairing) {
+        const bool apart = meeting != Meeting::all;
+        if (size < 2 || (apart && size == n_asking)) return;
         local_.copy(ids, size);
         order_.assign(size + tile_rows + lookahead_rows, 0);
         std::iota(order_.begin(), order_.begin() + size, 0);
-        if (!guests && blurred(local_.codes, order_.data(), size)) local_.zoom(ids, size, local_.step);
+        if (meeting != Meeting::hosts && blurred(local_.codes, order_.data(), size)) local_.zoom(ids, size, local_.step);
         const CodedRows rows{local_.codes, local_.clipped.data(), all_.stored.given, all_.stored.added, ids};
         Comparison comparison(rows, rows, all_.metric, local_.step, local_.slack.data());
         pairing.enter({ids, size, comparison, local_.step});
         packed_.resize(panel_size(rows.codes)), scratch_.resize(tile_rows * (rows.codes.width + 16));
         lanes_before_.assign(size, UINT32_MAX);
         const Tile& tile = tile_for(comparison.scale.kind, rows.codes, rows.codes);
-        const size_t n_asked = ask(tile, 0, n_asking, guests ? n_asking : no_fixed_start, size, pairing);
-        if (guests && n_asked < n_asking) ask(tile, n_asking, size, n_asked, n_asking, pairing);
+        const size_t n_asked = ask(tile, 0, n_asking, apart ? n_asking : no_fixed_start, size, pairing);
+        if (apart && n_asked < n_asking) ask(tile, n_asking, size, n_asked, n_asking, pairing);
         pairing.leave();
     }
 

@@ -17,6 +17,10 @@ struct EarlierTables {
         for (size_t table = 0; table < n_earlier; ++table) shared |= of_a[table] == of_b[table];
         return shared;
     }
+
+    void prefetch(uint32_t row) const {
+        if (n_earlier) prefetch_line(labels + row * n_tables), prefetch_line(labels + row * n_tables + n_earlier - 1);
+    }
 };
 
 class PairWithin {
@@ -26,6 +30,7 @@ public:
     void enter(const Cell& cell) {
         ids_ = cell.ids, comparison_ = &cell.comparison;
         balls_.emplace(cell.comparison, std::vector(cell.size, radius_));
+        for (size_t row = 0; row < cell.size; ++row) earlier_.prefetch(ids_[row]);
     }
 
     int32_t limit(uint32_t row) const { return balls_->outer[row]; }
@@ -44,14 +49,13 @@ protected:
 
 class ListPairs : public PairWithin {
 public:
-    // With `side`, by stored row, only the pairs of rows from different sides are listed.
-    ListPairs(double radius, const EarlierTables& earlier, const uint8_t* side, size_t max_hits)
-        : PairWithin(radius, earlier), side_(side), max_hits_(max_hits) {}
+    ListPairs(double radius, const EarlierTables& earlier, size_t max_hits)
+        : PairWithin(radius, earlier), max_hits_(max_hits) {}
 
     bool asks(uint32_t) const { return true; }
 
     void offer(uint32_t asking, uint32_t met, int32_t key) {
-        if ((side_ && side_[ids_[asking]] == side_[ids_[met]]) || !is_new(asking, met)) return;
+        if (!is_new(asking, met)) return;
         waiting_.push_back({asking, met, key});
         if (waiting_.size() == 1024) leave();
     }
@@ -77,7 +81,6 @@ private:
         int32_t key;
     };
 
-    const uint8_t* const side_;
     const size_t max_hits_;
     std::vector<Hit> waiting_;
 };

@@ -41,7 +41,8 @@ public:
             if (rule_ != ReachRule::exact) limits = damped_limits(reach + first);
             else for (int lane = 0; lane < lanes_; ++lane) limits.lane[lane] = exact_limit(lane, reach[first + lane]);
             count(limits, limits, counts);
-            if (from_homes_) from_homes_->fill(homes + first, lanes_);
+            const bool same_homes = first && std::equal(homes + first, homes + first + lanes_, homes + first - panel_lanes);
+            if (from_homes_ && !same_homes) from_homes_->fill(homes + first, lanes_);
             for (size_t i = 0; i < length_; ++i) {
                 for (uint32_t mask = masks_[i] & UINT32_MAX >> (panel_lanes - lanes_); mask; mask &= mask - 1) {
                     const int lane = __builtin_ctz(mask);
