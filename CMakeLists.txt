@@ -18,6 +18,7 @@ find_package(nanobind CONFIG REQUIRED)
 
 nanobind_add_module(_native NOMINSIZE
   src/native/bind/module.cpp src/native/bind/rows.cpp src/native/bind/search.cpp src/native/bind/join.cpp
+  src/native/bind/links.cpp
   src/native/simd/dispatch.cpp src/native/simd/kernels_portable.cpp)
 target_include_directories(_native PRIVATE src/native)
 target_compile_features(_native PRIVATE cxx_std_17)

@@ -1,27 +1,27 @@
-"""What building costs: time against faiss, memory, and the planner's share and choice.
+"""What building costs, in time and memory, and how quick the result is on each kernel.
 
-python -m benchmarks.building
+python -m benchmarks.building [--sets fashion minilm384]
 """
 
+import argparse
 import pickle
+import time
 from functools import partial
-from unittest import mock
 
 import numpy as np
 
 import datasets
 import kmlsh
-from kmlsh._recall import planner
-from kmlsh._recall.pilot import Pilot, Shape
-from kmlsh._tables.training import Effort
+from kmlsh import _native
 
-from .compare.jobs import SETS, THREADS
+from .compare.jobs import SETS, THREADS, WIDE_MEAN_NEIGHBOURS
 from .pages import table, write_page
 from .processes import in_new_process
-from .timing import peak_rss_bytes, timed
+from .timing import median_of_three, peak_rss_bytes, timed
+from .truth import ExactNeighbours, as_float32
 
 N_TABLES = 16
-SWEPT_SHAPES = ((1, 1_000), (1, 2_000), (1, 4_000), (2, 1_000), (2, 2_000), (4, 1_000))
+LONE_QUERIES = 2_000
 
 
 def fixed_build(name: str) -> list[object]:
@@ -35,10 +35,7 @@ def fixed_build(name: str) -> list[object]:
     peak = peak_rss_bytes() - before
     centroids = N_TABLES * build.result.n_cells * X.shape[1]
     budget = X.nbytes + X.size + len(X) * (8 * N_TABLES + 8) + centroids
-    arrays: list[pickle.PickleBuffer] = []
-    pickle.dumps(build.result, protocol=5, buffer_callback=arrays.append)
-    held = sum(array.raw().nbytes for array in arrays)
-    sizes = (f"{size / 1e6:,.0f} MB" for size in (held, budget, peak))
+    sizes = (f"{size / 1e6:,.0f} MB" for size in (held_bytes(build.result), budget, peak))
     return [name, f"{build.seconds:.1f} s", *sizes, f"{peak / budget:.2f}"]
 
 
@@ -50,67 +47,82 @@ def faiss_build() -> float:
     return timed(lambda: (index.train(X), index.add(X))).seconds
 
 
-def planning_share() -> str:
-    """Everything but encoding, training and filling the chosen tables counts as planning."""
-    X, spent = datasets.load("sift").base, []
-
-    def counted(function):
-        def run(*arguments, **options):
-            result = timed(lambda: function(*arguments, **options))
-            spent.append(result.seconds)
-            return result.result
-
-        return run
-
-    with (
-        mock.patch.object(planner, "train_table", counted(planner.train_table)),
-        mock.patch.object(planner, "fill_tables", counted(planner.fill_tables)),
-        mock.patch.object(planner.Store, "of", counted(planner.Store.of)),
-    ):
-        total = timed(lambda: kmlsh.Index.build(X, recall=0.95, threads=THREADS)).seconds
-    building = sum(spent)
-    return (
-        f"On sift at recall 0.95, encoding, training and filling take {building:.2f} s. Planning "
-        f"and auditing add {total - building:.2f} s, or {total / building - 1:.0%}."
-    )
+def held_bytes(index: kmlsh.Index) -> int:
+    arrays: list[pickle.PickleBuffer] = []
+    pickle.dumps(index, protocol=5, buffer_callback=arrays.append)
+    return sum(array.raw().nbytes for array in arrays)
 
 
-def shape_sweep() -> str:
-    """The planner's shape against others, each steered to the same target on the same sample."""
-    data = datasets.load("sift")
+def lone_times(search, queries: np.ndarray) -> str:
+    times = []
+    for query in queries[:, None]:
+        start = time.perf_counter()
+        search(query)
+        times.append(time.perf_counter() - start)
+    return f"{np.mean(times) * 1e6:.0f} ({np.quantile(times, 0.99) * 1e6:.0f})"
 
-    indexes = [("planned", kmlsh.Index.build(data.base, recall=0.95, threads=THREADS))]
-    for n_tables, n_cells in SWEPT_SHAPES:
-        shape = Shape(0, n_tables, n_cells, Effort(8, 96))
-        with mock.patch.object(Pilot, "best_shape", return_value=shape):
-            indexes.append(("swept", kmlsh.Index.build(data.base, recall=0.95, threads=THREADS)))
-    # In turns, because the machine's speed drifts by more than the shapes differ.
-    rounds = [
-        [timed(partial(index.knn_search, data.queries, 10)).seconds for _, index in indexes]
-        for _ in range(9)
+
+def planned_build(name: str) -> tuple[float, float, list[list[str]]]:
+    """Seconds, bytes a row beside vectors and ids, and query times for each tuned kernel."""
+    data = datasets.load(name)
+    X, Q, lone = np.array(data.base), np.array(data.queries), np.array(data.queries[:LONE_QUERIES])
+    build = partial(kmlsh.Index.build, metric=data.metric, threads=THREADS)
+    build(X[:10_000])
+    index, seconds, _ = timed(lambda: build(X))
+    radius = ExactNeighbours(X, lone, data.metric, 64).radius_for_mean_count(WIDE_MEAN_NEIGHBOURS)
+    times = []
+    for kernel in _native.available_kernels()[:-1] or ["portable"]:
+        _native.use_kernel(kernel)
+        times.append([name, kernel])
+        for search in partial(index.knn_search, k=10), partial(index.range_search, radius=radius):
+            batch = median_of_three(partial(search, Q)).seconds / len(Q)
+            times[-1] += [f"{batch * 1e6:.1f}", lone_times(search, lone)]
+    return seconds, (held_bytes(index) - X.nbytes) / len(X) - 8, times
+
+
+def symphony_build(name: str) -> float:
+    from rabitqlib import SymqgIndex
+
+    data = datasets.load(name)
+    X = as_float32(data.base, data.metric)
+    return timed(lambda: SymqgIndex(X.shape[1], seed=0).add(X, num_threads=THREADS)).seconds
+
+
+def for_a_recall(names: list[str]) -> list[str]:
+    builds, queries = [], []
+    for name in names:
+        seconds, size, times = in_new_process(planned_build, name)
+        peer, queries = in_new_process(symphony_build, name), queries + times
+        builds.append(
+            [name, f"{seconds:.1f} s", f"{peer:.1f} s", f"{peer / seconds:.1f}x", f"{size:.0f}"]
+        )
+        print(*builds[-1], *times, flush=True)
+    return [
+        "## An index for recall 0.95",
+        "The time includes planning and the audit. SymphonyQG has its default settings, and "
+        "float32 input. Bytes are those of links, small codes and cells.",
+        table(["set", "kmlsh", "SymphonyQG", "speed-up", "bytes a row"], builds),
+        f"Mean microseconds a query, with the slowest in a hundred in brackets. Batches have "
+        f"{THREADS} threads. The radius holds {WIDE_MEAN_NEIGHBOURS} rows on average.",
+        table(
+            ["set", "kernel", "10-NN, batch", "10-NN, alone", "range, batch", "range, alone"],
+            queries,
+        ),
     ]
-    rows = [
-        [label, index.n_tables, index.n_cells, len(data.queries) / seconds]
-        for (label, index), seconds in zip(indexes, np.median(rounds, axis=0), strict=True)
-    ]
-    behind = max(speed for *_, speed in rows[1:]) / rows[0][-1]
-    listed = table(
-        ["shape", "tables", "cells", "10-NN queries/s"], [[*r[:3], f"{r[3]:,.0f}"] for r in rows]
-    )
-    return f"{listed}\n\nThe best swept shape is {behind:.2f} times as fast as the plan."
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--sets", nargs="+", default=SETS, choices=datasets.NAMES)
+    names = parser.parse_args().sets
     header = ["set", "time", "index", "budget", "peak while building", "peak / budget"]
     parts = [
+        *for_a_recall(names),
         f"## {N_TABLES} tables",
         "The budget is the vectors, a byte a coordinate, 8 bytes a row a table, ids and "
         "centroids. The peak is the process's growth beside the caller's array.",
-        table(header, [in_new_process(fixed_build, name) for name in SETS]),
+        table(header, [in_new_process(fixed_build, name) for name in names]),
         f"faiss trains and fills one IVF2000,Flat on sift in {in_new_process(faiss_build):.1f} s.",
-        "## The planner",
-        in_new_process(planning_share),
-        in_new_process(shape_sweep),
     ]
     write_page("building", "Building", parts)
 

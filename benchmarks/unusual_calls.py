@@ -6,9 +6,8 @@ python -m benchmarks.unusual_calls [--sets fashion minilm384] [--targets 0.95] [
 import argparse
 import copy
 import re
-from bisect import bisect_left
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +15,6 @@ from sklearn.cluster import MiniBatchKMeans
 
 import datasets
 import kmlsh
-from kmlsh._index.searching import searcher_for
-from kmlsh._tables.searcher import Queries
 
 from .compare.jobs import SETS, THREADS
 from .pages import table, write_page
@@ -25,19 +22,19 @@ from .timing import timed
 from .truth import ExactNeighbours, as_float32
 
 TARGETS = (0.9, 0.95, 0.99)
-QUERIES, TOPICS, K, COPIED_ROWS = 2_000, 40, 10, 60_000
-COPIES = [(3, 0.25), (12, 0.25), (60, 0.25), (12, 0.01), (3, 0), (12, 0), (60, 0)]
+QUERIES, TOPICS, K, COPIED_ROWS = 1_000, 40, 10, 30_000
+COPIES = [(3, 0.25), (12, 0.25), (60, 0.25), (12, 0.01), (12, 0)]
 METHOD = f"""\
 Every index is built for k = {K} and a recall, and is then asked something else, by up to
 {QUERIES:,} held-out queries. Truth is brute force without kmlsh. Topics are {TOPICS} clusters by
 scikit-learn. Shifts, noise and the spread of near-copies are in units of the median distance to
 the 10th neighbour. A case with copies has at most {COPIED_ROWS:,} rows, copies included.
+A dense minority is a twentieth of the rows, shrunk thirtyfold around one of them. A turnover
+replaces 1% of the rows 100 times. Those two start from a quarter of a set.
 
-Each entry gives three ratios. The first is the share of neighbours missed, over the share that the
-target allows; for a radius, the worse of per pair and per query. The others are the allowed rows in
-the probed cells, and the batch's time in one run, over those of the fewest fixed `n_probes` that
-reach the target on the same index, found with hindsight. An entry is bold if its misses pass 1.25
-by two standard errors, or a cost passes 3."""
+Each entry gives the worst set's figure, of two ratios. The first is the share of neighbours missed,
+over the share that the target allows; for a radius, the worse of per pair and per query. It is bold
+if it passes 1.25 by two standard errors. The second is the time of a query, over a plain one's."""
 
 
 class Call(NamedTuple):
@@ -54,14 +51,8 @@ class Outcome(NamedTuple):
     recall: float
     misses: float  # over those allowed
     error: float  # the standard error of that
-    rows: float
-    time: float
+    seconds: float  # a query
     reported: float
-
-    def __str__(self) -> str:
-        text = f"{self.misses:.2f}; {self.rows:.1f}; {self.time:.1f}"
-        failing = self.misses - 2 * self.error > 1.25 or max(self.rows, self.time) > 3
-        return f"**{text}**" if failing else text
 
 
 def calls(data: datasets.Dataset) -> Iterator[Call]:
@@ -114,6 +105,25 @@ def calls(data: datasets.Dataset) -> Iterator[Call]:
     yield Call(
         "columns shuffled", whole, X, np.ascontiguousarray(Q[:, rng.permutation(X.shape[1])])
     )
+    part = points[: len(X) // 4]
+    minority, inside = (
+        part[0] + (rows - part[0]) / 30 for rows in (points[-len(part) // 19 :], others)
+    )
+    both, quarter = np.vstack([part, minority]), built(part)
+    yield Call("a dense minority", built(both), both, inside)
+    yield Call(
+        "a dense minority added", changed(quarter, lambda index: index.add(minority)), both, inside
+    )
+    step = len(part) // 100
+
+    def turn_over(index: kmlsh.Index) -> None:
+        for first in range(0, 300 * step, step):
+            index.remove(range(first, first + step))
+            index.add(points[len(part) + first :][:step])
+
+    turned, last = cache(changed(quarter, turn_over)), points[300 * step :][: len(part)]
+    yield Call("after three turnovers", turned, last, others)
+    yield Call("means of 2 after those", turned, last, (others + others[::-1]) / 2)
     for count, spread in COPIES:
         rows = np.repeat(
             (points if spread else X)[: min(len(X), COPIED_ROWS) // count], count, axis=0
@@ -130,8 +140,8 @@ def outcomes(call: Call, metric: str, targets: list[float]) -> Iterator[Outcome]
         radius = exact.radius_for_mean_count(call.neighbours) * (1 + 1e-9)
         counts = np.bincount(exact.within(radius)[0], minlength=len(counts))
 
-    def search(index: kmlsh.Index, n_probes: int | None) -> np.ndarray:
-        how = {"allowed": call.allowed, "n_probes": n_probes, "threads": THREADS}
+    def search(index: kmlsh.Index) -> np.ndarray:
+        how = {"allowed": call.allowed, "threads": THREADS}
         if call.k is None:
             return np.diff(index.range_search(call.queries, radius, **how).offsets)
         distances = index.knn_search(call.queries, call.k, **how).distances
@@ -145,26 +155,19 @@ def outcomes(call: Call, metric: str, targets: list[float]) -> Iterator[Outcome]
             both.append((mean, np.linalg.norm(weights * (shares - mean))))
         return max(both)
 
-    def rows_probed(index: kmlsh.Index, n_probes: int | None) -> int:
-        searcher, _ = searcher_for(index._snapshot, call.allowed, n_probes)
-        rows = np.arange(len(searcher.store))
-        rows = rows if searcher.allowed is None else np.flatnonzero(searcher.allowed)
-        sizes = np.bincount(searcher.cells_of(rows).ravel(), minlength=searcher.n_cells)
-        batch = searcher.batch(Queries(call.queries[::4].copy()), np.zeros(1, np.uint8))
-        visits = batch.visits(call.k or 0, 0.0 if call.k else radius, 0)
-        return sizes[np.unique(visits[0] * np.int64(len(sizes)) + visits[1]) % len(sizes)].sum()
-
     def outcome(target: float) -> Outcome:
-        index = call.index(target)
-        share, error = missed(search(index, None))
-        ladder = np.unique(np.geomspace(1, index.n_cells, 64).round()).astype(int).tolist()
-        fewest = bisect_left(ladder, True, key=lambda n: missed(search(index, n))[0] <= 1 - target)
-        ways, allowed = (None, ladder[fewest]), 1 - target
-        rows = np.divide(*(rows_probed(index, n) for n in ways))
-        time = np.divide(*(timed(partial(search, index, n)).seconds for n in ways))
-        return Outcome(1 - share, share / allowed, error / allowed, rows, time, index.recall.value)
+        index, allowed = call.index(target), 1 - target
+        found, seconds, _ = timed(lambda: search(index))
+        (share, error), each = missed(found), seconds / len(call.queries)
+        return Outcome(1 - share, share / allowed, error / allowed, each, index.recall.value)
 
     return map(outcome, targets)
+
+
+def worst(by_set: list[Outcome], plain: list[Outcome]) -> str:
+    most = max(by_set, key=lambda outcome: outcome.misses)
+    text = f"**{most.misses:.2f}**" if most.misses - 2 * most.error > 1.25 else f"{most.misses:.2f}"
+    return f"{text}; {max(o.seconds / p.seconds for o, p in zip(by_set, plain, strict=True)):.1f}"
 
 
 def main() -> None:
@@ -184,19 +187,18 @@ def main() -> None:
             print(
                 name,
                 call.name,
-                *(f"| {o} ({o.recall:.3f} of {o.reported:.3f})" for o in found),
+                *(
+                    f"| {o.misses:.2f} ({o.recall:.3f} of {o.reported:.3f}) {o.seconds:.1e} s"
+                    for o in found
+                ),
                 flush=True,
             )
     if options.calls:
         return
-    parts = [METHOD]
-    for place, target in enumerate(options.targets):
-        rows = [[name, *(found[place] for found in by_set)] for name, by_set in results.items()]
-        plain = [
-            f"{found[place].recall:.3f}; {found[place].reported:.3f}" for found in results["plain"]
-        ]
-        rows.append(["*plain: recall; `index.recall`*", *plain])
-        parts += [f"## Recall {target}", table(["call", *options.sets], rows)]
+    by_target = {name: list(zip(*by_set, strict=True)) for name, by_set in results.items()}
+    rows = [[name, *map(worst, found, by_target["plain"])] for name, found in by_target.items()]
+    header = ["call", *(f"recall {target}" for target in options.targets)]
+    parts = [METHOD, f"The sets are {', '.join(options.sets)}.", table(header, rows)]
     write_page("unusual_calls", "Calls unlike the plan", parts)
 
 

@@ -20,7 +20,7 @@ import kmlsh
 from benchmarks import timing
 from benchmarks.pages import table, write_page
 
-GROWN_SETS = ("fashion", "minilm384", "glove100")
+GROWN_SETS = ("fashion", "minilm384")
 SHAPES = {"recall 0.95": {"recall": 0.95}, "8 tables": {"n_tables": 8}}
 
 
@@ -31,6 +31,13 @@ def add_all(index, batches):
         grown = copy.copy(index)
         times.append(timing.timed(lambda to=grown: [to.add(batch) for batch in batches]).seconds)
     return grown, statistics.median(times)
+
+
+def one_row_seconds(index, rows):
+    """The mean, once the first add has made room."""
+    grown = copy.copy(index)
+    grown.add(rows[0])
+    return timing.timed(lambda: [grown.add(row) for row in rows[1:]]).seconds / (len(rows) - 1)
 
 
 def load_seconds(path, mmap):
@@ -64,12 +71,15 @@ def main():
     if not 0 < count < len(rows):
         parser.error(f"adds x batch is {count:,}; it must be from 1 to {len(rows) - 1:,}")
     lines = [
-        f"| index | 1 add of {count:,} | {arguments.adds:,} adds of {arguments.batch:,} | ratio "
-        "| file | load | load(mmap=True) |\n|---|---|---|---|---|---|---|"
+        f"| index | build | add of 1 | 1 add of {count:,} "
+        f"| {arguments.adds:,} adds of {arguments.batch:,} | file | load | load(mmap=True) |",
+        "|---" * 8 + "|",
     ]
     others = timing.OtherLoad()
     for name, shape in SHAPES.items():
-        index = kmlsh.Index.build(rows[:-count], metric=data.metric, **shape)
+        build = partial(kmlsh.Index.build, rows[:-count], metric=data.metric, **shape)
+        index, building, _ = timing.timed(build)
+        single = one_row_seconds(index, rows[-count:][:2_000])
         _, once = add_all(index, [rows[-count:]])
         grown, often = add_all(index, np.split(rows[-count:], arguments.adds))
         with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
@@ -78,9 +88,9 @@ def main():
             if kmlsh.Index.load(path, mmap=True).knn_search(rows[-100:], 1).distances.any():
                 raise SystemExit("the saved index does not find the rows that were added")
             lines.append(
-                f"| {name} | {once:.3f} s | {often:.3f} s | {often / once:.2f} "
-                f"| {path.stat().st_size / 1e6:,.0f} MB | {load_seconds(path, False):.3f} s "
-                f"| {load_seconds(path, True):.4f} s |"
+                f"| {name} | {building:.1f} s | {single * 1e3:.2f} ms | {once:.2f} s "
+                f"| {often:.2f} s | {path.stat().st_size / 1e6:,.0f} MB "
+                f"| {load_seconds(path, False):.3f} s | {load_seconds(path, True):.4f} s |"
             )
     method = (
         f"{data.name}, with {len(rows):,} rows after adding. "

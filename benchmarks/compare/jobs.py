@@ -44,7 +44,7 @@ JOBS = {
         Job("join-near", "Radius join, near-duplicates", None, 5_000, 20_000, join=True),
         Job("join-wide", "Radius join, tens of neighbours", None, 2_000, 10_000, join=True),
         Job("knn100", "100-NN queries, in batches", 100, 500, 2_000),
-        Job("single", "10-NN queries, one at a time", 10, 0, 1_000, one_at_a_time=True),
+        Job("single", "10-NN queries, one at a time", 10, 0, 2_000, one_at_a_time=True),
     )
 }
 

@@ -37,7 +37,7 @@ def batch_point(
 def latency_point(
     task: Task, queries: np.ndarray, search: Callable[[np.ndarray], np.ndarray]
 ) -> Record:
-    """`search` maps one (1, d) query to (1, k) ids. `seconds` is the median latency."""
+    """`search` maps one (1, d) query to (1, k) ids. `seconds` is the mean latency."""
     answers, latencies = [], []
     search(queries[-1:])
     for row in range(len(queries)):
@@ -45,9 +45,9 @@ def latency_point(
         start = time.perf_counter()
         answers.append(search(query))
         latencies.append(time.perf_counter() - start)
-    median, slowest = np.quantile(latencies, [0.5, 0.99])
+    mean, slowest = np.mean(latencies), np.quantile(latencies, 0.99)
     found = Found.from_table(np.concatenate(answers))
-    return task.score(found) | {"seconds": float(median), "p99_seconds": float(slowest)}
+    return task.score(found) | {"seconds": float(mean), "p99_seconds": float(slowest)}
 
 
 def peer_point(peer: Peer, base: np.ndarray, task: Task, setting: Record, clock: Clock) -> Record:

@@ -47,18 +47,9 @@ class Table:
         offsets: _Longs,
         members: _Numbers | None = None,
         codes: Codes | None = None,
-        labels: _Numbers | None = None,
-        caution: _Doubles | None = None,
-        recent: _Numbers | None = None,
         recent_offsets: _Longs | None = None,
         recent_members: _Numbers | None = None,
-        origin: NDArray[np.int8] | None = None,
-        sketches: _Flags | None = None,
-        recent_sketches: _Flags | None = None,
     ) -> None: ...
-
-class Forecast:
-    def __init__(self, *fields: Any) -> None: ...
 
 class Probing:
     def __init__(
@@ -67,9 +58,6 @@ class Probing:
         reach: float = 0.0,
         rule: ReachRule = ...,
         lossy: bool = False,
-        margin: float = 0.0,
-        for_nearest: Forecast | None = None,
-        for_within: Forecast | None = None,
     ) -> None: ...
 
 class Searcher:
@@ -111,9 +99,8 @@ class Batch:
         self, radius: float, min_votes: int, max_hits: int, /
     ) -> tuple[_Numbers, _Numbers, _Doubles]: ...
     def count(self, radius: float, enough: float, /) -> _Doubles: ...
-    def visits(self, k: int, radius: float, depth: int, /) -> _Visits:
-        """Those of a search for k rows, or for the radius if k is 0. A depth makes it a trace."""
-    def trace(self) -> tuple[_Numbers, _Numbers, NDArray[np.float32]]: ...
+    def visits(self, k: int, radius: float, /) -> _Visits:
+        """Those of a search for k rows, or for the radius if k is 0."""
     def reach_visits(self, steps: _Doubles, /) -> _Visits: ...
     def reach_needed(self, cells: _Numbers, steps: _Doubles, /) -> _Doubles: ...
 
@@ -201,10 +188,6 @@ def cell_sums(codes: Codes, labels: _Numbers, n_cells: int, /) -> _Doubles: ...
 def move_centroids(codes: Codes, labels: _Numbers, centroids: _Flags) -> None:
     """In place, to the means of their rows. They are codes of the same kind, viewed as bytes."""
 
-def sketch_records(
-    codes: Codes, labels: _Numbers, centroids: Codes, origin: NDArray[np.int8], /
-) -> _Flags: ...
-def interleave_records(records: _Flags, blocks: _Flags, /) -> None: ...
 def group_rows(labels: _Numbers, n_cells: int, /) -> tuple[_Longs, _Numbers]:
     """A stable counting sort: offsets, and the rows of each cell."""
 
@@ -225,3 +208,87 @@ def linkage(left: _Longs, right: _Longs, /) -> _Longs: ...
 def first_kept(
     offsets: _Longs, earlier: _Longs, distances: _Doubles, radius: float, /
 ) -> _Longs: ...
+
+_Fingerprints = NDArray[np.uint64]
+
+def encode_centroids(points: NDArray[np.float32], /) -> _Flags: ...
+
+class SmallCodec:
+    def __init__(
+        self, metric: str, centre: _Doubles, step: float, centroids: _Flags, /
+    ) -> None: ...
+    def encode(
+        self, vectors: NDArray[Any], cells: _Numbers, codes: _Flags, fingerprints: _Fingerprints
+    ) -> None:
+        """A cell that is out of range is set to the nearest."""
+
+class LinkLists:
+    def __init__(
+        self,
+        n_rows: int,
+        first: _Numbers,
+        later: _Numbers | None,
+        newest: _Numbers | None,
+        older: _Numbers | None,
+    ) -> None: ...
+    def of(self, rows: _Numbers, /) -> _Numbers: ...
+    def next_alive(self, rows: _Numbers, alive: _Flags, /) -> _Numbers:
+        """The next of each row's copies that is alive, or else the row."""
+
+def publish_lists(rows: _Numbers, first: int, newest: _Numbers, older: _Numbers) -> None: ...
+def enter_fingerprints(entries: _Fingerprints, table: _Fingerprints) -> None: ...
+def thin_links(
+    stored: StoredRows,
+    rows: _Numbers,
+    near: _Numbers,
+    offsets: _Longs | None,
+    more: _Numbers | None,
+    alive: _Flags | None,
+    most: int,
+    widest: float,
+    span_step: float,
+    cancelled: _Flags,
+) -> _Numbers: ...
+def reverse_links(links: _Numbers, /) -> tuple[_Longs, _Numbers]:
+    """Offsets, and for each row those that link to it."""
+
+class Walker:
+    def __init__(
+        self,
+        codec: SmallCodec,
+        lists: LinkLists,
+        given: NDArray[Any],
+        added: NDArray[Any] | None,
+        places: _Numbers | None,
+        codes: _Flags,
+        entries: _Numbers,
+        fingerprints: _Fingerprints,
+        alive: _Flags | None,
+        allowed: _Flags | None,
+        ids: _Longs | None,
+        stretch: float,
+        hardest: float,
+        deviations: float,
+        most_scored: int,
+    ) -> None: ...
+    def nearest(self, queries: NDArray[Any], k: int, /) -> _Lists: ...
+    def within(self, query: NDArray[Any], radius: float, min_votes: int, /) -> _Lists: ...
+
+class Walks:
+    """As a `Batch`. Votes mean nothing here."""
+
+    def __init__(
+        self,
+        walker: Walker,
+        queries: NDArray[Any],
+        own_rows: _Numbers | None,
+        hidden: _Doubles | None,
+        cancelled: _Flags,
+    ) -> None: ...
+    def nearest(self, k: int, /) -> _Lists: ...
+    def within(
+        self, radius: float, min_votes: int, max_hits: int, /
+    ) -> tuple[_Numbers, _Numbers, _Doubles]: ...
+    def surroundings(self, count: int, /) -> tuple[_Numbers, _Numbers, _Numbers]: ...
+    def work(self) -> _Numbers:
+        """(queries, 2): the hops and the scored rows of the last search."""

@@ -29,7 +29,7 @@ def test_concurrent_calls_leave_blas_and_warnings_alone(tmp_path):
     def state():
         return [pool["num_threads"] for pool in threadpool_info()], list(warnings.filters)
 
-    with approximate(sketches=True):
+    with approximate():
         work(0)
         before = state()
         with ThreadPoolExecutor(4) as pool:

@@ -43,7 +43,7 @@ def test_round_trip(path, mapped):
 def test_the_layout_is_the_documented_one(path):
     data = path.read_bytes()
     magic, version, text_crc, length, size, crc = struct.unpack_from("<8sIIQQI", data)
-    assert (magic, version, size, crc) == (b"\x89KMLSH\r\n", 2, len(data), zlib.crc32(data[:32]))
+    assert (magic, version, size, crc) == (b"\x89KMLSH\r\n", 3, len(data), zlib.crc32(data[:32]))
     position = 36 + length
     assert zlib.crc32(data[36:position]) == text_crc
     for entry in json.loads(data[36:position])["arrays"]:
@@ -81,9 +81,9 @@ def test_foreign_longer_and_newer_files(path, mapped):
     data = path.read_bytes()
     assert "not a kmlsh index" in refusal(path, b"\x93NUMPY" + data, mapped)
     assert "too many" in refusal(path, data + b"\0", mapped)
-    header = data[:8] + struct.pack("<I", 3) + data[12:32]
+    header = data[:8] + struct.pack("<I", 4) + data[12:32]
     message = refusal(path, header + struct.pack("<I", zlib.crc32(header)) + data[36:], mapped)
-    assert "newer format version 3;" in message
+    assert "newer format version 4;" in message
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,8 @@ def test_awkward_values_get_true_distances(name, metric):
 
 def test_the_planned_entries_are_approximate_and_the_pruned_ones_have_cells():
     index = entries.build("planned", NORMAL, k=4)
-    assert (index.n_tables, index.recall.exact) == (2, False)
+    assert index._snapshot.links is not None
+    assert not index.recall.exact
     assert entries.build("pruned", NORMAL).n_cells > 1
     assert not entries.raw_within("join planned", NORMAL, 3.5)[0].recall.exact
     assert not entries.raw_nearest("join planned", NORMAL, 4)[0].recall.exact

@@ -4,6 +4,7 @@ import json
 import os
 import pickle
 import signal
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,9 +15,8 @@ from hypothesis import strategies as st
 
 import kmlsh
 from kmlsh._index import container
-from kmlsh._recall.forecasting import SIGNS
 from support import brute, entries, plans
-from support.data import blobs, topics
+from support.data import blobs
 from support.processes import run_python
 
 X, Q = blobs(200), blobs(20, seed=1)
@@ -109,6 +109,7 @@ def use_everything(path, mmap):
         lambda: index.measure_recall(queries[:3]),
         lambda: index.names(index.ids),
         lambda: index.add(np.tile(queries, (2, 1))),
+        lambda: index.remove(index.ids[:20]),
         lambda: index.remove(index.ids[::2]),
         lambda: pickle.dumps(index),
     ):
@@ -125,14 +126,13 @@ def saved(tmp_path_factory):
         index = entries.build(kind, X, metric, names=NAMES)
         index.add(Q[:2] * 9)
         index.save(folder / kind)
-    with plans.approximate(2, sketches=True):
-        kmlsh.Index.build(X, names=NAMES).save(folder / "sketched")
+    entries.build("planned", np.vstack([X, X[:30]])).save(folder / "copies")
     return folder
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @settings(max_examples=150)
-@given(kind=st.sampled_from([*entries.INDEXES, "sketched"]), seed=st.integers(0, 2**32))
+@given(kind=st.sampled_from([*entries.INDEXES, "copies"]), seed=st.integers(0, 2**32))
 def test_altered_arrays_are_refused_when_read_and_harmless_when_mapped(saved, kind, seed):
     rng = np.random.default_rng(seed)
     data = bytearray((saved / kind).read_bytes())
@@ -161,11 +161,9 @@ def test_parts_that_do_not_fit_are_harmless_even_with_good_checksums(saved, kind
     ]
     for key in options["plan"] or ():
         variants += [(options | {"plan": options["plan"] | {key: v}}, arrays) for v in ("a", None)]
-    for key in options["for_within"] or ():
-        wrong = ("a", None, -1, [], [float("nan")] * len(SIGNS), 1e300)
-        variants += [
-            (options | {"for_within": options["for_within"] | {key: v}}, arrays) for v in wrong
-        ]
+    for key in options.get("links", ()):
+        wrong = ("a", None, -1, 0, float("nan"), 1e300)
+        variants += [(options | {"links": options["links"] | {key: v}}, arrays) for v in wrong]
     for name, array in arrays.items():
         variants.append((options, {key: a for key, a in arrays.items() if key != name}))
         for wrong in (array[:-1], array[:0], array.astype(np.uint16), array.reshape(-1, 1)):
@@ -188,33 +186,37 @@ def test_files_from_earlier_releases_still_open(path, mmap, kernel):
     assert np.array_equal(index.cells(queries), expected["cells"])
     hits = index.range_search(queries, radius)
     truth = brute.true_distances(queries, expected["vectors"], index.metric)
-    if path.match("v1/planned*"):  # it has gained the promise; with so few rows, by exact search
+    if index.recall and path.parent.name in ("v1", "v2"):  # so few rows are not worth linking
         assert np.array_equal(np.diff(hits.offsets), (truth <= radius).sum(axis=1))
         assert set(expected["hit_ids"]) <= set(hits.ids)
     else:
         assert np.array_equal(hits.offsets, expected["hit_offsets"])
         assert np.array_equal(hits.ids, expected["hit_ids"])
+    if "nearest" in expected:
+        assert np.array_equal(index.knn_search(queries, 5).ids, expected["nearest"])
+        assert (index._snapshot.links is None) == (not index.recall or index.recall.exact)
     distances, nearest = index.knn_search(queries, 5, n_probes=index.n_cells)
     brute.assert_nearest(distances, np.searchsorted(ids, nearest), truth, index.metric)
     assert index.add(queries[0]).tolist() == [expected["next_id"]]
 
 
-def test_a_planned_index_of_version_1_gains_the_promise_for_every_call(mmap, tmp_path, monkeypatch):
-    rows, queries = topics(8_000, dim=160)[0], topics(800, seed=1, dim=160)[0]
-    with plans.approximate():
-        index = kmlsh.Index.build(rows)
-    options, arrays = index._parts()
-    del options["for_nearest"], options["for_within"], options["margin"], arrays["table0.sketches"]
-    options["plan"]["typical_radius"] = options["plan"].pop("few_rows")
-    with monkeypatch.context() as patch:
-        patch.setattr(container, "FORMAT_VERSION", 1)
-        container.write_container(tmp_path / "old", options | {"reach": 0.01}, arrays)
-    loaded = kmlsh.Index.load(tmp_path / "old", mmap=mmap)
-    assert np.array_equal(loaded.cells(queries), index.cells(queries))
-    assert (loaded.recall.exact, loaded.recall.low > 0.92) == (False, True)
-    for asked in (queries, (queries + queries[::-1]) / 2):
-        found = loaded.knn_search(asked, 10).distances
-        assert 0.93 < brute.knn_recall(found, brute.true_distances(asked, rows)) < 1
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_an_earlier_planned_index_is_linked_as_it_loads(version, mmap, tmp_path):
+    path = FIXTURES / version / "planned.kmlsh"
+    expected = np.load(path.with_suffix(".npz"))
+    with plans.approximate(), pytest.warns(UserWarning, match="linked on loading; save it again"):
+        index = kmlsh.Index.load(path, mmap=mmap)
+    assert np.array_equal(index.cells(expected["queries"]), expected["cells"])
+    assert np.array_equal(index.vectors(expected["ids"]), expected["vectors"])
+    queries = blobs(300, 10, seed=2)
+    found = index.knn_search(queries, 10)
+    truth = brute.true_distances(queries, expected["vectors"], "cosine")
+    assert 0.88 < brute.knn_recall(found.distances, truth, "cosine") < 1
+    index.save(tmp_path / "again")
+    with plans.approximate(), warnings.catch_warnings(action="error"):
+        again = kmlsh.Index.load(tmp_path / "again", mmap=mmap)
+    brute.assert_same(again.knn_search(queries, 10), found)
+    assert again.add(queries[0]).tolist() == again.knn_search(queries[0], 1).ids[0].tolist()
 
 
 def test_the_current_format_has_fixtures():

@@ -176,7 +176,7 @@ def test_a_stream_sees_the_index_as_it_was():
     brute.assert_same(next(stream), before)
 
 
-@pytest.mark.parametrize("kind", ["flat", "pruned"])
+@pytest.mark.parametrize("kind", ["flat", "pruned", "planned"])
 def test_searches_during_updates_see_whole_updates(kind):
     index, finished = entries.build(kind, X), threading.Event()
     far = np.full((10, 12), 50.0)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import kmlsh
+from kmlsh._index import stretch
 from kmlsh._joins import self_graph, self_pairs
 from kmlsh._recall import planner
 from kmlsh._recall.sample import Sample
@@ -43,8 +44,8 @@ def test_the_reported_recall_is_measured_on_queries_that_steered_nothing(call, m
 
         monkeypatch.setattr(Sample, name, watched)
 
-    for name in ("for_one_call", "for_every_call"):
-        watch_steering(planner, name)
+    watch_steering(planner, "certified_reach")
+    watch_steering(stretch, "found_by")
     watch_steering(self_pairs, "Judge")
     watch_steering(self_graph, "_add_trees")
     for name in ("measured", "expected"):

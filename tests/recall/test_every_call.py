@@ -8,9 +8,9 @@ import pytest
 from sklearn.metrics import pairwise_distances
 
 import kmlsh
-from kmlsh._index.searching import searcher_for
-from kmlsh._tables import table
-from kmlsh._tables.searcher import Queries
+from kmlsh._base.workers import Workers
+from kmlsh._tables.search import rows_scored
+from kmlsh._tables.searcher import Queries, Question
 from kmlsh.estimators import KNeighborsTransformer, LocalOutlierFactor, RadiusNeighborsTransformer
 from support import plans
 from support.data import topics
@@ -38,9 +38,9 @@ def range_recall(found_counts, counts):
     )
 
 
-def share_probed(index, queries, k=10):
-    batch = index._snapshot.searcher.batch(Queries(queries), np.zeros(1, np.uint8))
-    return len(batch.visits(k, 0.0, 0)[0]) / len(queries) / index.n_cells / index.n_tables
+def share_scored(index, queries, k=10):
+    scored = rows_scored(index._snapshot.searcher, Queries(queries), Question(k=k), Workers(1))
+    return scored.mean() / len(index)
 
 
 def copies(count, spread):
@@ -50,14 +50,13 @@ def copies(count, spread):
 
 
 @cache
-def built(n_tables=1, metric="euclidean"):
-    with plans.approximate(n_tables, pilot_tables=True, sketches=n_tables > 1):
-        return kmlsh.Index.build(X, metric=metric)
+def built(metric="euclidean"):
+    return kmlsh.Index.build(X, metric=metric)
 
 
-@pytest.fixture(params=[(1, "euclidean"), (2, "cosine")], ids=["one table", "two sketched"])
+@pytest.fixture(params=["euclidean", "cosine"])
 def index(request):
-    return copy.copy(built(*request.param))
+    return copy.copy(built(request.param))
 
 
 def test_plain_queries_get_the_target_and_little_more(index):
@@ -66,22 +65,7 @@ def test_plain_queries_get_the_target_and_little_more(index):
     )
     assert 0.945 < recall < 0.975
     assert index.recall.value == pytest.approx(recall, abs=0.015)
-    assert share_probed(index, Q) < 0.1
-
-
-def test_short_rows_are_sketched_once_they_outgrow_the_cache(monkeypatch):
-    rows, queries = (np.hstack([part, part[:, :32]]) for part in (X[:8_000], Q))
-    with plans.approximate():
-        store = kmlsh.Index.build(rows, recall=1.0)._snapshot.store
-        assert not table.suits_sketches(store)
-        monkeypatch.setattr(table, "_CACHED_BYTES", 500_000)
-        assert not table.suits_sketches(store, is_join=True)
-        index = kmlsh.Index.build(rows)
-    assert index._snapshot.probing.margin > 0
-    found = index.knn_search(queries, 10)
-    assert knn_recall(found.distances, queries, rows) > FLOOR
-    alone = np.vstack([index.knn_search(query, 10).ids for query in queries[:200]])
-    assert np.array_equal(alone, found.ids[:200])
+    assert share_scored(index, Q) < 0.1
 
 
 @pytest.mark.parametrize("k", [1, 3, 100, 2_000])
@@ -99,14 +83,8 @@ def test_any_radius(index, neighbours):
     assert range_recall(found, (truth <= radius).sum(axis=1)) > FLOOR
 
 
-def test_a_filtered_range_query_looks_farther_than_its_forecast_says(index):
-    ids, radius = np.flatnonzero(~GONE), float(np.median(index.knn_search(Q, 30).distances[:, -1]))
-    searcher, _ = searcher_for(index._snapshot, ids, None)
-    wary, plain = (
-        set(zip(*s.batch(Queries(Q), np.zeros(1, np.uint8)).visits(0, radius, 0), strict=True))
-        for s in (searcher, index._snapshot.probed(index._snapshot.probing, searcher.allowed))
-    )
-    assert wary > plain
+def test_a_filter_that_allows_all_changes_nothing(index):
+    radius = float(np.median(index.knn_search(Q, 30).distances[:, -1]))
     everything = index.range_search(Q, radius, allowed=np.arange(len(X)))
     assert np.array_equal(everything.ids, index.range_search(Q, radius).ids)
 
@@ -149,29 +127,25 @@ def test_a_narrow_filter_is_scanned_exactly():
         index.measure_recall(Q, allowed=[-1])
 
 
-@pytest.mark.parametrize("n_topics", [5, 10])  # the second merges cells too
+@pytest.mark.parametrize("n_topics", [5, 10])  # the second is linked anew
 def test_topics_removed(index, n_topics):
-    before = index.n_cells
     index.remove(np.flatnonzero(n_topics > TOPIC))
     found = index.knn_search(HOMELESS, 10).distances
     assert knn_recall(found, HOMELESS, X[n_topics <= TOPIC], index.metric) > FLOOR
-    assert (index.n_cells < 0.8 * before) == (n_topics == 10)
 
 
 @cache
 def without_topics():
-    with plans.approximate(pilot_tables=True):
-        return kmlsh.Index.build(X[~GONE])
+    return kmlsh.Index.build(X[~GONE])
 
 
-@pytest.mark.parametrize("count", [450, 1_500, 7_000])  # the last splits cells
+@pytest.mark.parametrize("count", [450, 1_500, 7_000])
 def test_topics_added(count):
     more, topic = topics(45_000, seed=2)
     index, added = copy.copy(without_topics()), more[topic < 5][:count]
     for part in np.array_split(added, 3):
         index.add(part)
     rows = np.vstack([X[~GONE], added])
-    assert count == 1_500 or (index.n_cells > without_topics().n_cells) == (count > 450)
     assert knn_recall(index.knn_search(HOMELESS, 10).distances, HOMELESS, rows) > FLOOR
     truth = distances(HOMELESS, rows)
     radius = float(np.quantile(truth, 0.0005))
@@ -188,7 +162,7 @@ def test_an_index_grown_tenfold_searches_as_a_fresh_one_does():
     assert index.knn_search(X[::50], 1).ids.ravel().tolist() == [*range(0, len(X), 50)]
     assert index.names([7, 2_000]) == ["7", ""]
     assert knn_recall(index.knn_search(Q, 10).distances, Q, X) > FLOOR
-    assert share_probed(index, Q) < 1.5 * share_probed(fresh, Q)
+    assert share_scored(index, Q) < 1.5 * share_scored(fresh, Q)
 
 
 @pytest.mark.parametrize(
@@ -203,7 +177,7 @@ def test_rows_with_copies(count, spread, k):
     assert recall > FLOOR
     assert index.recall.low - 0.02 < recall
     assert index._snapshot.store.codec.as_bytes
-    assert share_probed(index, Q, k) < 0.4
+    assert share_scored(index, Q, k) < 0.4
 
 
 def test_measured_recall_is_not_that_of_rows_finding_their_copies():

@@ -2,13 +2,16 @@
 
 import pickle
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import kmlsh
-from kmlsh._recall import forecasting
+from kmlsh._index import stretch
+from kmlsh._recall import planner
 from kmlsh._recall.estimate import estimate
+from kmlsh._tables import walker
 from support import plans
 from support.data import blobs
 
@@ -22,13 +25,10 @@ def planned(**question):
 
 
 def test_votes_beyond_the_first_set_the_promise_aside_with_a_warning():
-    with plans.approximate(2):
-        index = kmlsh.Index.build(X, recall=0.9, radius=3)
-    (
-        index.range_search(Q, 9),
-        index.knn_search(Q, 500),
-        index.range_search(Q, 3, n_probes=2, min_votes=2),
-    )
+    """Only an earlier release planned several tables for an index."""
+    index = kmlsh.Index.load(Path(__file__).parents[1] / "index/fixtures/v2/planned.kmlsh")
+    Q = blobs(50, index.dim)
+    index.range_search(Q, 9), index.range_search(Q, 3, n_probes=2, min_votes=2)
     for search in (index.range_search, index.iter_range_search):
         with pytest.warns(kmlsh.RecallWarning, match="min_votes=2") as caught:
             search(Q, 3, min_votes=2)
@@ -38,14 +38,16 @@ def test_votes_beyond_the_first_set_the_promise_aside_with_a_warning():
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: kmlsh.Index.build(X, k=5),
+        lambda: kmlsh.Index.build(np.random.default_rng(0).normal(size=(2_000, 40))),
         lambda: kmlsh.knn_join(X, 5, X),
         lambda: kmlsh.radius_join(X, 3, X),
     ],
 )
 def test_an_audit_that_falls_short_of_the_target_warns(call, monkeypatch):
-    monkeypatch.setattr(forecasting._Fitter, "least_stretch", lambda *_: 0.01)
-    with plans.approximate(), pytest.warns(kmlsh.RecallWarning, match="was asked for, but 0.[0-7]"):
+    monkeypatch.setattr(stretch, "_least_stretch", lambda *_: 0.0)
+    monkeypatch.setattr(walker, "_HARDEST_SLOPE", -0.2)
+    monkeypatch.setattr(planner, "certified_reach", lambda *_: 0.0)
+    with plans.approximate(), pytest.warns(kmlsh.RecallWarning, match="was asked for, but 0.[0-8]"):
         call()
 
 
@@ -72,12 +74,12 @@ def test_an_estimate_goes_stale_after_large_changes():
     index.add(Q[:10])
     index.remove(range(10))
     assert not index.recall.stale
-    index.add(blobs(300, seed=2))
+    index.add(blobs(240, seed=2))
     assert "stale" in str(index.recall)
     assert pickle.loads(pickle.dumps(index)).recall.stale
     assert not index.measure_recall().stale
     index = planned(k=5)
-    index.remove(range(300))
+    index.remove(range(240))
     assert index.recall.stale
 
 

@@ -10,7 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kmlsh
+from kmlsh._base.workers import Workers
+from kmlsh._joins.planned import Goal, plan_table
 from kmlsh._recall.sample import Sample
+from kmlsh._rows.store import Store
+from kmlsh._tables.searcher import Question
 from support import brute, plans
 from support.data import blobs, patches
 
@@ -43,21 +47,26 @@ def test_knn_targets_with_the_planners_own_choices(recall):
     distances, ids = index.knn_search(Q, 10)
     actual = brute.knn_recall(distances, truth)
     assert_honest(index.recall, actual, recall)
-    assert actual < recall + (1 - recall) / 2 + 0.005
     brute.assert_nearest(distances, ids, truth, owed=False)
     assert index.measure_recall(Q).value == pytest.approx(actual)
 
 
-@pytest.mark.parametrize("n_tables", [1, 3])
+@pytest.mark.parametrize("recall", [0.8, 0.9, 0.99])
+def test_a_target_is_not_overshot_where_the_shortest_walk_falls_short(recall):
+    rows = np.random.default_rng(0).uniform(size=(12_600, 24))
+    with plans.approximate():
+        index = kmlsh.Index.build(rows[600:], recall=recall)
+    assert recall - NOISE < index.measure_recall(rows[:600]).value < (1 + recall) / 2 + 0.005
+
+
 @pytest.mark.parametrize("asks", ["k", "radius"])
 @pytest.mark.metrics_take_turns
-def test_index_targets(metric, asks, n_tables):
+def test_index_targets(metric, asks):
     (X, Q), truth = patches(), held_out(metric)
     radius = float(np.median(truth.min(axis=1)))
     question = {"k": 10} if asks == "k" else {"radius": radius}
-    with plans.approximate(n_tables):
+    with plans.approximate():
         index = kmlsh.Index.build(X, recall=0.95, metric=metric, seed=1, **question)
-    assert index.n_tables == n_tables
     if asks == "k":
         actual = brute.knn_recall(index.knn_search(Q, 10).distances, truth, metric)
     else:
@@ -89,12 +98,18 @@ def test_a_lossy_first_pass_still_meets_the_target_with_true_distances():
     rows = np.random.default_rng(0).uniform(size=(4800, 32))
     X, Q = rows[300:], rows[:300]
     with plans.approximate():
-        index = kmlsh.Index.build(X, recall=0.8, k=10)
-    assert index._snapshot.probing.lossy
-    truth, together = brute.true_distances(Q, X), index.knn_search(Q, 10)
-    brute.assert_nearest(*together, truth, owed=False)
-    assert_honest(index.recall, brute.knn_recall(together.distances, truth), 0.8)
-    assert np.array_equal(np.vstack([index.knn_search(q, 10).ids for q in Q]), together.ids)
+        join = plan_table(
+            Store.of(X, "euclidean", Workers(1)),
+            Q,
+            Question(k=10),
+            Goal(0.8, "euclidean", 0),
+            Workers(1),
+        )
+        graph = kmlsh.knn_join(Q, 10, X, recall=0.8)
+    assert join.searcher.probing.lossy
+    truth = brute.true_distances(Q, X)
+    brute.assert_nearest(graph.distances, graph.ids, truth, owed=False)
+    assert_honest(graph.recall, brute.knn_recall(graph.distances, truth), 0.8)
 
 
 def test_the_estimate_is_for_new_queries_not_for_rows_that_trained_the_centroids():

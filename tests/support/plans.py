@@ -6,20 +6,19 @@ Only this file knows the planner's internals.
 from contextlib import contextmanager
 from unittest.mock import patch
 
+from kmlsh._index import building
 from kmlsh._joins import cells, self_pairs
 from kmlsh._joins.join_costs import JoinPlanner
 from kmlsh._recall import planner
 from kmlsh._recall.pilot import Pilot
-from kmlsh._tables import table
 
 
 @contextmanager
-def approximate(n_tables=1, *, pilot_tables=False, sketches=False, way="trees"):
-    """Recall targets below 1 get this many tables, from about 50 rows up. A self-join goes its
-    `way`: by "trees" of small cells, or by one "probed" table.
+def approximate(n_tables=1, *, pilot_tables=False, way="trees"):
+    """Recall targets below 1 get links, or in a join this many tables, from about 50 rows up.
+    A self-join goes its `way`: by "trees" of small cells, or by one "probed" table.
 
     The pilot tables, whose advice is overruled, are skipped for speed unless they are asked for.
-    With `sketches`, even short codes get those.
     """
     exact_shape, best_shape = Pilot.exact_shape, Pilot.best_shape
 
@@ -49,7 +48,7 @@ def approximate(n_tables=1, *, pilot_tables=False, sketches=False, way="trees"):
         patch.object(JoinPlanner, "cheapest", cheapest),
         patch.object(JoinPlanner, "affords_more_than", affords_more_than),
         patch.object(planner, "SMALL_ROWS", 50),
-        patch.object(table, "_LEAST_SKETCHED", 1 if sketches else table._LEAST_SKETCHED),
+        patch.object(building, "_FUTILE_SHARE", 1e9),
         patch.object(Pilot, "exact_shape", dear),
         patch.object(Pilot, "best_shape", chosen),
     ):

@@ -52,7 +52,7 @@ def test_a_join_whose_pairs_crowd_together_reaches_by_density_and_meets_its_targ
     monkeypatch.setattr(Pilot, "best_shape", lambda *a: shapes.append(best_shape(*a)) or shapes[-1])
     with plans.approximate(pilot_tables=True, way="probed"):
         pairs = kmlsh.radius_join(X, 0.65, recall=0.9)
-        kmlsh.Index.build(X, radius=0.65, recall=0.9)
+        kmlsh.radius_join(X, 0.65, X, recall=0.9)
     assert [shape.by_density for shape in shapes] == [True, False]
     truth = brute.without_self(brute.true_distances(X, X))
     found = brute.as_matrix(pairs.left, pairs.right, pairs.distances, truth.shape)

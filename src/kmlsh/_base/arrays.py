@@ -28,6 +28,15 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Matrix:
     return np.ndarray(shape, dtype, room, -room.ctypes.data % 64)
 
 
+def aligned(array: Matrix) -> Matrix:
+    """The array, or a copy of it if it does not start on a cache line."""
+    if array.ctypes.data % 64 == 0:
+        return array
+    copy = aligned_empty(array.shape, array.dtype)
+    copy[...] = array
+    return copy
+
+
 def offsets_from(counts: NDArray[Any]) -> Longs:
     offsets = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=offsets[1:])

@@ -100,7 +100,7 @@ def _index_facts(index: Index) -> dict[str, Any]:
 def _index_lines(index: Index) -> list[str]:
     names = "no names" if index.names([]) is None else "with names"
     names += ", standardized" * (index._snapshot.scaling is not None)
-    layout = f"{counted(index.n_tables, 'table')} of {counted(index.n_cells, 'cell')}"
+    layout = inputs.layout_of(index)
     lines = [
         f"an index of {counted(len(index), 'vector')} of dimension {index.dim:,}, "
         f"{index.metric}, {names}"

@@ -85,7 +85,7 @@ def build(
             recall_found = index.measure_recall(seed=seed, progress=run.progress)
     with writing(output):
         index.save(output)
-    layout = f"{counted(index.n_tables, 'table')} of {counted(index.n_cells, 'cell')}"
+    layout = inputs.layout_of(index)
     search = flags.as_flag(*inputs.usual_search(index))
     run.finish(f"{output}: {counted(len(index), 'row')}, {layout}", recall_found, search)
 

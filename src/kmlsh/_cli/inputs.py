@@ -16,7 +16,7 @@ from kmlsh._cli.flags import READING, Run, flag, parse_group
 from kmlsh._cli.messages import Failure, Misuse, cause_of, warn
 from kmlsh._files import FORMATS, ReadError
 from kmlsh._files import reading as files
-from kmlsh._files.errors import NoRows, quote
+from kmlsh._files.errors import NoRows, counted, quote
 from kmlsh._files.result import Options
 from kmlsh._index.building import DEFAULT_K
 from kmlsh._index.container import MAGIC
@@ -342,3 +342,8 @@ def read_lines(path: str) -> list[tuple[int, str]]:
         raise Failure(f"{path}: this is not a list in UTF-8, one entry a line") from error
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     return [(number, line) for number, line in enumerate(lines, 1) if line]
+
+
+def layout_of(index: Index) -> str:
+    tables = f"{counted(index.n_tables, 'table')} of {counted(index.n_cells, 'cell')}"
+    return tables if index._snapshot.links is None else f"links, and {tables}"

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,21 +10,36 @@ from kmlsh._base.arrays import Longs, Matrix, Numbers
 from kmlsh._base.checks import check_integer, check_k, check_radius
 from kmlsh._base.limits import MAX_TABLES, machine_memory
 from kmlsh._base.workers import Workers
+from kmlsh._index import linking
+from kmlsh._index.relinking import link_held_rows
 from kmlsh._index.snapshot import Names, Promise, Snapshot
-from kmlsh._recall.estimate import UNMEASURED, RecallWarning, warn_if_short
+from kmlsh._index.stretch import fitted
+from kmlsh._joins.links import Thinner
+from kmlsh._recall import planner
+from kmlsh._recall.estimate import EXACT, UNMEASURED, RecallWarning, warn_if_short
 from kmlsh._recall.pilot import Workload
-from kmlsh._recall.planner import plan, plan_probing, rows_worth_a_query
 from kmlsh._rows.store import Store
 from kmlsh._tables.search import count_within
 from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
 from kmlsh._tables.table import Tree, fill_tables
 from kmlsh._tables.training import natural_depth, train_flat, train_tree
+from kmlsh._tables.walker import Links
 
 DEFAULT_K = 10
 _DEFAULT_TABLES = 8
 _DEFAULT_CELL_ROWS = 250
 _FLAT_UP_TO_CELLS = 256
 _QUERIES_A_ROW = 10  # how much use an index is assumed to get, against the cost of building it
+_FUTILE_SHARE = 1 / 2  # of the rows; a walk that scores so many is no quicker than exact search
+
+
+class Built(NamedTuple):
+    """Row r of `searcher.store` was row order[r] of the data."""
+
+    searcher: Searcher
+    order: Matrix
+    promise: Promise | None = None
+    links: Links | None = None
 
 
 @dataclass(frozen=True)
@@ -63,13 +79,11 @@ def checked_question(radius: object, k: object, n_rows: int) -> Question:
     return Question(k=min(DEFAULT_K, n_rows) if k is None else check_k(k, n_rows))
 
 
-def build_fixed(
-    store: Store, shape: FixedShape, seed: int, workers: Workers
-) -> tuple[Searcher, Numbers]:
+def build_fixed(store: Store, shape: FixedShape, seed: int, workers: Workers) -> Built:
     workers.stage = "Training tables"
     trees = fixed_trees(store, shape.n_cells, shape.depth, seed, range(shape.n_tables), workers)
     store, tables, order = fill_tables(store, trees, workers)
-    return Searcher(store, tables, Probing(shape.n_probes)), order
+    return Built(Searcher(store, tables, Probing(shape.n_probes)), order)
 
 
 def fixed_trees(
@@ -93,31 +107,76 @@ def build_planned(
     queries: Matrix | None,
     seed: int,
     workers: Workers,
-) -> tuple[Searcher, Numbers, Promise]:
-    planned = plan(store, question, recall, usual_workload(store), queries, seed, workers)
-    searcher, measured = planned.searcher, planned.recall
+    kept: Links | None = None,
+) -> Built:
+    """Linked, or exact where that is about as cheap. Links that are `kept` are not made anew."""
+    built = planned(store, question, recall, queries, seed, workers, kept)
+    assert built.promise is not None
+    measured = built.promise.recall
     if question.radius is not None and recall < 1:
-        if measured.exact and not _any_neighbour(searcher, queries, question.radius, workers):
+        if measured.exact and not _any_neighbour(built.searcher, queries, question.radius, workers):
             measured = replace(UNMEASURED, exact=True)
         if measured.value is None:
             message = f"at the radius {question.radius:g}, recall is {measured}"
             warnings.warn(message, RecallWarning, stacklevel=3)
     warn_if_short(measured, recall, stacklevel=3)
-    promise = Promise(recall, question, measured, len(store), few_rows=rows_worth_a_query(searcher))
-    return searcher, planned.order, promise
+    return built._replace(promise=replace(built.promise, recall=measured))
 
 
-def with_forecasts(old: Snapshot, workers: Workers) -> Snapshot:
-    """An index of format version 1 probed by one reach, which only suits calls like its plan's."""
-    promise = old.promise
-    if promise is None or old.probing.exact or old.probing.for_nearest is not None:
-        return old
-    searcher = Searcher(old.store, old.tables, old.probing)
-    searcher, measured = plan_probing(searcher, promise.question, promise.target, old.seed, workers)
-    if not measured.exact:  # or else the old figure still holds, as a floor
-        few = rows_worth_a_query(searcher)
-        promise = Promise(promise.target, promise.question, measured, len(old), few_rows=few)
-    return replace(old, tables=tuple(searcher.tables), probing=searcher.probing, promise=promise)
+def planned(
+    store: Store,
+    question: Question,
+    recall: float,
+    queries: Matrix | None,
+    seed: int,
+    workers: Workers,
+    kept: Links | None = None,
+) -> Built:
+    plan = planner.survey(store, question, recall, usual_workload(store), queries, seed, workers)
+    if not isinstance(plan, planner.Plan):
+        sampler, pilot, exact = plan
+        table = linking.entry_table(store, sampler.rng, workers)
+        store, table, order = linking.laid_out(store, table, seed, workers)
+        lists = (
+            None if kept is None else (linking.reordered_lists(kept.lists, order), kept.codec.step)
+        )
+        sampler.move_to(store)
+        links, promise = _promised(store, table.labels(), sampler, workers, lists)
+        if promise.few_rows < len(store):
+            return Built(Searcher(store, [table], Probing()), order, promise, links)
+        plan = planner.exact_plan(pilot, exact)
+    return Built(plan.searcher, plan.order, Promise(recall, question, EXACT, len(store)))
+
+
+def _promised(
+    store: Store,
+    cells: Numbers,
+    sampler: planner.Sampler,
+    workers: Workers,
+    kept: tuple[Numbers, float] | None = None,
+) -> tuple[Links, Promise]:
+    links, held = linking.linked(store, cells, sampler, workers, kept)
+    (links, measured, scored), n_rows = fitted(links, store, sampler, workers), len(store)
+    if len(held):
+        workers.stage = "Linking the sampled rows"
+        link_held_rows(links, held, Thinner(store, links.codec.step, workers))
+    # Through a filter, a walk scores as many more rows as the filter allows fewer.
+    few = min(max(planner.SMALL_ROWS, (scored * n_rows) ** 0.5), n_rows / 4)
+    few = n_rows if scored > _FUTILE_SHARE * n_rows else int(few)
+    return links, Promise(sampler.recall, sampler.question, measured, n_rows, few_rows=few)
+
+
+def with_links(old: Snapshot, workers: Workers) -> Snapshot:
+    """A planned index of format version 1 or 2 has none. It keeps its tables."""
+    promise, store = old.promise, old.store
+    assert promise is not None
+    goal = promise.question, promise.target
+    if not planner.worth_planning(len(store), *goal):
+        return replace(old, probing=Probing(exact=True))  # the old figure still holds, as a floor
+    sampler = planner.Sampler(store, *goal, usual_workload(store), None, old.seed, workers)
+    cells = linking.entry_table(store, sampler.rng, workers).recent
+    links, promise = _promised(store, cells, sampler, workers)
+    return replace(old, coded=None, probing=Probing(), links=links, promise=promise)
 
 
 def _any_neighbour(
@@ -128,17 +187,13 @@ def _any_neighbour(
     return bool(count_within(exact, sample, radius, workers, enough=1).any())
 
 
-def snapshot_of(
-    searcher: Searcher,
-    order: Matrix,
-    ids: Longs | None,
-    names: Names | None,
-    seed: int,
-    promise: Promise | None,
-) -> Snapshot:
+def snapshot_of(built: Built, ids: Longs | None, names: Names | None, seed: int) -> Snapshot:
+    (searcher, order, promise, links), store = built, built.searcher.store
     ids = order.astype(np.int64) if ids is None else ids[order]
     return Snapshot(
-        searcher.store,
+        store.codec,
+        store.vectors,
+        store if links is None else None,
         tuple(searcher.tables),
         searcher.probing,
         ids,
@@ -146,4 +201,5 @@ def snapshot_of(
         seed=seed,
         names=None if names is None else names.take(order),
         promise=promise,
+        links=links,
     )

@@ -15,7 +15,7 @@ from kmlsh._base.arrays import Matrix, aligned_empty, slices
 from kmlsh._files.writing.atomic import replacing
 
 MAGIC = b"\x89KMLSH\r\n"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # The magic, the version, the description's checksum and size, and the file's size.
 _PREAMBLE = struct.Struct("<8sIIQQ")
 _CHECKSUM = struct.Struct("<I")

@@ -37,6 +37,7 @@ from kmlsh._rows.scaling import Scaling
 from kmlsh._rows.store import Store
 from kmlsh._rows.vectors import Vectors
 from kmlsh._tables.search import (
+    AnySearcher,
     BatchHits,
     Triples,
     collect_within,
@@ -44,13 +45,13 @@ from kmlsh._tables.search import (
     pairs_within,
     sorted_rows,
 )
-from kmlsh._tables.searcher import Queries, Searcher
+from kmlsh._tables.searcher import Probing, Queries, Searcher
 
 Ids = ArrayLike | Iterable[int]
 
 
 class Index:
-    """Several k-means clusterings (tables) over one copy of the vectors.
+    """One copy of the vectors, with k-means clusterings (tables) or the links that those made.
 
     Make one with `Index.build` or `Index.load`. Every method is thread-safe: a search sees the
     index as it was when the search began. A call that fails changes nothing.
@@ -67,9 +68,7 @@ class Index:
         raise TypeError("make an index with Index.build(X) or Index.load(path)")
 
     def _start(self, snapshot: Snapshot, threads: int | None) -> Self:
-        with Workers(threads) as workers:
-            self._snapshot, self._threads = building.with_forecasts(snapshot, workers), threads
-        self._updater = Updater()
+        self._snapshot, self._threads, self._updater = snapshot, threads, Updater()
         return self
 
     @classmethod
@@ -129,11 +128,10 @@ class Index:
             ids, names = frames.own_ids(X, ids), frames.own_names(X, names)
             own_ids = None if ids is None else checked_new_ids(ids, rows)
             own_names = None if names is None else Names.of(names, rows)
-            promise = None
             if fixed:
                 layout = building.FixedShape.checked(rows, **shape)
                 store = Store.of(vectors, metric, workers)
-                searcher, order = building.build_fixed(store, layout, seed, workers)
+                built = building.build_fixed(store, layout, seed, workers)
             else:
                 question = building.checked_question(radius, k, rows)
                 sample = (
@@ -142,10 +140,8 @@ class Index:
                     else _some(check_queries("queries", queries, dim, labels), "queries")
                 )
                 store = Store.of(vectors, metric, workers)
-                searcher, order, promise = building.build_planned(
-                    store, question, wanted, sample, seed, workers
-                )
-        snapshot = building.snapshot_of(searcher, order, own_ids, own_names, seed, promise)
+                built = building.build_planned(store, question, wanted, sample, seed, workers)
+        snapshot = building.snapshot_of(built, own_ids, own_names, seed)
         return cls.__new__(cls)._start(replace(snapshot, columns=labels), threads)
 
     def __len__(self) -> int:
@@ -160,11 +156,11 @@ class Index:
 
     @property
     def dim(self) -> int:
-        return self._snapshot.store.codec.dim
+        return self._snapshot.codec.dim
 
     @property
     def metric(self) -> str:
-        return self._snapshot.store.codec.metric.value
+        return self._snapshot.codec.metric.value
 
     @property
     def n_tables(self) -> int:
@@ -172,12 +168,12 @@ class Index:
 
     @property
     def n_cells(self) -> int:
-        """Cells in a table: the most, once those of a planned index have split and merged."""
+        """Cells in a table: the most, if they differ."""
         return max(table.tree.n_cells for table in self._snapshot.tables)
 
     @property
     def n_probes(self) -> int | None:
-        """Cells that a query visits in each table; None if a plan sets that query by query."""
+        """Cells that a query visits in each table; None for an index built for a recall."""
         return self._snapshot.probing.n_probes if self._snapshot.promise is None else None
 
     @property
@@ -219,7 +215,7 @@ class Index:
         """A copy of the vectors with these ids, as they were given: (*ids.shape, dim)."""
         snapshot = self._snapshot
         rows = snapshot.rows_of(ids)
-        vectors = snapshot.store.vectors[rows.ravel()].reshape(*rows.shape, self.dim)
+        vectors = snapshot.vectors[rows.ravel()].reshape(*rows.shape, self.dim)
         return vectors if snapshot.scaling is None else snapshot.scaling.undone(vectors)
 
     def knn_search(
@@ -232,16 +228,16 @@ class Index:
         threads: int | None = None,
         progress: bool | None = None,
     ) -> Neighbours:
-        """The k nearest rows in each query's cells, widening where those hold fewer.
+        """The k nearest rows that each query finds, by a walk or in its cells; never fewer.
 
         Only the ids in `allowed` are searched, if it is given. `n_probes` replaces the index's own
-        choice of cells, and with it any recall that the index was built for.
+        search by one of so many cells, and with it any recall that the index was built for.
         """
-        queries = self._queries(Q)
-        searcher, n_rows = searching.searcher_for(self._snapshot, allowed, n_probes)
+        snapshot, queries = self._snapshot, self._queries(Q)
+        searcher, n_rows = searching.searcher_for(snapshot, allowed, n_probes)
         k = check_k(k, n_rows, "rows in the index" if allowed is None else "allowed rows")
         check_result_size(len(queries) * k, 16, "call knn_search on fewer queries at a time")
-        if searching.needs_no_workers(searcher, queries, progress):
+        if searching.needs_no_workers(snapshot, queries, progress):
             check_threads(threads)
             return Neighbours(*searcher.native.nearest(queries, k))
         with self._workers(threads, progress, "Searching") as workers:
@@ -258,11 +254,11 @@ class Index:
         threads: int | None = None,
         progress: bool | None = None,
     ) -> Hits:
-        """The rows within `radius`, inclusive, that are in at least `min_votes` probed cells."""
+        """The rows within `radius`, inclusive, found by a walk or in `min_votes` probed cells."""
         snapshot, queries, radius = self._snapshot, self._queries(Q), check_radius(radius)
         searcher = self._range_searcher(snapshot, min_votes, allowed, n_probes)
         instead = "take it in batches from index.iter_range_search(Q, radius)"
-        if searching.needs_no_workers(searcher, queries, progress):
+        if searching.needs_no_workers(snapshot, queries, progress):
             check_threads(threads)
             distances, ids = searcher.native.within(queries, radius, min_votes)
             check_result_size(len(ids), 16, instead)
@@ -341,7 +337,7 @@ class Index:
         """The union of each query's home cells, or of its `n_probes` nearest cells a table."""
         snapshot, votes = self._snapshot, self._checked_votes(min_votes)
         probes = snapshot.probing.n_probes if n_probes is None else n_probes
-        searcher, _ = searching.searcher_for(snapshot, None, probes)
+        searcher = snapshot.probed(Probing(check_integer("n_probes", probes, 1)), snapshot.alive)
         with self._workers(threads) as workers:
             return searching.candidates(searcher, self._queries(Q), votes, workers)
 
@@ -387,9 +383,9 @@ class Index:
     ) -> Longs:
         """Add rows and return their ids. Automatic ids are never reused.
 
-        A planned index splits cells that swell, and plans again once half of its rows have changed.
+        A planned index links them, and plans again once half of its rows have changed.
         """
-        vectors = in_stored_type(self._queries(X, "X"), X, self._snapshot.store.vectors.dtype)
+        vectors = in_stored_type(self._queries(X, "X"), X, self._snapshot.vectors.dtype)
         names = frames.own_names(X, names)
         new_names = None if names is None else Names.of(names, len(vectors))
         with self._updater.lock, self._workers(threads, progress, "Adding") as workers:
@@ -419,7 +415,7 @@ class Index:
             snapshot = storage.from_parts(settings, arrays)
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             raise DamagedError(os.fspath(path), f"its parts do not fit ({error})") from None
-        return cls.__new__(cls)._start(snapshot, threads)
+        return cls.__new__(cls)._start(_upgraded(snapshot, os.fspath(path), threads), threads)
 
     def __getstate__(self) -> dict[str, Any]:
         settings, arrays = self._parts()
@@ -429,7 +425,8 @@ class Index:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["format"] > FORMAT_VERSION:
             raise ValueError(f"the pickle has the newer format version {state['format']}")
-        self._start(storage.from_parts(*state["parts"]), state["threads"])
+        snapshot, threads = storage.from_parts(*state["parts"]), state["threads"]
+        self._start(_upgraded(snapshot, "the pickled index", threads), threads)
 
     def _parts(self) -> storage.Parts:
         return storage.to_parts(self._compacted())
@@ -447,7 +444,7 @@ class Index:
 
     def _queries(self, Q: ArrayLike, name: str = "Q") -> Matrix:
         snapshot = self._snapshot
-        rows = check_queries(name, Q, snapshot.store.codec.dim, snapshot.columns)
+        rows = check_queries(name, Q, snapshot.codec.dim, snapshot.columns)
         return rows if snapshot.scaling is None else snapshot.scaling.applied(rows)
 
     def _workers(
@@ -465,13 +462,26 @@ class Index:
 
     def _range_searcher(
         self, snapshot: Snapshot, min_votes: int, allowed: object, n_probes: object
-    ) -> Searcher:
+    ) -> AnySearcher:
         searcher, _ = searching.searcher_for(snapshot, allowed, n_probes)
         if self._checked_votes(min_votes) == 1 or n_probes is not None or snapshot.promise is None:
             return searcher
         message = f"min_votes={min_votes} drops neighbours, so the planned recall does not hold"
         warnings.warn(message, RecallWarning, stacklevel=3)
         return snapshot.probed(snapshot.probing, searcher.allowed)
+
+
+def _upgraded(snapshot: Snapshot, name: str, threads: int | None) -> Snapshot:
+    if snapshot.promise is None or snapshot.probing.exact or snapshot.links is not None:
+        return snapshot
+    with Workers(threads, None) as workers:
+        snapshot = building.with_links(snapshot, workers)
+    if snapshot.links is not None:
+        message = (
+            f"{name} has an earlier format and was linked on loading; save it again to spare that"
+        )
+        warnings.warn(message, stacklevel=3)
+    return snapshot
 
 
 def _some(sample: Matrix, name: str) -> Matrix:

@@ -10,15 +10,16 @@ from kmlsh._index.results import Candidates
 from kmlsh._index.snapshot import Snapshot
 from kmlsh._native import Batch
 from kmlsh._recall.estimate import Recall
-from kmlsh._recall.sample import audit, draw_fresh, draw_sample, pool_size
+from kmlsh._recall.sample import audit, draw_fresh, pool_size
 from kmlsh._tables import search
+from kmlsh._tables.search import AnySearcher
 from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
 
 _MEASURED_QUERIES = 1_000
-_BRIEF_BYTES = 1 << 32  # of codes; one query reads them all too soon to need Ctrl-C
+_BRIEF_VALUES = 1 << 31  # one query reads them all too soon to need Ctrl-C
 
 
-def searcher_for(snapshot: Snapshot, allowed: object, n_probes: object) -> tuple[Searcher, int]:
+def searcher_for(snapshot: Snapshot, allowed: object, n_probes: object) -> tuple[AnySearcher, int]:
     """What one call searches, and how many rows that is."""
     mask, n_rows = snapshot.alive, len(snapshot)
     if allowed is not None:
@@ -29,8 +30,8 @@ def searcher_for(snapshot: Snapshot, allowed: object, n_probes: object) -> tuple
     return snapshot.searcher if allowed is None else snapshot.among(mask, n_rows), n_rows
 
 
-def needs_no_workers(searcher: Searcher, queries: Matrix, progress: object) -> bool:
-    brief = len(queries) == 1 and searcher.store.codes.values.nbytes < _BRIEF_BYTES
+def needs_no_workers(snapshot: Snapshot, queries: Matrix, progress: object) -> bool:
+    brief = len(queries) == 1 and len(snapshot.ids) * queries.shape[1] < _BRIEF_VALUES
     return brief and (progress is None or progress is False)
 
 
@@ -65,7 +66,7 @@ def candidates(searcher: Searcher, vectors: Matrix, min_votes: int, workers: Wor
 
 def measure(
     snapshot: Snapshot,
-    searcher: Searcher,
+    searcher: AnySearcher,
     vectors: Matrix | None,
     question: Question,
     seed: int,
@@ -81,7 +82,4 @@ def measure(
     pool = population[rng.choice(len(population), size, replace=False)]
     how = Searcher.brute_force(snapshot.store, searcher.allowed), pool, question, _MEASURED_QUERIES
     workers.stage = "Finding true neighbours"
-    sample = (
-        draw_fresh(*how, rng, workers)[0] if vectors is None else draw_sample(*how, rng, workers)
-    )
-    return audit(searcher, sample, question, workers)
+    return audit(searcher, draw_fresh(*how, rng, workers), question, workers)

@@ -8,11 +8,16 @@ import numpy as np
 
 from kmlsh._base.arrays import Flags, Longs, Matrix, lazy, offsets_from, runs
 from kmlsh._base.checks import check_ids
+from kmlsh._base.workers import Workers
 from kmlsh._recall.estimate import Recall
+from kmlsh._rows.codec import Codec
 from kmlsh._rows.scaling import Scaling
-from kmlsh._rows.store import Store
+from kmlsh._rows.store import Store, encode_store
+from kmlsh._rows.vectors import Vectors
+from kmlsh._tables.search import AnySearcher
 from kmlsh._tables.searcher import Probing, Question, Searcher
 from kmlsh._tables.table import Table
+from kmlsh._tables.walker import Links, Walker
 
 _STALE_SHARE = 0.2  # of the planned rows, added or removed
 _ERRORS = "surrogatepass"  # file names may hold lone surrogates
@@ -74,7 +79,9 @@ class Promise:
 
 @dataclass(frozen=True)
 class Snapshot:
-    store: Store
+    codec: Codec
+    vectors: Vectors
+    coded: Store | None  # walks need no byte codes, so a linked index makes them on first use
     tables: tuple[Table, ...]
     probing: Probing
     ids: Longs
@@ -86,26 +93,39 @@ class Snapshot:
     scaling: Scaling | None = None  # that the stored rows have had, and that new ones get
     alive: Flags | None = None  # None if no removed row is still stored
     n_removed: int = 0
+    links: Links | None = None
 
     def __len__(self) -> int:
-        return len(self.store) - self.n_removed
+        return len(self.ids) - self.n_removed
 
     @lazy
-    def searcher(self) -> Searcher:
+    def store(self) -> Store:
+        if self.coded is not None:
+            return self.coded
+        return encode_store(self.vectors, self.codec, Workers(1))
+
+    def with_store(self, store: Store) -> "Snapshot":
+        return replace(self, codec=store.codec, vectors=store.vectors, coded=store)
+
+    @lazy
+    def searcher(self) -> AnySearcher:
         return self.among(self.alive, len(self))
 
-    def among(self, allowed: Flags | None, n_rows: int) -> Searcher:
+    def among(self, allowed: Flags | None, n_rows: int) -> AnySearcher:
         """The index's own search of these rows."""
         promise = self.promise
         if promise is not None and n_rows <= promise.few_rows:
             return Searcher.brute_force(self.store, allowed, self.ids)
-        return self.probed(self.probing.without(1 - n_rows / max(len(self.store), 1)), allowed)
+        if self.links is None:
+            return self.probed(self.probing, allowed)
+        guide = self.codec, self.tables[0].tree
+        return Walker(self.links, self.vectors, n_rows, self.alive, allowed, self.ids, guide)
 
     def probed(self, probing: Probing, allowed: Flags | None) -> Searcher:
         return Searcher(self.store, self.tables, probing, allowed, self.ids)
 
     def live_rows(self) -> Longs:
-        return np.arange(len(self.store)) if self.alive is None else np.flatnonzero(self.alive)
+        return np.arange(len(self.ids)) if self.alive is None else np.flatnonzero(self.alive)
 
     def rows_with(self, ids: Longs) -> Flags:
         """A mask of the live rows that have one of these ids."""

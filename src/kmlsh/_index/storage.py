@@ -9,41 +9,38 @@ from typing import Any
 
 import numpy as np
 
-from kmlsh._base.arrays import Longs, Matrix
+from kmlsh._base.arrays import Longs, Matrix, aligned
 from kmlsh._base.checks import check_integer, check_radius, check_recall
 from kmlsh._index.container import Blockwise
+from kmlsh._index.linking import N_ENTRIES
 from kmlsh._index.snapshot import Names, Promise, Snapshot
 from kmlsh._recall.estimate import Recall
-from kmlsh._recall.forecasting import SIGNS
 from kmlsh._rows.codec import Codec, Codes
 from kmlsh._rows.metric import Metric
 from kmlsh._rows.scaling import Scaling
+from kmlsh._rows.small_codes import MOST_CENTROIDS, SmallCodec, code_bytes
 from kmlsh._rows.store import Store
 from kmlsh._rows.vectors import Vectors
-from kmlsh._tables.searcher import Forecast, Probing, Question
-from kmlsh._tables.table import CellLists, Level, Table, Tree, sketches_shape
+from kmlsh._tables.searcher import Probing, Question
+from kmlsh._tables.table import CellLists, Level, Table, Tree
+from kmlsh._tables.walker import LIST_WORDS, LinkLists, Links
 
 Parts = tuple[dict[str, Any], dict[str, Blockwise]]
-_FORECAST_FIELDS = "weights temperature usual_key caution shortlist sizes stretches"
 _RECALL_FIELDS = ("value", "low", "high", "pairs", "per_query", "n_queries", "exact")
 
 
 def to_parts(snapshot: Snapshot) -> Parts:
     """The snapshot must be compacted."""
-    store, probing, codec = snapshot.store, snapshot.probing, snapshot.store.codec
+    probing, codec, links = snapshot.probing, snapshot.codec, snapshot.links
     settings = {
         "metric": codec.metric.value,
         "step": codec.step,
         "lattice": codec.lattice,
         "rotated": codec.rotated,
-        "rounding": store.rounding,
+        "as_bytes": codec.as_bytes,
         "depths": [len(table.tree.levels) for table in snapshot.tables],
         "n_probes": probing.n_probes,
         "exact": probing.exact,
-        "lossy": probing.lossy,
-        "margin": probing.margin,
-        "for_nearest": _forecast_settings(probing.for_nearest),
-        "for_within": _forecast_settings(probing.for_within),
         "next_id": snapshot.next_id,
         "seed": snapshot.seed,
         "columns": list(snapshot.columns),
@@ -51,12 +48,22 @@ def to_parts(snapshot: Snapshot) -> Parts:
     }
     arrays: dict[str, Blockwise | None] = {
         "centre": codec.centre,
-        "vectors": store.vectors,
-        "codes": store.codes.values,
-        "bias": store.codes.bias,
-        "clipped": store.clipped,
+        "vectors": snapshot.vectors,
         "ids": snapshot.ids,
     }
+    if links is None:
+        store, settings["rounding"] = snapshot.store, snapshot.store.rounding
+        arrays |= {"codes": store.codes.values, "bias": store.codes.bias, "clipped": store.clipped}
+    else:
+        settings["links"] = {"step": links.codec.step, "stretch": links.stretch}
+        arrays |= {
+            "links.centre": links.codec.centre,
+            "links.centroids": links.codec.centroids,
+            "links.codes": links.codes,
+            "links.lists": links.lists.first,
+            "links.entries": links.entries,
+            "links.fingerprints": links.fingerprints,
+        }
     if snapshot.scaling is not None:
         arrays["scaling"] = np.stack(snapshot.scaling)
     if snapshot.names is not None:
@@ -67,17 +74,10 @@ def to_parts(snapshot: Snapshot) -> Parts:
             arrays[f"table{number}.children{depth}"] = level.children
         listed = table.listed
         parts: dict[str, Matrix | None] = {"offsets": listed.offsets, "members": listed.members}
-        parts |= {"intake": table.intake, "sketches": listed.sketches}
         if listed.codes is not None:
             parts |= {"codes": listed.codes.values, "bias": listed.codes.bias}
         arrays |= {f"table{number}.{name}": part for name, part in parts.items()}
     return settings, {name: array for name, array in arrays.items() if array is not None}
-
-
-def _forecast_settings(forecast: Forecast | None) -> dict[str, Any] | None:
-    if forecast is None:
-        return None
-    return {name: getattr(forecast, name) for name in _FORECAST_FIELDS.split()}
 
 
 def _plan_settings(promise: Promise) -> dict[str, Any]:
@@ -94,28 +94,29 @@ def _plan_settings(promise: Promise) -> dict[str, Any]:
 
 def from_parts(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Snapshot:
     """Checks every shape, type and offset. Row numbers are checked where they are used."""
-    store = _store(settings, arrays)
-    rows = len(store)
+    vectors, codec = Vectors(arrays["vectors"]), _codec(settings, arrays)
+    rows, promise = len(vectors), None if settings["plan"] is None else _promise(settings["plan"])
+    store = links = None
+    if "links" not in settings:
+        store = _store(settings, arrays, vectors, codec)
+    elif promise is None:
+        raise ValueError("it has links, but no plan")
+    else:
+        links = _links(settings["links"], arrays, rows, codec, promise.target)
     names = None
     if "names.text" in arrays:
         text = _array(arrays, "names.text", np.uint8, arrays["names.text"].size)
         names = Names(text, _array(arrays, "names.offsets", np.int64, rows + 1))
     tables = tuple(
-        _table(arrays, f"table{number}", check_integer("depth", depth, 1), store)
+        _table(arrays, f"table{number}", check_integer("depth", depth, 1), rows, codec)
         for number, depth in enumerate(settings["depths"])
     )
     check_integer("the number of tables", len(tables), 1)
-    probing = Probing(
-        check_integer("n_probes", settings["n_probes"], 1),
-        exact=bool(settings["exact"]),
-        lossy=bool(settings["lossy"]),
-        margin=_finite(settings, "margin") if "margin" in settings else 0.0,
-        for_nearest=_forecast(settings.get("for_nearest")),
-        for_within=_forecast(settings.get("for_within")),
-    )
-    if (probing.for_nearest is None) != (probing.for_within is None):
-        raise ValueError("one of its forecasts is missing")
+    n_probes = check_integer("n_probes", settings["n_probes"], 1)
+    probing = Probing(n_probes, exact=bool(settings["exact"]))
     return Snapshot(
+        codec,
+        vectors,
         store,
         tables,
         probing,
@@ -123,9 +124,10 @@ def from_parts(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Sna
         check_integer("next_id", settings["next_id"], 0),
         check_integer("seed", settings["seed"], 0),
         names,
-        None if settings["plan"] is None else _promise(settings["plan"]),
+        promise,
         tuple(map(str, settings.get("columns", ()))),
-        _scaling(arrays, store.codec.dim) if "scaling" in arrays else None,
+        _scaling(arrays, codec.dim) if "scaling" in arrays else None,
+        links=links,
     )
 
 
@@ -136,9 +138,9 @@ def _scaling(arrays: Mapping[str, Matrix], dim: int) -> Scaling:
     return Scaling(*both)
 
 
-def _store(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Store:
-    rows, dim = arrays["vectors"].shape
-    as_bytes = arrays["codes"].dtype == np.int8
+def _codec(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Codec:
+    _, dim = arrays["vectors"].shape
+    as_bytes = arrays["codes"].dtype == np.int8 if "codes" in arrays else bool(settings["as_bytes"])
     codec = Codec(
         Metric.named(settings["metric"]),
         _array(arrays, "centre", np.float64, dim),
@@ -149,9 +151,38 @@ def _store(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Store:
     )
     if not codec.step:
         raise ValueError("step is 0")
-    codes = _codes(arrays, "", rows, codec)
+    return codec
+
+
+def _store(
+    settings: Mapping[str, Any], arrays: Mapping[str, Matrix], vectors: Vectors, codec: Codec
+) -> Store:
+    codes = _codes(arrays, "", rows := len(vectors), codec)
     clipped = _array(arrays, "clipped", np.uint8, rows) if "clipped" in arrays else None
-    return Store(codec, Vectors(arrays["vectors"]), codes, clipped, _finite(settings, "rounding"))
+    return Store(codec, vectors, codes, clipped, _finite(settings, "rounding"))
+
+
+def _links(
+    settings: Mapping[str, Any], arrays: Mapping[str, Matrix], rows: int, like: Codec, target: float
+) -> Links:
+    cells, width = arrays["links.entries"].shape
+    size, step = len(arrays["links.fingerprints"]), _finite(settings, "step")
+    if not (0 < cells <= MOST_CENTROIDS and width == N_ENTRIES and size and step and target < 1):
+        raise ValueError("its links are out of range")
+    entries = _array(arrays, "links.entries", np.uint32, cells, width)
+    if entries.max() >= rows:
+        raise ValueError("its entry rows do not exist")
+    centre = _array(arrays, "links.centre", np.float64, like.dim)
+    centroids = _array(arrays, "links.centroids", np.uint8, cells, code_bytes(like.dim))
+    return Links(
+        SmallCodec(like.metric, centre, step, centroids),
+        aligned(_array(arrays, "links.codes", np.uint8, rows, code_bytes(like.dim))),
+        LinkLists(rows, aligned(_array(arrays, "links.lists", np.uint32, rows, LIST_WORDS))),
+        entries,
+        _array(arrays, "links.fingerprints", np.uint64, size),
+        target,
+        _finite(settings, "stretch"),
+    )
 
 
 def _codes(arrays: Mapping[str, Matrix], prefix: str, rows: int, codec: Codec) -> Codes:
@@ -162,48 +193,22 @@ def _codes(arrays: Mapping[str, Matrix], prefix: str, rows: int, codec: Codec) -
     )
 
 
-def _table(arrays: Mapping[str, Matrix], table: str, depth: int, store: Store) -> Table:
+def _table(arrays: Mapping[str, Matrix], table: str, depth: int, rows: int, codec: Codec) -> Table:
     levels, nodes = [], 1
-    like = store.codes.values
+    like = codec.blank(0)
     for number in range(depth):
         name = f"{table}.centroids{number}"
         centroids = _array(arrays, name, like.dtype, len(arrays[name]), like.shape[1])
         children = _offsets(arrays, f"{table}.children{number}", nodes, len(centroids), least=1)
         levels.append(Level(Codes.of(centroids), children))
         nodes = len(centroids)
-    members = codes = intake = sketches = None
+    members = codes = None
     if f"{table}.members" in arrays:
-        members = _array(arrays, f"{table}.members", np.uint32, len(store))
+        members = _array(arrays, f"{table}.members", np.uint32, rows)
     if f"{table}.codes" in arrays:
-        codes = _codes(arrays, f"{table}.", len(store), store.codec)
-    if f"{table}.sketches" in arrays:
-        shape = sketches_shape(len(store), store.codes)
-        sketches = _array(arrays, f"{table}.sketches", np.uint8, *shape)
-    if f"{table}.intake" in arrays:
-        intake = _array(arrays, f"{table}.intake", np.float64, 2, nodes)
-        if not ((intake >= 0) & (intake < 2**48)).all():
-            raise ValueError(f"the array '{table}.intake' is out of range")
-    offsets = _offsets(arrays, f"{table}.offsets", nodes, len(store))
-    return Table(Tree(tuple(levels)), CellLists(offsets, members, codes, sketches), intake=intake)
-
-
-def _forecast(settings: Mapping[str, Any] | None) -> Forecast | None:
-    if settings is None:
-        return None
-    weights, sizes, stretches = (
-        tuple(map(float, settings[name])) for name in ("weights", "sizes", "stretches")
-    )
-    temperature = _finite(settings, "temperature")
-    fitting = len(weights) == len(SIGNS) and len(sizes) == len(stretches) > 0
-    if not (
-        fitting
-        and np.isfinite(weights + stretches).all()
-        and min(temperature, *sizes, *stretches) > 0
-    ):
-        raise ValueError("a forecast is out of range")
-    shortlist = check_integer("shortlist", settings["shortlist"], 32, 2**40)
-    usual_key, caution = float(settings["usual_key"]), _finite(settings, "caution")
-    return Forecast(weights, temperature, usual_key, caution, shortlist, sizes, stretches)
+        codes = _codes(arrays, f"{table}.", rows, codec)
+    offsets = _offsets(arrays, f"{table}.offsets", nodes, rows)
+    return Table(Tree(tuple(levels)), CellLists(offsets, members, codes))
 
 
 def _promise(plan: Mapping[str, Any]) -> Promise:

@@ -7,25 +7,28 @@ from typing import TypeVar
 
 import numpy as np
 
-from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers, slices
+from kmlsh._base.arrays import Longs, Matrix, aligned_empty, slices
 from kmlsh._base.checks import check_ids
 from kmlsh._base.limits import MAX_ROWS
 from kmlsh._base.workers import Workers
+from kmlsh._index import relinking
 from kmlsh._index.building import build_planned, snapshot_of
 from kmlsh._index.snapshot import Names, Promise, Snapshot, UnknownIdError
+from kmlsh._joins.links import Thinner
 from kmlsh._recall import planner
+from kmlsh._recall.estimate import EXACT
 from kmlsh._rows.codec import Codes
 from kmlsh._rows.store import Store, encode_store
-from kmlsh._rows.vectors import Vectors, blocks
+from kmlsh._rows.vectors import Vectors
+from kmlsh._tables.searcher import Probing
 from kmlsh._tables.table import Table, list_rows
-from kmlsh._tables.training import recut
+from kmlsh._tables.walker import Walker
 
 Array = TypeVar("Array", bound=Matrix)
 
-_RECENT_SHARE = 1 / 8  # of the listed rows; past it, recent rows join the lists
-_LOOKS = 4  # how often, on the way there, a planned index looks for swollen cells
-_SWOLLEN, _EMPTIED = 2.5, 1 / 4  # a cell's size then, against its own or the mean at planning
+_RECENT_SHARE, _LEAST_RECENT = 1 / 8, 3  # of the listed rows; past it, recent rows join the lists
 _REPLANNED_SHARE = 1 / 2  # of the planned rows, added or removed
+_RELINKED_SHARE = 1 / 4  # of the rows; for so many at once, new links cost less than mending
 _REMOVED_SHARE = 1 / 5  # of the stored rows; past it, removed rows are dropped
 _LARGEST_ID = 2**63 - 1
 
@@ -70,13 +73,12 @@ class Updater:
         added = encode_store(Vectors(vectors), old.store.codec, workers)
         store = self._extend_store(old.store, added)
         tables = tuple(
-            self._extend_table(f"table {number}", table, added.codes, _adapts(old), workers)
+            self._extend_table(f"table {number}", table, added.codes, workers)
             for number, table in enumerate(old.tables)
         )
         alive = old.alive
         new = replace(
-            old,
-            store=store,
+            old.with_store(store),
             tables=tables,
             ids=self._append("ids", old.ids, new_ids),
             next_id=max(old.next_id, int(new_ids.max()) + 1),
@@ -86,39 +88,46 @@ class Updater:
         )
         if self._sorted_ids is not None:
             self._recent_ids.update(new_ids.tolist())
-        step = _RECENT_SHARE / _LOOKS * tables[0].n_listed + 1
-        before, looks = (len(snapshot.tables[0].recent) // step for snapshot in (old, new))
-        swollen = (
-            looks > before
-            and _adapts(new)
-            and any((_parts(t, t.sizes()) > 1).any() for t in tables)
-        )
-        return self._kept_up(new, looks >= _LOOKS or swollen, workers), new_ids
+        if old.links is not None:
+            if count >= _RELINKED_SHARE * len(new):
+                return self._tidied(_replanned(replace(new, links=None), workers)), new_ids
+            walker = Walker(old.links, old.vectors, len(old), old.alive, old.alive)
+            links, codes = relinking.with_rows(walker, vectors, _thinner(new, workers))
+            codes = self._append("small codes", links.codes, codes)
+            new = replace(new, links=replace(links, codes=codes))
+        untidy = len(tables[0].recent) > _RECENT_SHARE * tables[0].n_listed + _LEAST_RECENT
+        return self._kept_up(new, untidy, workers), new_ids
 
     def remove(self, old: Snapshot, ids: Longs, workers: Workers) -> Snapshot:
         doomed = old.rows_with(ids)
         missing = np.setdiff1d(ids, old.ids[doomed.view(bool)])
         if len(missing):
             raise UnknownIdError(missing)
-        count = int(np.count_nonzero(doomed))
+        rows = np.flatnonzero(doomed).astype(np.uint32)
+        if not len(rows):
+            return old
         new = replace(
-            old,
+            old.with_store(old.store),
             alive=(np.ones_like(doomed) if old.alive is None else old.alive) ^ doomed,
-            n_removed=old.n_removed + count,
-            promise=_changed(old.promise, count),
+            n_removed=old.n_removed + len(rows),
+            promise=_changed(old.promise, len(rows)),
         )
+        if old.links is not None:
+            if len(rows) >= _RELINKED_SHARE * len(old):
+                return self._tidied(_replanned(replace(new, links=None), workers))
+            links = relinking.without_rows(old.links, rows, _thinner(new, workers))
+            new = replace(new, links=links)
         return self._kept_up(new, new.n_removed > _REMOVED_SHARE * len(new.store), workers)
 
     def _kept_up(self, new: Snapshot, untidy: bool, workers: Workers) -> Snapshot:
         """Each step is taken once the changes are a fixed share of the rows, which pays for it."""
         promise = new.promise
         outgrown = promise is not None and promise.n_changed >= _REPLANNED_SHARE * promise.n_rows
-        if outgrown and len(new) > (0 if _adapts(new) else planner.SMALL_ROWS):
-            new = _replanned(new, workers)
-        elif untidy:
-            new = compacted(new, workers, recutting=_adapts(new) and len(new) > 0)
-        else:
-            return new
+        if outgrown and (new.links is not None or len(new) > planner.SMALL_ROWS):
+            return self._tidied(_replanned(new, workers))
+        return self._tidied(compacted(new, workers)) if untidy else new
+
+    def _tidied(self, new: Snapshot) -> Snapshot:
         self._buffers, self._sorted_ids = {}, None
         return new
 
@@ -144,8 +153,8 @@ class Updater:
     def _append(self, name: str, array: Array, extra: Matrix) -> Array:
         used, total = len(array), len(array) + len(extra)
         buffer = self._buffers.get(name)
-        if buffer is None or array.base is not buffer or len(buffer) < total:
-            buffer = np.empty((total + total // 2, *array.shape[1:]), array.dtype)
+        if buffer is None or array.base is not buffer.base or len(buffer) < total:
+            buffer = aligned_empty((total + total // 2, *array.shape[1:]), array.dtype)
             buffer[:used] = array
             self._buffers[name] = buffer
         buffer[used:total] = extra
@@ -175,25 +184,9 @@ class Updater:
             added = added.astype(np.result_type(added, values))
         return replace(old, added=self._append("vectors", added, values), places=places)
 
-    def _extend_table(
-        self, name: str, old: Table, codes: Codes, adapts: bool, workers: Workers
-    ) -> Table:
-        labels, intake = old.tree.route_all(codes, workers), None
-        if adapts:
-            intake = _intake(old).copy()
-            intake[1] += np.bincount(labels, minlength=old.tree.n_cells)
-        records = None
-        if old.listed.sketches is not None:
-            records = np.vstack(
-                workers.map(
-                    lambda part: old.tree.records(codes[part], labels[part]),
-                    blocks(*codes.values.shape),
-                    brief=True,
-                )
-            )
-            before = records[:0] if old.records is None else old.records
-            records = self._append(f"{name} records", before, records)
-        return Table(old.tree, old.listed, self._append(name, old.recent, labels), intake, records)
+    def _extend_table(self, name: str, old: Table, codes: Codes, workers: Workers) -> Table:
+        labels = old.tree.route_all(codes, workers)
+        return Table(old.tree, old.listed, self._append(name, old.recent, labels))
 
     def _extend_names(self, old: Snapshot, names: Names | None, count: int) -> Names | None:
         if old.names is None and names is None:
@@ -205,70 +198,43 @@ class Updater:
         )
 
 
-def compacted(old: Snapshot, workers: Workers, *, recutting: bool = False) -> Snapshot:
-    """Without removed or recent rows. `recutting` also splits and merges cells."""
+def compacted(old: Snapshot, workers: Workers) -> Snapshot:
+    """Without removed or recent rows."""
     if old.alive is None and not len(old.tables[0].recent):
         return old
-    live = old.live_rows()
-    cuts = [_recut(t, old.store, live, workers) if recutting else t for t in old.tables]
-    trees = [table.tree for table in cuts]
+    trees = [table.tree for table in old.tables]
     store, tables, rows = list_rows(
-        old.store, trees, lambda t: cuts[t].labels(), workers, live, sketched=old.probing.margin > 0
+        old.store, trees, lambda number: old.tables[number].labels(), workers, old.live_rows()
     )
     return replace(
-        old,
-        store=store,
-        tables=tuple(
-            replace(new, intake=cut.intake) for new, cut in zip(tables, cuts, strict=True)
-        ),
+        old.with_store(store),
+        tables=tables,
         ids=old.ids[rows],
         names=None if old.names is None else old.names.take(rows),
         alive=None,
         n_removed=0,
+        links=None if old.links is None else relinking.taken(old.links, rows, old.alive),
     )
 
 
-def _adapts(snapshot: Snapshot) -> bool:
-    return snapshot.probing.for_nearest is not None
-
-
-def _intake(table: Table) -> Doubles:
-    if table.intake is not None:
-        return table.intake
-    return np.outer([1.0, 0.0], np.diff(table.listed.offsets))
-
-
-def _parts(table: Table, sizes: Longs) -> Longs:
-    """How many cells each should become. Copies cannot be parted, so only growth splits one."""
-    planned, listed = _intake(table)[0], np.diff(table.listed.offsets)
-    mean = max(planned.mean(), sizes.mean(), 1)
-    swollen = (sizes > _SWOLLEN * np.maximum(planned, mean)) & (sizes > 1.25 * listed)
-    emptied = (sizes < _EMPTIED * np.minimum(planned, mean)) & (sizes < sizes.max())
-    return np.where(swollen, np.rint(sizes / mean), ~emptied).astype(np.int64)
-
-
-def _recut(old: Table, store: Store, live: Longs, workers: Workers) -> Table:
-    """All rows of the result are recent. Each keeps its part of its old cell's intake."""
-    labels = old.labels()[live]
-    sizes = np.bincount(labels, minlength=old.tree.n_cells)
-    parts = _parts(old, sizes)
-    if (parts == 1).all():
-        return replace(old, intake=_intake(old))
-    workers.stage = "Splitting and merging cells"
-    tree = recut(old.tree, store, live, labels, parts, workers)
-    moved: Numbers = tree.route_all(store.codes, workers)
-    new = (_intake(old)[1] / np.maximum(_intake(old).sum(axis=0), 1))[labels]
-    intake = np.stack([np.bincount(moved[live], part, tree.n_cells) for part in (1 - new, new)])
-    return replace(Table.unfilled(tree), recent=moved, intake=intake.astype(np.float64))
+def _thinner(new: Snapshot, workers: Workers) -> Thinner:
+    assert new.links is not None
+    return Thinner(new.store, new.links.codec.step, workers, new.alive)
 
 
 def _replanned(old: Snapshot, workers: Workers) -> Snapshot:
+    """With new cells, codes and stretch, and a new audit. Any links are kept."""
     assert old.promise is not None
     live, goal = old.live_rows(), (old.promise.question, old.promise.target)
-    vectors = old.store.vectors if old.alive is None else old.store.vectors.take(live, workers)
-    store = Store.of(vectors, old.store.codec.metric, workers)
-    searcher, order, promise = build_planned(store, *goal, None, old.seed, workers)
-    new = snapshot_of(searcher, live[order], old.ids, old.names, old.seed, promise)
+    if not len(live):
+        empty, promise = compacted(old, workers), replace(old.promise, recall=EXACT)
+        tables = (Table.single_cell(empty.store),)
+        return replace(empty, tables=tables, probing=Probing(exact=True), promise=promise)
+    vectors = old.vectors if old.alive is None else old.vectors.take(live, workers)
+    store = Store.of(vectors, old.codec.metric, workers)
+    kept = None if old.links is None else relinking.taken(old.links, live, old.alive)
+    built = build_planned(store, *goal, None, old.seed, workers, kept)
+    new = snapshot_of(built._replace(order=live[built.order]), old.ids, old.names, old.seed)
     return replace(new, next_id=old.next_id, columns=old.columns, scaling=old.scaling)
 
 

@@ -12,6 +12,7 @@ from kmlsh._base.arrays import (
     Doubles,
     Flags,
     Mask,
+    Matrix,
     Numbers,
     aligned_empty,
     roots_of,
@@ -151,6 +152,13 @@ class NearestLists:
     def _finalists(self, rows: Numbers, beam: int) -> tuple[Numbers, int]:
         full = self._full_rows, self._full.trusted
         return _native.pick_finalists(self._rows, self._native(), beam, rows, *full)
+
+    def so_far(self, of: slice) -> tuple[Numbers, Matrix]:
+        """Rows and their squared lengths. The row itself, at NaN, fills the room that is left."""
+        halves = self._words[of, 1:].view(np.uint32)
+        rows, squares = (halves[:, half::2] for half in (0, 1))
+        own = np.arange(*of.indices(len(self._words)), dtype=np.uint32)[:, None]
+        return np.where(rows == np.iinfo(np.uint32).max, own, rows), squares.view(np.float32)
 
     def balls(self) -> Doubles:
         """Each row's k-th distance so far, in steps; the largest of them for a row without one."""

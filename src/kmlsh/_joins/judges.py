@@ -10,8 +10,7 @@ from kmlsh._base.arrays import Matrix
 from kmlsh._base.workers import Workers
 from kmlsh._joins.cells import CellPairs, split_tables
 from kmlsh._recall.estimate import estimate
-from kmlsh._recall.rehearsals import moved_towards
-from kmlsh._recall.sample import Sample, queries_to_see_misses
+from kmlsh._recall.sample import Sample, moved_towards, queries_to_see_misses
 from kmlsh._recall.steering import misses_shown
 from kmlsh._rows.store import Store, encode_store
 from kmlsh._rows.vectors import Vectors

@@ -115,7 +115,7 @@ def _approximate(
         content = not len(glance) or (glance.expected(met(glance)).value or 0) >= recall
         return finished() if content or grow(Judge(glance)) else None
     workers.stage = "Planning"
-    if len(steering := sampler.steering()[0]) >= FEW_QUERIES:
+    if len(steering := sampler.steering()) >= FEW_QUERIES:
         trial = planner.trial(tables, trees)
         if isinstance(way := planner.cheapest(trial, steering, refines=False), Shape):
             return _probed(way, radius, steering, planner, workers)

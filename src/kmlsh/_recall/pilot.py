@@ -160,7 +160,7 @@ class Pilot:
             rules.append(Probing(by_density=True))
         shapes = []
         for rule in rules:
-            needs, aim = self._needs(self.tree, sample, rule), recall
+            needs, aim = self.needs(self.tree, sample, rule), recall
             if question.radius is not None:  # steering overshoots if few queries have a neighbour
                 steered = sample.expected(needs <= certified_reach(sample, needs, recall))
                 aim = min(steered.value or 0, nearly_all(recall))
@@ -168,7 +168,7 @@ class Pilot:
         # A self-join counts and merges, which takes each pair only once.
         for n_tables in range(2, 2 if self_join else TABLES_WITH_CODES + 1):
             tree = train_table(self.store, self.n_cells, Effort(0, 0), self.rng, self.workers)
-            needs = np.minimum(needs, self._needs(tree, sample, Probing()))
+            needs = np.minimum(needs, self.needs(tree, sample, Probing()))
             shapes.append(min(self._shapes(n_tables, Probing(reach=reach_for(sample, needs, aim)))))
             if shapes[-1] > shapes[-2]:
                 break
@@ -189,7 +189,7 @@ class Pilot:
         searcher = Searcher(self.store, [Table.unfilled(tree)], probing)
         return searcher.batch(queries, self.workers.cancelled)
 
-    def _needs(self, tree: Tree, sample: Sample, rule: Probing) -> Doubles:
+    def needs(self, tree: Tree, sample: Sample, rule: Probing) -> Doubles:
         """The reach with which each sampled query would find each kept neighbour."""
         cells = tree.route_all(self.store.codes[sample.neighbours.ravel()], self.workers)
         return self._batch(tree, sample.queries, rule).reach_needed(

@@ -9,7 +9,7 @@ from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers, lazy, offsets_fr
 from kmlsh._base.workers import Workers
 from kmlsh._recall.estimate import Recall, count_found, count_nearest_found, estimate
 from kmlsh._rows.store import Store, count_copies
-from kmlsh._tables.search import BatchHits, count_within, nearest, pairs_within
+from kmlsh._tables.search import AnySearcher, BatchHits, count_within, nearest, pairs_within
 from kmlsh._tables.searcher import Queries, Question, Searcher
 
 _KEPT = 16  # neighbours kept for each query; they stand for the rest
@@ -18,7 +18,6 @@ _POOL_SHARE = 1 / 128  # of the stored rows, against which the pool counts its n
 _MOST_COUNTED = 64  # of those
 _CROWD_SHARE = 1 / 64  # of the stored rows, among which a crowded query has enough
 _MOST_COPIES = 100  # near-copies of a row that are told apart from its neighbours
-_TIER_ROWS, _THINNING = 48, 8  # farther neighbours are sought among ever fewer of the rows
 
 
 @dataclass(frozen=True)
@@ -78,91 +77,12 @@ class Sample:
     def shares_of(self, met: Matrix) -> Doubles:
         return np.asarray((met & self.kept).sum(axis=1) / self.kept.sum(axis=1))
 
-    def renumbered(self, new_rows: Numbers) -> "Sample":
-        """After the store was reordered, so that row r became new_rows[r]."""
-        queries = _renumbered(self.queries, new_rows)
+    def renumbered(self, order: Numbers) -> "Sample":
+        """After the store was reordered, so that row order[r] became r."""
+        new_rows, own_rows = np.empty_like(order), self.queries.own_rows
+        new_rows[order] = np.arange(len(order), dtype=np.uint32)
+        queries = replace(self.queries, own_rows=None if own_rows is None else new_rows[own_rows])
         return replace(self, queries=queries, neighbours=new_rows[self.neighbours])
-
-
-@dataclass(frozen=True)
-class Surroundings:
-    """Rows by ascending distance from each query, from which a sample follows for any question.
-
-    The first are all of its nearest. Each of the later ones stands for several.
-    """
-
-    queries: Queries
-    weights: Doubles
-    distances: Doubles
-    rows: Numbers
-    stands_for: Doubles  # 0 for an entry that does not count
-
-    @classmethod
-    def of(
-        cls, exact: Searcher, queries: Queries, k: int, workers: Workers, farthest: float = 0
-    ) -> "Surroundings":
-        """Exact for the k nearest and any near-copies. The rest go on to the `farthest` rank."""
-        n_rows, rng = len(exact.store), np.random.default_rng(0)
-        tiers = [(*nearest(exact, queries, min(k + _MOST_COPIES, n_rows), workers), 1)]
-        lots, thinning = rng.random(n_rows, np.float32), 1
-        while min(n_rows, farthest) > thinning * _TIER_ROWS:
-            thinning *= _THINNING
-            some = (lots < 1 / thinning).view(np.uint8)
-            thinned = replace(
-                exact, allowed=some if exact.allowed is None else some & exact.allowed
-            )
-            tiers.append((*nearest(thinned, queries, _TIER_ROWS, workers), thinning))
-        stands_for, reached = [], np.full((len(queries), 1), -1.0)
-        for distances, _, thinning in tiers:
-            stands_for.append(((distances > reached) & np.isfinite(distances)) * float(thinning))
-            reached = np.maximum(reached, distances[:, -1:])
-        distances, rows = (np.hstack([tier[part] for tier in tiers]) for part in (0, 1))
-        rows = np.maximum(rows, 0).astype(np.uint32)
-        return cls(queries, np.ones(len(queries)), distances, rows, np.hstack(stands_for))
-
-    def __len__(self) -> int:
-        return len(self.weights)
-
-    def __getitem__(self, part: slice | Matrix) -> "Surroundings":
-        fields: list[Matrix] = [self.weights, self.distances, self.rows, self.stands_for]
-        return Surroundings(self.queries[part], *(field[part] for field in fields))
-
-    def renumbered(self, new_rows: Numbers) -> "Surroundings":
-        return replace(self, queries=_renumbered(self.queries, new_rows), rows=new_rows[self.rows])
-
-    def hiding(self, radii: Doubles) -> "Surroundings":
-        """As if the rows within these distances were not stored."""
-        if self.queries.hidden is not None:
-            radii = np.maximum(radii, self.queries.hidden)
-        stands_for = self.stands_for * (self.distances > radii[:, None])
-        return replace(self, queries=replace(self.queries, hidden=radii), stands_for=stands_for)
-
-    def kth(self, k: float) -> Doubles:
-        """The distance of each query's k-th neighbour, or of its last."""
-        ranks = self.stands_for.cumsum(axis=1)
-        places = (ranks >= np.minimum(k, ranks[:, -1:])).argmax(axis=1)
-        return np.asarray(self.distances[np.arange(len(self)), places])
-
-    def sample(self, question: Question) -> Sample:
-        if question.k is not None:
-            radii, enough = self.kth(question.k), self.stands_for.sum(axis=1) >= question.k
-            ranks = self.stands_for.cumsum(axis=1)
-            counts = enough * float(question.k)
-        else:
-            radii = np.full(len(self), question.radius)
-            ranks = (self.stands_for * (self.distances <= radii[:, None])).cumsum(axis=1)
-            counts = ranks[:, -1]
-        wanted = spread(counts.astype(np.int64), np.random.default_rng(0).random(len(self)))
-        span = ranks.max(initial=0) + 1
-        apart = np.arange(len(self))[:, None] * span  # so that one search serves all queries
-        places = np.searchsorted((ranks + apart).ravel(), wanted + apart, "right")
-        neighbours = self.rows.take(places[:, : question.k], mode="clip")
-        return Sample(self.queries, self.weights, counts, radii, neighbours)[np.flatnonzero(counts)]
-
-
-def _renumbered(queries: Queries, new_rows: Numbers) -> Queries:
-    own_rows = queries.own_rows
-    return queries if own_rows is None else replace(queries, own_rows=new_rows[own_rows])
 
 
 def pool_size(size: int, question: Question) -> int:
@@ -215,38 +135,55 @@ def draw_fresh(
     size: int,
     rng: np.random.Generator,
     workers: Workers,
-    farthest: float = 0,
-) -> tuple[Sample, Surroundings]:
+) -> Sample:
     """As `draw_sample`, but stored rows stand in for new queries, and do not see their copies."""
     queries, weights = _draw(exact, pool, question, size, rng, workers)
-    k, stored = max(question.k or 1, 10), queries.own_rows is not None
-    if stored:  # a heap of equal rows needs to ask only once
-        distinct = np.unique(_native.first_copies(queries.vectors()))
-        queries, weights = queries[distinct], weights[distinct]
-    around = Surroundings.of(exact, queries, k, workers, farthest)
-    if stored:
-        last = min(_MOST_COPIES, around.distances.shape[1] - 1)
-        if (heaps := around.distances[:, last] == 0).any():
-            queries = replace(queries, hidden=heaps - 1.0)
-            around = Surroundings.of(exact, queries, k, workers, farthest)
-        around = around.hiding(_copies_end(around, question, exact.store, k))
-    around = replace(around, weights=weights)
+    if queries.own_rows is None:
+        return _with_truth(exact, queries, weights, question, rng, workers)
+    distinct = np.unique(_native.first_copies(queries.vectors()))  # a heap needs to ask only once
+    queries, weights, k = queries[distinct], weights[distinct], max(question.k or 1, 10)
+    count = min(k + _MOST_COPIES, len(exact.store))
+    distances, rows = nearest(exact, queries, count, workers)
+    if len(heaps := np.flatnonzero(distances[:, min(_MOST_COPIES, count - 1)] == 0)):
+        beside = replace(queries[heaps], hidden=np.zeros(len(heaps)))
+        distances[heaps], rows[heaps] = nearest(exact, beside, count, workers)
+    hidden = _copies_end(distances[:, : max(count - k, 1)], question, exact.store)
+    fresh = replace(queries, hidden=hidden)
     if question.k is None:
-        return _with_truth(exact, around.queries, weights, question, rng, workers), around
-    if not len(sample := around.sample(question)):  # there is hardly anything but copies
-        sample = _with_truth(exact, replace(queries, hidden=None), weights, question, rng, workers)
-    return sample, around
+        return _with_truth(exact, fresh, weights, question, rng, workers)
+    places = (distances <= hidden[:, None]).sum(axis=1, keepdims=True) + np.arange(question.k)
+    last = np.minimum(places, count - 1)
+    distances, rows = np.take_along_axis(distances, last, 1), np.take_along_axis(rows, last, 1)
+    if not len(enough := np.flatnonzero((places[:, -1] < count) & np.isfinite(distances[:, -1]))):
+        return _with_truth(exact, queries, weights, question, rng, workers)  # all are copies
+    return Sample.of_nearest(fresh, distances, rows, rng)[enough]
 
 
-def _copies_end(around: Surroundings, question: Question, store: Store, k: int) -> Doubles:
+def _copies_end(distances: Doubles, question: Question, store: Store) -> Doubles:
     """The distance up to which the rows around each stored row are its copies, exact or near."""
-    distances = around.distances[:, : max(min(_MOST_COPIES + 1, len(store) - k - 1), 1)]
-    counts, each = count_copies(store.codec.steps(distances)), np.arange(len(around))
+    counts, each = count_copies(store.codec.steps(distances)), np.arange(len(distances))
     # A radius that reaches little else is meant for finding near-copies.
     beyond = np.quantile(distances[each, counts], 0.1, method="lower")
     if question.radius is not None and question.radius < beyond:
-        return np.zeros(len(around))
+        return np.zeros(len(distances))
     return np.where(counts > 0, distances[each, counts - 1], 0)
+
+
+def moved_towards(store: Store, radius: float, rows: Matrix, others: Matrix) -> Doubles:
+    """Copies of the rows, each moved by the radius towards another, which is worse than noise."""
+    metric = store.codec.metric
+    points, goals = metric.points(store.vectors[rows]), metric.points(store.vectors[others])
+    return points + min(float(metric.length_at(radius)), 1e150) * metric.directions(goals - points)
+
+
+def planted(store: Store, radius: float, count: int, rng: np.random.Generator) -> Sample:
+    """Queries that have a neighbour, where few do: stored rows, moved by the radius."""
+    (rows, others), ones = (
+        rng.integers(len(store), size=(2, count), dtype=np.uint32),
+        np.ones(count),
+    )
+    queries = Queries(moved_towards(store, radius, rows, others))
+    return Sample(queries, ones, ones, ones * radius, rows[:, None])
 
 
 def _draw(
@@ -323,16 +260,21 @@ def sample_within(
     return counts, neighbours
 
 
-def audit(searcher: Searcher, sample: Sample, question: Question, workers: Workers) -> Recall:
+def audit(searcher: AnySearcher, sample: Sample, question: Question, workers: Workers) -> Recall:
     """Measure what the real search returns."""
     workers.stage = "Measuring recall"
+    return sample.measured(found_by(searcher, sample, question, workers))
+
+
+def found_by(searcher: AnySearcher, sample: Sample, question: Question, workers: Workers) -> Longs:
+    """How many of each query's true neighbours the real search returns."""
     if question.k is not None:
         distances, _ = nearest(searcher, sample.queries, question.k, workers)
-        return sample.measured(count_nearest_found(sample.radii, distances))
+        return count_nearest_found(sample.radii, distances)
     assert question.radius is not None
 
     def count(pairs: BatchHits) -> Longs:
         return count_found(sample.radii, pairs.asked[pairs.queries], pairs.distances)
 
     parts = pairs_within(searcher, sample.queries, question.radius, workers, then=count)
-    return sample.measured(sum(parts, np.zeros(len(sample), np.int64)))
+    return sum(parts, np.zeros(len(sample), np.int64))

@@ -2,7 +2,6 @@
 
 from bisect import bisect_left
 from dataclasses import replace
-from statistics import NormalDist
 
 import numpy as np
 
@@ -17,16 +16,14 @@ GENEROUS_REACH = 1.0  # for want of a sample; a recall of 0.95 usually needs a h
 MARGIN_Z = 2.5  # standard errors by which the sample must clear the target
 FEW_QUERIES = 30
 LOSSY_SHARE = 0.02  # of the misses that the target allows
-# The same for sketches: if every neighbour lay on the rim of its ball, and as balls really fill.
-_SKETCHES_AT_WORST, _SKETCHES_AS_A_RULE = 0.4, 0.04
 
 
-def misses_shown(shares: Doubles, counts: Doubles, weights: Doubles) -> float:
+def misses_shown(shares: Doubles, counts: Doubles, weights: Doubles, z: float = MARGIN_Z) -> float:
     """The most that may be missing, by a sample's arrays as `estimate` takes them.
 
     One too small to show a target even without a miss must have a tenth of the misses allowed.
     """
-    seen = estimate(shares, counts, weights, MARGIN_Z)
+    seen = estimate(shares, counts, weights, z)
     return min(1 - seen.low, 10 * (1 - (seen.value or 0)))
 
 
@@ -43,14 +40,6 @@ def choose_lossy(
     )
     harmless = bool(np.mean(lossy > proven[:, -1:]) <= allowance)
     return harmless, recall + harmless * allowance
-
-
-def sketch_margin(searcher: Searcher, recall: float) -> tuple[float, float]:
-    """The margin for this target, if there are sketches, and the recall left to the probes."""
-    if searcher.tables[0].listed.sketches is None:
-        return 0.0, recall
-    margin = round(-NormalDist().inv_cdf(_SKETCHES_AT_WORST * (1 - recall)), 2)
-    return margin, recall + _SKETCHES_AS_A_RULE * (1 - recall)
 
 
 def certified_reach(sample: Sample, needs: Doubles, recall: float) -> float:

@@ -7,7 +7,7 @@ which is what keeps the tile's lanes full.
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,18 +15,19 @@ from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers, offsets_from, runs, slices
 from kmlsh._base.limits import check_result_size, result_limit
 from kmlsh._base.workers import Workers
-from kmlsh._native import Batch
+from kmlsh._native import Batch, Walks
 from kmlsh._tables.searcher import Queries, Question, Searcher
-from kmlsh._tables.table import Level, Tree
+from kmlsh._tables.walker import Walker
 
 Result = TypeVar("Result")
+AnySearcher = Searcher | Walker
 
 _BATCH_QUERIES = 16_384
 _BATCH_ENTRIES = 1 << 23  # of visits, coordinates, hits or kNN lists
 _HITS_ALLOWED_FOR = 2_048  # of a query; a batch with too many hits is split
 BATCH_HITS = 1 << 22
 _BRIEF_PRODUCTS = 1 << 31  # brute force of this size ends too soon to need Ctrl-C
-_LANDMARK_STRIDE = 5  # of the cells; the nearest of so few is enough to order queries by
+_BATCH_WALKS, _BRIEF_WALKS = 256, 16
 _SORT_ENTRIES = 1 << 18
 _ESTIMATE_AFTER = 1 << 22  # hits; the size of a smaller result is not worth estimating
 _ESTIMATE_QUERIES = 256
@@ -42,12 +43,12 @@ class BatchHits(NamedTuple):
 
 
 def nearest(
-    searcher: Searcher, queries: Queries, k: int, workers: Workers
+    searcher: AnySearcher, queries: Queries, k: int, workers: Workers
 ) -> tuple[Doubles, Longs]:
     """(queries, k) distances and ids. The searcher must allow at least k rows."""
     distances, ids = np.empty((len(queries), k)), np.empty((len(queries), k), np.int64)
 
-    def search(batch: Batch, asked: Longs) -> None:
+    def search(batch: Batch | Walks, asked: Longs) -> None:
         distances[asked], ids[asked] = batch.nearest(k)
 
     each_batch(search, searcher, queries, workers, entries=6 * k)
@@ -70,7 +71,7 @@ def count_within(
 
 
 def pairs_within(
-    searcher: Searcher,
+    searcher: AnySearcher,
     queries: Queries,
     radius: float,
     workers: Workers,
@@ -129,7 +130,7 @@ def sorted_rows(parts: Iterable[Triples], n_rows: int, workers: Workers) -> Trip
 
 
 def collect_within(
-    searcher: Searcher,
+    searcher: AnySearcher,
     queries: Queries,
     radius: float,
     workers: Workers,
@@ -191,7 +192,7 @@ def candidates(
     n_rows, probing = max(len(searcher.store), 1), searcher.probing
 
     def unite(batch: Batch, asked: Longs) -> Result:
-        visitors, cells = batch.visits(question.k or 0, question.radius or 0.0, 0)
+        visitors, cells = batch.visits(question.k or 0, question.radius or 0.0)
         # A kNN search that widens visits some cells again.
         visitors, cells = np.divmod(np.unique(visitors * np.int64(1 << 32) + cells), 1 << 32)
         keys, first = [], 0
@@ -208,9 +209,32 @@ def candidates(
         kept = slice(None) if searcher.allowed is None else searcher.allowed[rows] > 0
         return then(asked, owner[kept], rows[kept], votes[kept])
 
-    fixed = not (probing.exact or probing.for_nearest)
+    fixed = not (probing.exact or probing.reach)
     entries = 8 * int(listed_rows(searcher)) + 1 if fixed else n_rows // 4
     return each_batch(unite, searcher, queries, workers, entries=entries, keep_order=True)
+
+
+def rows_scored(walker: Walker, queries: Queries, question: Question, workers: Workers) -> Longs:
+    """The rows whose codes each query's walk reads."""
+
+    def walk(walks: Walks, _: Longs) -> Matrix:
+        if question.k is None:
+            walks.within(question.radius or 0.0, 1, 1 << 62)
+        else:
+            walks.nearest(question.k)
+        return walks.work()[:, 1]
+
+    parts = each_batch(walk, walker, queries, workers, entries=question.k or 1)
+    return np.concatenate([np.empty(0, np.int64), *parts])
+
+
+def surroundings(
+    walker: Walker, queries: Queries, count: int, workers: Workers
+) -> tuple[Longs, Numbers, Numbers]:
+    """Offsets and rows: what each could link to. Then the vertex that it is a copy of, if any."""
+    parts = each_batch(lambda walks, _: walks.surroundings(count), walker, queries, workers)
+    counts, rows, vertices = map(np.concatenate, zip(*parts, strict=True))
+    return offsets_from(counts), rows, vertices
 
 
 def listed_rows(searcher: Searcher) -> float:
@@ -223,8 +247,8 @@ def listed_rows(searcher: Searcher) -> float:
 
 
 def each_batch(
-    work: Callable[[Batch, Longs], Result],
-    searcher: Searcher,
+    work: Callable[[Any, Longs], Result],
+    searcher: AnySearcher,
     queries: Queries,
     workers: Workers,
     *,
@@ -240,21 +264,28 @@ def each_batch(
     )
 
 
-def _is_brief(searcher: Searcher, queries: Queries) -> bool:
+def _is_brief(searcher: AnySearcher, queries: Queries) -> bool:
+    if isinstance(searcher, Walker):
+        return (
+            len(queries) <= _BRIEF_WALKS
+            and len(queries) * searcher.links.codes.size <= _BRIEF_PRODUCTS
+        )
     return len(queries) * len(searcher.store) * (searcher.store.codec.dim + 64) <= _BRIEF_PRODUCTS
 
 
 def _cut(
-    searcher: Searcher,
+    searcher: AnySearcher,
     queries: Queries,
     workers: Workers,
     entries: int = 1,
     keep_order: bool = False,
 ) -> tuple[Queries, list[Longs]]:
     """Batches of positions, and the queries with whatever homes were found to order them."""
+    if isinstance(searcher, Walker):
+        return queries, _cut_walks(searcher, queries, workers, entries, keep_order)
     tree, probing, count = searcher.tables[0].tree, searcher.probing, len(queries)
     visits = min(probing.n_probes, tree.n_cells) * len(searcher.tables)
-    if probing.exact or probing.reach or probing.for_nearest or probing.for_within:
+    if probing.exact or probing.reach:
         # A plan that reached most cells would have been exact.
         visits = searcher.n_cells if probing.exact else searcher.n_cells // 4
     size = max(1, _BATCH_ENTRIES // max(entries, visits, searcher.store.codec.dim))
@@ -267,14 +298,28 @@ def _cut(
         return queries, [np.arange(part.start, part.stop) for part in parts]
     groups = queries.homes
     if groups is None:
-        if probing.for_nearest or probing.for_within:  # these have no use for homes
-            tree = Tree((Level.flat(tree.leaves[np.arange(0, tree.n_cells, _LANDMARK_STRIDE)]),))
 
         def route(part: slice) -> Numbers:
             return tree.route(queries[part].encoded(searcher.store).codes, workers.cancelled)
 
         groups = np.concatenate(workers.map(route, parts, brief=True))
-        if tree is searcher.tables[0].tree:
-            queries = replace(queries, homes=groups)
+        queries = replace(queries, homes=groups)
     order = _native.group_rows(groups, tree.n_cells)[1].astype(np.int64)
     return queries, [order[part] for part in parts]
+
+
+def _cut_walks(
+    walker: Walker, queries: Queries, workers: Workers, entries: int, keep_order: bool
+) -> list[Longs]:
+    """Queries of one cell read many of the same rows, and so go one after another."""
+    order, share = np.arange(len(queries)), max(-(-len(queries) // workers.threads), _BRIEF_WALKS)
+    parts = slices(len(order), max(1, min(_BATCH_WALKS, _BATCH_ENTRIES // entries, share)))
+    if walker.guide is not None and len(order) > _BATCH_WALKS and not keep_order:
+        codec, tree = walker.guide
+
+        def route(part: slice) -> Numbers:
+            return tree.route(codec.encode(queries[part].vectors()).codes, workers.cancelled)
+
+        homes = workers.map(route, slices(len(order), min(share, 2_048)), brief=True)
+        order = np.argsort(np.concatenate(homes), kind="stable")
+    return [order[part] for part in parts]

@@ -1,7 +1,7 @@
 """What is searched, by whom and how far. The work is the native searcher's: see searcher.hpp."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,8 +11,6 @@ from kmlsh._rows.codec import Encoded, take
 from kmlsh._rows.store import Store
 from kmlsh._rows.vectors import Vectors
 from kmlsh._tables.table import Table
-
-_FILTER_ODDS = 0.6  # added to a range query's log-odds of a miss, as a filter nears all the rows
 
 
 @dataclass(frozen=True)
@@ -24,57 +22,18 @@ class Question:
 
 
 @dataclass(frozen=True)
-class Forecast:
-    """How a query judges what it has yet to find; stopping.hpp explains the fields."""
-
-    weights: tuple[float, ...]
-    temperature: float
-    usual_key: float
-    caution: float
-    shortlist: int
-    sizes: tuple[float, ...] = (1.0,)  # values of k, or radii in steps
-    stretches: tuple[float, ...] = (1.0,)
-
-
-@dataclass(frozen=True)
 class Probing:
-    """Which cells a query visits. A forecast, if there is one, replaces the first four fields."""
+    """Which cells a query visits."""
 
     n_probes: int = 1  # in each table: its home, and the cells with the nearest centroids
     reach: float = 0.0  # and those in reach (see reach.hpp), in radii of the query's ball
     by_density: bool = False  # reach shrinks where rows lie far apart; for a join's one radius only
     exact: bool = False  # and all that the ball could touch; the table must be flat
     lossy: bool = False  # kNN trusts the codes further than is proven (see top_k.hpp)
-    margin: float = 0.0  # by which sketches must rule a row out (see sketches.hpp); 0 for unused
-    for_nearest: Forecast | None = None
-    for_within: Forecast | None = None
-
-    def without(self, share: float) -> "Probing":
-        """For a search that leaves out this share of the rows.
-
-        A range query cannot learn from its hits that a filter is harder than the rehearsed one.
-        """
-        if self.for_within is None or not share:
-            return self
-        *weights, constant = self.for_within.weights
-        warier = (*weights, constant + _FILTER_ODDS * share)
-        return replace(self, for_within=replace(self.for_within, weights=warier))
 
     def native(self) -> _native.Probing:
         rule = "exact" if self.exact else "by_density" if self.by_density else "damped"
-        nearest, within = (
-            None if forecast is None else _native.Forecast(*astuple(forecast))
-            for forecast in (self.for_nearest, self.for_within)
-        )
-        return _native.Probing(
-            self.n_probes,
-            self.reach,
-            _native.ReachRule[rule],
-            self.lossy,
-            self.margin,
-            nearest,
-            within,
-        )
+        return _native.Probing(self.n_probes, self.reach, _native.ReachRule[rule], self.lossy)
 
 
 @dataclass(frozen=True)
@@ -148,21 +107,18 @@ class Searcher:
     ) -> "Searcher":
         return cls(store, [Table.single_cell(store)], Probing(), allowed, ids)
 
+    def __len__(self) -> int:
+        return len(self.store)
+
     @lazy
     def native(self) -> _native.Searcher:
-        with_labels = self.probing.for_nearest is not None
-        tables = [table.native(with_labels=with_labels) for table in self.tables]
+        tables = [table.native() for table in self.tables]
         return self.store.searcher(tables, self.probing.native(), self.allowed, self.ids)
 
     @property
     def n_cells(self) -> int:
         """In all the tables, through which a batch numbers its visits."""
         return sum(table.tree.n_cells for table in self.tables)
-
-    def cells_of(self, rows: Numbers) -> Longs:
-        """(tables, *rows.shape): the rows' cells, numbered through."""
-        first = np.cumsum([0, *(table.tree.n_cells for table in self.tables)])
-        return np.stack([table.labels_of(rows) + first[t] for t, table in enumerate(self.tables)])
 
     def batch(self, queries: Queries, cancelled: Flags) -> _native.Batch:
         encoded = queries.encoded(self.store)

@@ -90,25 +90,6 @@ def train_table(
     return Tree((level,))
 
 
-def recut(
-    tree: Tree, store: Store, rows: Longs, labels: Numbers, parts: Longs, workers: Workers
-) -> Tree:
-    """A flat tree in which cell c has become parts[c] cells. labels[i] is the cell of rows[i]."""
-    split = np.flatnonzero(parts > 1)
-    centroids = tree.leaves.values[parts == 1]
-    if len(split):
-        inside = np.random.default_rng(len(rows)).permutation(np.flatnonzero(parts[labels] > 1))
-        inside = inside[: _FLAT_SAMPLES * int(parts[split].sum())]
-        sample = store.codes[rows[inside]]
-        nodes = np.searchsorted(split, labels[inside]).astype(np.uint32)
-        level = _seed_level(sample, nodes, tree.leaves[split], int(parts[split].sum()))
-        for _ in range(_TREE_STEPS):  # across the old borders, which fitted other rows
-            level = Level.flat(_on_sphere(level.centroids, store.codec))
-            level = lloyd_step(level, sample, workers)
-        centroids = np.vstack([centroids, _on_sphere(level.centroids, store.codec).values])
-    return Tree((Level.flat(Codes.of(centroids)),))
-
-
 def _on_sphere(centroids: Codes, codec: Codec) -> Codes:
     """Under cosine, a short centroid would draw rows from every direction into one vague cell."""
     if not codec.on_sphere:

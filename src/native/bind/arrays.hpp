@@ -89,5 +89,6 @@ struct HeldCodes {
 void bind_rows(nb::module_& module);
 void bind_search(nb::module_& module);
 void bind_join(nb::module_& module);
+void bind_links(nb::module_& module);
 
 }  // namespace kmlsh

@@ -29,7 +29,7 @@ struct Share {
 
     template <class Pairing>
     void run(Pairing& pairing, bool across = false) const {
-        require(start <= stop && stop <= members.size() && !all.stored.places && offsets.size() &&
+        require(start <= stop && stop <= members.size() && offsets.size() &&
                 offsets.data()[0] == 0 && size_t(offsets.data()[offsets.size() - 1]) == members.size() &&
                 hosts.is_valid() == host_offsets.is_valid(), "the share does not fit");
         const uint8_t* role = sized(roles, n_rows());
@@ -83,7 +83,7 @@ struct HeldLists {
 };
 
 nb::tuple split_rows(const Searcher& all, size_t cell_rows, double radius, uint64_t seed, Flags cancelled) {
-    require(cell_rows > 1 && !all.stored.places, "the rows cannot be split so");
+    require(cell_rows > 1, "the rows cannot be split so");
     std::optional<Splitter> splitter;
     {
         const uint8_t* flag = sized(cancelled, 1);

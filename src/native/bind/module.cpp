@@ -23,4 +23,5 @@ NB_MODULE(_native, module) {
     bind_rows(module);
     bind_search(module);
     bind_join(module);
+    bind_links(module);
 }

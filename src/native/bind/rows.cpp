@@ -4,7 +4,6 @@
 
 #include "bind/arrays.hpp"
 #include "search/kmeans.hpp"
-#include "search/sketches.hpp"
 
 namespace kmlsh {
 namespace {
@@ -79,30 +78,6 @@ void move_to_means(const HeldCodes& held, Indices labels, Array<uint8_t> centroi
     move_centroids(codes, nullptr, cell_of, codes.rows, reinterpret_cast<char*>(centroids.data()), centroids.shape(0));
 }
 
-Result<uint8_t> sketch_records(const HeldCodes& held, Indices labels, const HeldCodes& centroids,
-                               Array<const int8_t> origin) {
-    const Codes& codes = held.codes;
-    require_alike(codes, centroids.codes);
-    require(codes.bias, "sketches need byte codes");
-    const uint32_t* cell_of = sized(labels, codes.rows);
-    const int8_t* from = sized(origin, codes.width);
-    std::vector<uint8_t> records(codes.rows * record_size(codes.width));
-    {
-        Unlocked unlocked;
-        make_records(codes, cell_of, centroids.codes, from, records.data());
-    }
-    return to_numpy(std::move(records), record_size(codes.width));
-}
-
-void interleave_records(Flags records, Array<uint8_t> blocks) {
-    require(records.ndim() == 2 && records.shape(1) > sketch_factor_bytes, "records must be a matrix");
-    const size_t count = records.shape(0), size = records.shape(1);
-    uint8_t* into = sized(blocks, whole_blocks(count) * size);
-    Unlocked unlocked;
-    for (size_t row = 0; row < count; ++row)
-        interleave(records.data() + row * size, size - sketch_factor_bytes, row, into);
-}
-
 nb::tuple group_rows(Indices labels, size_t n_cells) {
     std::vector<int64_t> offsets(n_cells + 2);
     std::vector<uint32_t> members(labels.size());
@@ -154,8 +129,6 @@ void bind_rows(nb::module_& module) {
     module.def("code_bias", code_bias);
     module.def("cell_sums", sum_cells);
     module.def("move_centroids", move_to_means, "codes"_a, "labels"_a, "centroids"_a.noconvert());
-    module.def("sketch_records", sketch_records);
-    module.def("interleave_records", interleave_records);
     module.def("group_rows", group_rows);
     module.def("first_copies", first_copies);
     module.def("project", project);

@@ -1,5 +1,4 @@
 // Entry points for searching: a searcher, its batches, and routing.
-#include <nanobind/stl/array.h>
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/pair.h>
 #include <nanobind/stl/string.h>
@@ -42,40 +41,23 @@ struct HeldTable {
     Offsets offsets;
     Indices members;
     std::optional<HeldCodes> codes;
-    Indices labels;
-    Doubles caution;
-    Indices recent;
     Offsets recent_offsets;
     Indices recent_members;
-    Array<const int8_t> origin;
-    Flags sketches, recent_sketches;
 
-    Table view(const Codes& stored, bool needs_labels) const {
-        const size_t n_recent = recent.is_valid() ? recent.size() : 0;
-        require(n_recent <= stored.rows && !levels.empty(), "the table does not fit the rows");
-        const size_t n_listed = stored.rows - n_recent, n_cells = levels.back().first.codes.rows;
-        Table table{{}, cells_of(offsets, members), cells_of(recent_offsets, recent_members), n_listed,
-                    sized(labels, n_listed), sized(recent, n_recent), sized(caution, n_cells),
-                    sized(origin, stored.width)};
+    Table view(const Codes& stored) const {
+        require(!levels.empty(), "the table has no centroids");
+        const size_t n_cells = levels.back().first.codes.rows;
+        Table table{{}, cells_of(offsets, members), cells_of(recent_offsets, recent_members)};
         for (const auto& [centroids, children] : levels) {
             require_alike(centroids.codes, stored);
             table.levels.push_back({centroids.codes, cells_of(children)});
         }
-        require(table.listed.count == n_cells && (!table.recent.count || table.recent.count == n_cells) &&
-                (labels.is_valid() || !needs_labels), "the table's parts do not fit");
+        require(table.listed.count == n_cells && (!table.recent.count || table.recent.count == n_cells),
+                "the table's parts do not fit");
         if (codes) {
             require_alike(codes->codes, stored);
             require(members.is_valid() && codes->codes.rows == members.size(), "the table's codes do not fit");
             table.listed.codes = &codes->codes;
-        }
-        if (table.origin) {
-            const auto size = [&](size_t rows) { return whole_blocks(rows) * record_size(stored.width); };
-            require(stored.bias && stored.width <= widest_sketched && sketches.is_valid() &&
-                    recent_sketches.is_valid() == recent.is_valid() && size_t(offsets.data()[n_cells]) == n_listed &&
-                    table.recent.n_members == n_recent, "the table's sketches do not fit");
-            table.listed.sketches = sized(sketches, size(n_listed));
-            table.listed.n_members = n_listed;
-            table.recent.sketches = sized(recent_sketches, size(n_recent));
         }
         return table;
     }
@@ -95,13 +77,13 @@ struct HeldSearcher {
           searcher(rows.view(),
                    {sized(centre, rows.given.shape(1)), step, Metric::named(metric).unit_length, lattice,
                     rows.codes.codes.narrow, rotated},
-                   Metric::named(metric), rounding, views(bool(probing.for_nearest)), probing, sized(allowed, rows.codes.codes.rows),
+                   Metric::named(metric), rounding, views(), probing, sized(allowed, rows.codes.codes.rows),
                    sized(ids, rows.codes.codes.rows)) {}
 
-    std::vector<Table> views(bool needs_labels) const {
+    std::vector<Table> views() const {
         require(!tables.empty(), "there must be a table");
         std::vector<Table> found;
-        for (const HeldTable& table : tables) found.push_back(table.view(rows.codes.codes, needs_labels));
+        for (const HeldTable& table : tables) found.push_back(table.view(rows.codes.codes));
         return found;
     }
 };
@@ -190,21 +172,13 @@ void bind_searcher(nb::module_& module) {
         .def(nb::init<HeldCodes, Flags, Matrix, Matrix, Indices>(), "codes"_a, "clipped"_a.none(), "given"_a,
              optional("added"), optional("places"));
     nb::class_<HeldTable>(module, "Table")
-        .def(nb::init<std::vector<std::pair<HeldCodes, Offsets>>, Offsets, Indices, std::optional<HeldCodes>, Indices,
-                      Doubles, Indices, Offsets, Indices, Array<const int8_t>, Flags, Flags>(),
-             "levels"_a, "offsets"_a, optional("members"), optional("codes"), optional("labels"), optional("caution"),
-             optional("recent"), optional("recent_offsets"), optional("recent_members"), optional("origin"),
-             optional("sketches"), optional("recent_sketches"));
-    nb::class_<Forecast>(module, "Forecast")
-        .def("__init__", [](Forecast* self, Signs weights, float temperature, float usual_key, float caution,
-                            size_t shortlist, std::vector<double> sizes, std::vector<double> stretches) {
-            require(shortlist >= 32 && !sizes.empty() && sizes.size() == stretches.size(), "the forecast does not fit");
-            new (self) Forecast{weights, temperature, usual_key, caution, shortlist, sizes, stretches};
-        });
+        .def(nb::init<std::vector<std::pair<HeldCodes, Offsets>>, Offsets, Indices, std::optional<HeldCodes>, Offsets,
+                      Indices>(),
+             "levels"_a, "offsets"_a, optional("members"), optional("codes"), optional("recent_offsets"),
+             optional("recent_members"));
     nb::class_<Probing>(module, "Probing")
-        .def(nb::init<size_t, double, ReachRule, bool, double, std::optional<Forecast>, std::optional<Forecast>>(),
-             "n_probes"_a = 1, "reach"_a = 0.0, "rule"_a = ReachRule::damped, "lossy"_a = false, "margin"_a = 0.0,
-             optional("for_nearest"), optional("for_within"));
+        .def(nb::init<size_t, double, ReachRule, bool>(), "n_probes"_a = 1, "reach"_a = 0.0, "rule"_a = ReachRule::damped,
+             "lossy"_a = false);
     nb::class_<HeldSearcher>(module, "Searcher")
         .def(nb::init<HeldRows, const std::string&, Doubles, double, bool, bool, double, std::vector<HeldTable>, const Probing&,
                       Flags, Offsets>(),
@@ -243,10 +217,9 @@ void bind_batch(nb::module_& module) {
             unlocked([&] { self.batch.search(counter); });
             return to_numpy(std::move(counter.totals));
         })
-        .def("visits", [](HeldBatch& self, size_t k, double radius, size_t depth) {
+        .def("visits", [](HeldBatch& self, size_t k, double radius) {
             Batch& batch = self.batch;
             batch.log.emplace();
-            if (depth) batch.trace = Trace{depth, {}, {}, {}};
             batch.dry = !k;
             unlocked([&] {
                 if (!k) return void(within(batch, radius, 1, 0));
@@ -254,11 +227,6 @@ void bind_batch(nb::module_& module) {
                 batch.search(top);
             });
             return to_python(*batch.log);
-        })
-        .def("trace", [](HeldBatch& self) {
-            Trace& trace = self.batch.trace.value();
-            return nb::make_tuple(to_numpy(std::move(trace.queries)), to_numpy(std::move(trace.places)),
-                                  to_numpy(std::move(trace.signs), n_signs));
         })
         .def("reach_visits", [](HeldBatch& self, Doubles steps) {
             const double* radii = sized(steps, self.count());

@@ -45,7 +45,9 @@ public:
         order_.assign(size + tile_rows + lookahead_rows, 0);
         std::iota(order_.begin(), order_.begin() + size, 0);
         if (meeting != Meeting::hosts && blurred(local_.codes, order_.data(), size)) local_.zoom(ids, size, local_.step);
-        const CodedRows rows{local_.codes, local_.clipped.data(), all_.stored.given, all_.stored.added, ids};
+        places_.assign(ids, ids + size);
+        for (size_t row = 0; all_.stored.places && row < size; ++row) places_[row] = all_.stored.places[ids[row]];
+        const CodedRows rows{local_.codes, local_.clipped.data(), all_.stored.given, all_.stored.added, places_.data()};
         Comparison comparison(rows, rows, all_.metric, local_.step, local_.slack.data());
         pairing.enter({ids, size, comparison, local_.step});
         packed_.resize(panel_size(rows.codes)), scratch_.resize(tile_rows * (rows.codes.width + 16));
@@ -102,7 +104,7 @@ private:
     const volatile uint8_t* const cancelled_;
     LocalCodes local_;
     HitBuffer hits_;
-    std::vector<uint32_t> order_, lanes_before_;
+    std::vector<uint32_t> order_, lanes_before_, places_;
     std::vector<LaneInts> packed_;
     std::vector<int16_t> scratch_;
 };

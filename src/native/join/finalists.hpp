@@ -25,7 +25,7 @@ public:
     }
 
     void look_at(uint32_t row, const uint32_t* others, size_t count) {
-        if (keys_.size() < count + block_rows) keys_.resize(2 * count + block_rows);
+        if (keys_.size() < count + spare_keys) keys_.resize(2 * count + spare_keys);
         kernels().byte_keys(bytes_of(stored.codes, row), stored.codes, others, count, keys_.data());
         uint64_t* list = entries();
         int32_t limit = ranking.limit(list[length - 1]);

@@ -82,7 +82,7 @@ private:
     // A clump needs one large cell, and the rows around it do not. Its border differs from table to table.
     bool split_off(uint32_t centre, const View& view, const uint32_t* rows, size_t count, int depth) {
         const double steps = radius_in_steps(view) * (1.2 + lots_.below(64) / 128.0) + std::sqrt(view.codes.width);
-        std::vector<int32_t> keys(count + block_rows);
+        std::vector<int32_t> keys(count + spare_keys);
         kernels().byte_keys(bytes_of(view.codes, centre), view.codes, rows, count, keys.data());
         std::vector<uint32_t> parts[2];
         for (size_t i = 0; i < count; ++i) parts[keys[i] > steps * steps].push_back(rows[i]);

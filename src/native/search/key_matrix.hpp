@@ -92,7 +92,7 @@ private:
 class CentroidKeys {
 public:
     CentroidKeys(const Codes& queries, const Codes& centroids)
-        : queries_(queries), centroids_(centroids), stride_((centroids.rows + 2 * block_rows) / 16 * 16 | 16) {}
+        : queries_(queries), centroids_(centroids), stride_((centroids.rows + 2 * spare_keys) / 16 * 16 | 16) {}
 
     // Queries that come `in_turn` share the tile. So must float keys, since rows were routed by its sums.
     int32_t* of(uint32_t query, bool in_turn) {

@@ -24,7 +24,6 @@ struct Cells {
     const uint32_t* members = nullptr;  // null: a cell is a run of rows
     size_t n_members = 0;
     const Codes* codes = nullptr;  // the members' own copy of their codes, in the same order
-    const uint8_t* sketches = nullptr;  // blocks, in that order too
 };
 
 struct ScanRules {
@@ -120,8 +119,8 @@ private:
         if (!stored_.bias || rules_.allowed || (cells.members && !cells.codes)) return false;
         for (size_t i = 0; i < n_visitors; ++i)
             if (reducer_.limit(visitors_[i]) == INT32_MAX) return false;
-        int32_t keys[alone_rows + block_rows];
-        uint32_t places[alone_rows + block_rows];
+        int32_t keys[alone_rows + spare_keys];
+        uint32_t places[alone_rows + spare_keys];
         for (size_t first = start; first < end; first += alone_rows) {
             stop_if(rules_.cancelled);
             Codes part = cells.codes ? *cells.codes : stored_;

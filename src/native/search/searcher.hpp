@@ -6,7 +6,6 @@
 #include <vector>
 
 #include "search/reach.hpp"
-#include "search/stopping.hpp"
 #include "search/top_k.hpp"
 #include "search/within.hpp"
 
@@ -22,13 +21,8 @@ struct Level {
 struct Table {
     std::vector<Level> levels;
     Cells listed, recent;
-    size_t n_listed;
-    const uint32_t *listed_labels, *recent_labels;  // each row's cell; only stopping needs the first
-    const double* caution;                          // by cell, or null; see CellMap
-    const int8_t* origin;                           // of its sketches; null if it has none
 
     const Codes& leaves() const { return levels.back().centroids; }
-    uint32_t label(uint32_t row) const { return row < n_listed ? listed_labels[row] : recent_labels[row - n_listed]; }
 };
 
 struct Probing {
@@ -36,8 +30,6 @@ struct Probing {
     double reach;
     ReachRule rule;
     bool lossy;
-    double margin;  // see sketches.hpp; with 0, a forecast's cells are scanned by the tile
-    std::optional<Forecast> for_nearest, for_within;  // either replaces the first three
 };
 
 class Searcher {
@@ -47,12 +39,7 @@ public:
         : stored(stored), grid(grid), metric(metric), rounding(rounding), tables(std::move(tables)),
           probing(std::move(probing)), allowed(allowed), ids(ids) {
         for (const Table& table : this->tables) first_cells.push_back(first_cells.back() + table.listed.count);
-        if (this->probing.for_nearest || this->probing.for_within) map_cells();
-        const auto sketched = [](const Table& table) { return table.origin != nullptr; };
-        if (this->probing.margin > 0 && std::all_of(this->tables.begin(), this->tables.end(), sketched))
-            rotator.emplace(stored.codes.width);
     }
-    Searcher(const Searcher&) = delete;  // `map` may point into it
 
     const CodedRows stored;
     const Grid grid;
@@ -63,49 +50,6 @@ public:
     const uint8_t* const allowed;
     const int64_t* const ids;
     std::vector<uint32_t> first_cells = {0};  // by table, when cells are numbered through
-    CellMap map;
-    std::optional<Rotator> rotator;  // if sketches are in use
-
-    // The table of a cell that is numbered through.
-    size_t table_of(uint32_t cell) const {
-        size_t table = 0;
-        while (cell >= first_cells[table + 1]) ++table;
-        return table;
-    }
-
-private:
-    void map_cells() {
-        for (const Table& table : tables) {
-            const Codes& leaves = table.leaves();
-            centroids_.insert(centroids_.end(), leaves.data, leaves.data + leaves.rows * leaves.stride);
-            if (leaves.bias) biases_.insert(biases_.end(), leaves.bias, leaves.bias + leaves.rows);
-            for (size_t cell = 0; cell < leaves.rows; ++cell) {
-                const size_t rows = n_allowed(table.listed, cell) + n_allowed(table.recent, cell);
-                if (!rows) map.vacant.push_back(map.rows.size());
-                map.rows.push_back(rows);
-                map.caution.push_back(table.caution ? table.caution[cell] : 0);
-            }
-        }
-        const Codes& like = tables[0].leaves();
-        map.centroids = {centroids_.data(), like.bias ? biases_.data() : nullptr,
-                         map.rows.size(), like.width, like.stride};
-    }
-
-    size_t n_allowed(const Cells& cells, size_t cell) const {
-        if (!cells.count) return 0;
-        const size_t start = cells.offsets[cell], end = cells.offsets[cell + 1];
-        if (start > end || end > (cells.members ? cells.n_members : stored.codes.rows)) damaged();
-        if (!allowed) return end - start;
-        uint32_t count = 0;
-        if (!cells.members)
-            for (size_t row = start; row < end; ++row) count += allowed[row] != 0;
-        for (size_t place = start; cells.members && place < end; ++place)
-            count += cells.members[place] < stored.codes.rows && allowed[cells.members[place]];
-        return count;
-    }
-
-    std::vector<char> centroids_;
-    std::vector<int32_t> biases_;
 };
 
 class Batch {
@@ -123,24 +67,10 @@ public:
     }
     Batch(const Batch&) = delete;
 
-    void search(TopK& top) {
-        if (const auto& forecast = searcher.probing.for_nearest) {
-            const double stretch = forecast->stretch(top.wanted());
-            return follow(*forecast, top, true, [&](uint32_t query, const Shortlist& list, Stopper& stopper) {
-                return seen_by(top, query, list, stopper, stretch);
-            });
-        }
-        scan_reach(top, scan_homes(top));
-    }
+    void search(TopK& top) { scan_reach(top, scan_homes(top)); }
 
     template <class SomeWithin>
     void search(SomeWithin& within) {
-        if (const auto& forecast = searcher.probing.for_within) {
-            const double steps = comparison.steps(within.radius), stretched = steps * forecast->stretch(steps);
-            return follow(*forecast, within, false, [&](uint32_t query, const Shortlist&, Stopper&) {
-                return Stopper::Seen{comparison.ball(query, steps), comparison.ball(query, stretched)};
-            });
-        }
         scan_probes(within);
         scan_reach(within, std::vector(size, comparison.steps(within.radius)));
     }
@@ -212,7 +142,6 @@ private:
 public:
     Comparison comparison;
     std::optional<Visits> log;   // if set, takes every visit, with the cells numbered through
-    std::optional<Trace> trace;  // if set, the log takes each query's whole shortlist instead
     bool dry = false;            // choose cells, but scan none
 
 private:
@@ -251,7 +180,7 @@ private:
         const std::vector<uint32_t>& home = homes(table);
         count = std::min(count, leaves.rows);
         CentroidKeys centroids(codes(), leaves);
-        std::vector<uint32_t> cells(leaves.rows + block_rows);
+        std::vector<uint32_t> cells(leaves.rows + spare_keys);
         std::vector<uint64_t> entries;
         Visits visits;
         for (const uint32_t query : queries) {
@@ -272,104 +201,11 @@ private:
     void scan(SomeReducer& reducer, size_t number, const Visits& visits) {
         for (size_t i = 0; log && i < visits.size(); ++i)
             log->push_back({visits[i].query, visits[i].cell + searcher.first_cells[number]});
-        run_tile(reducer, number, visits);
-    }
-
-    template <class SomeReducer>
-    void run_tile(SomeReducer& reducer, size_t number, const Visits& visits) {
         if (visits.empty() || dry) return;
         const Table& table = searcher.tables[number];
         Scanner scanner(comparison.scale.kind, codes(), searcher.stored.codes, rules_, reducer);
         scanner.run(visits, table.listed);
         if (table.recent.count) scanner.run(visits, table.recent);
-    }
-
-    // With sketches each query runs to its end alone. The tile needs company, so its queries go round by round.
-    template <class SomeReducer, class Look>
-    void follow(const Forecast& forecast, SomeReducer& reducer, bool in_rounds, Look look) {
-        Stopper stopper(searcher.map, forecast, codes(), trace ? &*trace : nullptr, rules_.cancelled);
-        // Calls `probe` with the table, cell and key of each of a round's cells. Returns whether there were any.
-        const auto round = [&](uint32_t query, Shortlist& list, auto probe) {
-            if (!list.length) stopper.extend(query, list);
-            size_t end;
-            while ((end = stopper.advise(query, list, look(query, list, stopper), in_rounds)) == Stopper::too_short)
-                stopper.extend(query, list);
-            const size_t first = std::exchange(list.probed, end);
-            for (size_t place = first; place < end; ++place) {
-                const size_t table = searcher.table_of(list.cell(place));
-                probe(table, list.cell(place) - searcher.first_cells[table], key_in(list.cells[place]));
-            }
-            return end > first;
-        };
-        std::vector<Visits> visits(searcher.tables.size());
-        std::vector<Shortlist> lists(size);
-        std::vector<uint32_t> active = all_queries();
-        if (searcher.rotator || dry) active = sift_each(reducer, in_rounds, round, lists, visits);
-        for (bool going_on = in_rounds || !searcher.rotator; !active.empty(); going_on = in_rounds) {
-            for (size_t table = 0; table < visits.size(); ++table)
-                run_tile(reducer, table, std::exchange(visits[table], {}));
-            size_t n_active = 0;
-            for (size_t turn = 0; going_on && turn < active.size(); ++turn) {
-                const uint32_t query = active[n_active] = active[turn];
-                lists[active[std::min(turn + 2, active.size() - 1)]].prefetch();
-                const auto add = [&](size_t table, uint32_t cell, int32_t) { visits[table].push_back({query, cell}); };
-                n_active += round(query, lists[query], add);
-            }
-            active.resize(n_active);
-        }
-        for (uint32_t query = 0; log && query < size; ++query)
-            for (size_t place = 0; place < (trace ? lists[query].cells.size() : lists[query].probed); ++place)
-                log->push_back({query, lists[query].cell(place)});
-    }
-
-    // Returns the queries that are left to the tile, with their next `visits`.
-    template <class SomeReducer, class Round>
-    std::vector<uint32_t> sift_each(SomeReducer& reducer, bool in_rounds, Round round, std::vector<Shortlist>& lists,
-                                    std::vector<Visits>& visits) {
-        std::optional<Sifter<SomeReducer>> sifter;
-        if (!dry)
-            sifter.emplace(*searcher.rotator, codes(), searcher.stored.codes, searcher.probing.margin, rules_, reducer);
-        Shortlist list;
-        const auto probe = [&](size_t number, uint32_t cell, int32_t key) {
-            const Table& table = searcher.tables[number];
-            for (const Cells* cells : {&table.listed, &table.recent})
-                if (sifter && cells->count) sifter->add_cell(number, *cells, cell, key, float(key) == list.first_key);
-        };
-        std::vector<uint32_t> left;
-        for (uint32_t query = 0; query < size; ++query) {
-            list.cells.clear(), list.length = list.probed = 0;
-            if (sifter) sifter->start(query);
-            for (size_t table = 0; sifter && table < searcher.tables.size(); ++table)
-                sifter->add_table(searcher.tables[table].origin);
-            bool sifted = true;
-            while (round(query, list, probe) && sifter && (sifted = sifter->scan(visits)) && in_rounds) {}
-            if (!sifted) left.push_back(query);
-            if (!sifted || log) lists[query] = list;
-        }
-        return left;
-    }
-
-    // A hit's votes need no second scan: its cell in each table is looked up among those probed.
-    Stopper::Seen seen_by(TopK& top, uint32_t query, const Shortlist& list, Stopper& stopper, double stretch) const {
-        const double bound = list.probed ? top.bound(query) : TopK::unbounded;
-        if (std::isinf(bound)) return {bound};
-        uint32_t rows[10];
-        const size_t count = top.some_hits(query, rows, std::size(rows));
-        float lateness = 0.1f, lone = 0.5f;
-        stopper.with_places(list, [&](const std::vector<uint32_t>& places) {
-            for (size_t hit = 0; hit < count; ++hit) {
-                uint32_t first = list.probed, votes = 0;
-                for (size_t number = 0; list.probed > 1 && number < searcher.tables.size(); ++number) {
-                    const uint32_t cell = searcher.tables[number].label(rows[hit]) + searcher.first_cells[number];
-                    if (const uint32_t place = places.at(cell)) first = std::min(first, place), ++votes;
-                }
-                const float share = float(first) / list.probed;
-                lateness += share * std::sqrt(share);
-                lone += votes < 2;
-            }
-        });
-        return {comparison.ball(query, bound), comparison.ball(query, stretch * bound),
-                rough_log(lateness / (count + 0.2f)), searcher.tables.size() > 1 ? lone / (count + 1) : 0};
     }
 
     ScanRules rules_;

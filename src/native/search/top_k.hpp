@@ -80,17 +80,6 @@ public:
         return states_[query].bound;
     }
 
-    // Up to `most` rows, spread evenly through the nearest so far. Returns their number.
-    size_t some_hits(uint32_t query, uint32_t* rows, size_t most) const {
-        const size_t settled = states_[query].n_settled, unsettled = std::min<size_t>(states_[query].n_waiting, k_);
-        const size_t held = settled + unsettled, count = std::min(held, most);
-        for (size_t i = 0; i < count; ++i) {
-            const size_t place = i * held / count;
-            rows[i] = place < unsettled ? waiting(query)[place] : this->settled(query)[place - unsettled].row;
-        }
-        return count;
-    }
-
     // k entries a query. If fewer rows were offered, the rest have an infinite distance.
     void finish(std::vector<double>& distances, std::vector<int64_t>& ids) {
         distances.assign(states_.size() * k_, unbounded);

@@ -9,6 +9,8 @@
 #include <cstddef>
 #include <cstdint>
 
+#include "simd/link_kernels.hpp"
+
 namespace kmlsh {
 
 constexpr int panel_lanes = 32;
@@ -118,30 +120,6 @@ struct Rounding {
     bool clipped;  // the code gives lower bounds on this row's distances, but no upper bounds
 };
 
-// The next few belong to sketches.hpp.
-constexpr uint32_t block_rows = 16;
-constexpr size_t sketch_factor_bytes = 8;
-constexpr int rotation_rounds = 2;
-constexpr float middle_entry = 15.5f;  // of a lookup, whose entries have five bits so that eight sum to a byte
-constexpr size_t sketch_bytes(size_t width) { return (width + 31) / 32 * 4; }
-
-struct Rotation {
-    size_t width, size;    // coordinates before and after
-    const float* factors;  // for each round and coordinate, a random sign times what keeps lengths
-};
-
-// A row's floor is base + its first factor - its second * step * (shift + the sum of its entries).
-// Floors and their limit are the bits of floats, which order as integers once raised to zero.
-struct Sifting {
-    const uint8_t* lookups;  // 16 entries for the low half of each byte, then the same for the high halves
-    const uint8_t* blocks;
-    size_t bytes;  // of a row's bits
-    uint32_t first, end;
-    float step, base;
-    int32_t shift, limit;
-    const uint8_t *ahead, *ahead_end;  // the blocks to prefetch
-};
-
 // To the first of the `vectors`. `query_squares` is the query's squared length, under a metric of unit length.
 using TrueDistance = double (*)(const double* query, double query_squares, const Vectors& vectors);
 
@@ -169,7 +147,7 @@ struct Kernels {
     int32_t (*bias)(const int8_t* code, size_t width);
     void (*add_bytes)(const int8_t* code, size_t width, double* sums);
 
-    // The rest serve one query at a time. What they write needs `block_rows` entries of spare room.
+    // The rest serve one query at a time. What they write needs `spare_keys` entries of spare room.
     // Keys to the listed rows, which are prefetched; to the first `count` if `rows` is null.
     void (*byte_keys)(const int8_t* query, const Codes& codes, const uint32_t* rows, size_t count, int32_t* keys);
     // Writes each lane's keys in a row, `stride` apart.
@@ -177,10 +155,8 @@ struct Kernels {
     // A limit that `wanted` of the keys are within, and seldom a quarter more. None may be negative.
     int32_t (*limit_holding)(const int32_t* keys, size_t count, size_t wanted);
     size_t (*places_within)(const int32_t* keys, size_t count, int32_t limit, uint32_t* places);
-    const float* (*rotate)(const Rotation& rotation, const int8_t* code, const int8_t* origin, float* room);
-    void (*sketch)(const float* residual, const float* centroid, size_t size, uint8_t* record);
-    float (*make_lookups)(const float* query, size_t size, uint8_t* lookups);  // returns their step
-    size_t (*sift)(const Sifting& sifting, uint32_t* places, int32_t* floors);  // lists those that pass
+
+    LinkKernels links;
 };
 
 extern const Kernels portable_kernels, avx2_kernels, avx512vnni_kernels;

@@ -330,37 +330,36 @@ void byte_keys(const int8_t* query, const Codes& codes, const uint32_t* rows, si
     }
 }
 
-// A register holds two bytes of each of the 16 rows, a half of it for each byte.
-inline void add_entries(const uint8_t* lookups, const uint8_t* block, size_t bytes, Ints (&sums)[2]) {
-    const __m256i low_half = _mm256_set1_epi8(15);
-    const size_t size = bytes * block_rows;
-    const auto looked_up = [=](size_t at) {
-        const __m256i bits = read<__m256i>(block + at);
-        return _mm256_add_epi8(
-            _mm256_shuffle_epi8(read<__m256i>(lookups + at), bits & low_half),
-            _mm256_shuffle_epi8(read<__m256i>(lookups + size + at), _mm256_srli_epi16(bits, 4) & low_half));
-    };
-    const auto two = [=](size_t at) { return _mm256_add_epi8(looked_up(at), looked_up(at + 32)); };
-    __m256i pairs = _mm256_setzero_si256(), odd = pairs;  // of rows, in 16 bits; the even ones follow from both
-    const auto add = [&](__m256i entries) {
-        pairs = _mm256_add_epi16(pairs, entries);
-        odd = _mm256_add_epi16(odd, _mm256_srli_epi16(entries, 8));
-    };
-    size_t at = 0;
-    for (; at + 128 <= size; at += 128) add(_mm256_add_epi8(two(at), two(at + 64)));
-    if (at < size) add(two(at));
-    const auto both_halves = [](__m256i words) {
-        return _mm_add_epi16(_mm256_castsi256_si128(words), _mm256_extracti128_si256(words, 1));
-    };
-    const __m128i odds = both_halves(odd), evens = _mm_sub_epi16(both_halves(pairs), _mm_slli_epi16(odds, 8));
-    sums[0] += Ints(_mm256_cvtepu16_epi32(_mm_unpacklo_epi16(evens, odds)));
-    sums[1] += Ints(_mm256_cvtepu16_epi32(_mm_unpackhi_epi16(evens, odds)));
+inline Floats roots(Floats squares) { return _mm256_sqrt_ps(squares); }
+
+inline int32_t least_lane(Ints keys) {
+    __m128i least = _mm_min_epi32(_mm256_castsi256_si128(__m256i(keys)), _mm256_extracti128_si256(__m256i(keys), 1));
+    least = _mm_min_epi32(least, _mm_shuffle_epi32(least, 0x4e));
+    return _mm_cvtsi128_si32(_mm_min_epi32(least, _mm_shuffle_epi32(least, 0xb1)));
 }
 
-template <int count>
-inline void add_entries(const uint8_t* lookups, const uint8_t* blocks, size_t block_size, size_t bytes,
-                        Ints (&sums)[count][block_vectors]) {
-    for (int block = 0; block < count; ++block) add_entries(lookups, blocks + block * block_size, bytes, sums[block]);
+// Products of halves and bytes are small, so those of four registers are summed in 16 bits.
+[[gnu::always_inline]] inline void eight_small_dots(const RoundedQuery& query, const uint8_t* const* codes, size_t bytes,
+                                                    int32_t* dots) {
+    const __m256i half = _mm256_set1_epi8(15);
+    Ints totals = {};
+    for (size_t start = 0; start < bytes;) {
+        __m256i sums[8] = {};
+        for (const size_t end = bytes - start < 128 ? bytes : start + 128; start < end; start += 32) {
+            const __m256i low = read<__m256i>(query.low + start), high = read<__m256i>(query.high + start);
+#pragma GCC unroll 8
+            for (int row = 0; row < 8; ++row) {
+                const __m256i both = read<__m256i>(codes[row] + start);
+                sums[row] = _mm256_add_epi16(sums[row], _mm256_add_epi16(_mm256_maddubs_epi16(both & half, low),
+                                             _mm256_maddubs_epi16(_mm256_srli_epi16(both, 4) & half, high)));
+            }
+        }
+        const auto wide = [&](int row) { return _mm256_madd_epi16(sums[row], _mm256_set1_epi16(1)); };
+        const __m256i first = add_pairs(add_pairs(wide(0), wide(1)), add_pairs(wide(2), wide(3)));
+        const __m256i last = add_pairs(add_pairs(wide(4), wide(5)), add_pairs(wide(6), wide(7)));
+        totals += Ints(_mm256_permute2x128_si256(first, last, 0x20)) + Ints(_mm256_permute2x128_si256(first, last, 0x31));
+    }
+    write(dots, totals);
 }
 
 }  // namespace

@@ -96,6 +96,15 @@ void pack_bytes(const Codes& queries, const uint32_t* rows, Panel& panel) {
     }
 }
 
+// The sum of each register's lanes, in the first eight.
+[[gnu::always_inline]] inline Ints eight_sums(const Ints (&parts)[8]) {
+    const Ints even = {0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30};
+    const auto add_pairs = [=](Ints a, Ints b) { return pick(a, b, even) + pick(a, b, even + 1); };
+    const Ints pairs = add_pairs(add_pairs(add_pairs(parts[0], parts[1]), add_pairs(parts[2], parts[3])),
+                                 add_pairs(add_pairs(parts[4], parts[5]), add_pairs(parts[6], parts[7])));
+    return add_pairs(pairs, pairs);
+}
+
 // The dot products of eight rows with one query, which is unsigned and in parts `stride` apart.
 // `with_bias`: the rows' biases less twice those.
 template <bool with_bias>
@@ -117,13 +126,9 @@ template <bool with_bias>
         }
         query += stride;
     } while ((start += 64) < width);
-    const Ints even = {0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30};
-    const auto add_pairs = [=](Ints a, Ints b) { return pick(a, b, even) + pick(a, b, even + 1); };
 #pragma GCC unroll 8
     for (int row = 0; row < tile_rows; ++row) dots[row] = with_bias ? biases[row] - dots[row] - dots[row] : dots[row];
-    const Ints pairs = add_pairs(add_pairs(add_pairs(dots[0], dots[1]), add_pairs(dots[2], dots[3])),
-                                 add_pairs(add_pairs(dots[4], dots[5]), add_pairs(dots[6], dots[7])));
-    return add_pairs(pairs, pairs);
+    return eight_sums(dots);
 }
 
 inline bool few_lanes_tile(const TileWork& work) {
@@ -243,42 +248,30 @@ void byte_keys(const int8_t* query, const Codes& codes, const uint32_t* rows, si
     (rows ? keys_of<true> : keys_of<false>)(query, codes, rows, count, keys);
 }
 
-// GCC would load it anew for each use.
-inline __m512i in_register(const void* address) {
-    __m512i values = read<__m512i>(address);
-    asm("" : "+v"(values));
-    return values;
+inline Floats roots(Floats squares) { return _mm512_maskz_sqrt_ps(0xffff, squares); }
+
+inline int32_t least_lane(Ints keys) {
+#pragma GCC unroll 4
+    for (int apart = 8; apart; apart /= 2) keys = lower(keys, pick(keys, keys, lane_numbers() ^ apart));
+    return keys[0];
 }
 
-// A register holds four bytes of each of the 16 rows, a quarter of it for each byte.
-template <int count>
-[[gnu::always_inline]] inline void add_entries(const uint8_t* lookups, const uint8_t* blocks, size_t block_size,
-                                               size_t bytes, Ints (&sums)[count][1]) {
-    const __m512i low_half = _mm512_set1_epi8(15);
-    const Ints words_by_row = {0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15};
-    const __m512i bytes_by_row = _mm512_set4_epi32(0x0f0b0703, 0x0e0a0602, 0x0d090501, 0x0c080400);
-    const size_t size = bytes * block_rows;
-    for (size_t first = 0; first < size; first += 256) {
-        __m512i entries[count] = {};
-#pragma GCC unroll 4
-        for (int part = 0; part < 4; ++part) {
-            const size_t at = first + 64 * part;
-            if (part && at == size) break;
-            const __m512i low = in_register(lookups + at), high = in_register(lookups + size + at);
-#pragma GCC unroll 2
-            for (int block = 0; block < count; ++block) {
-                const __m512i bits = in_register(blocks + block * block_size + at);
-                const __m512i first_four = _mm512_shuffle_epi8(low, bits & low_half);
-                const __m512i last_four = _mm512_shuffle_epi8(high, _mm512_srli_epi16(bits, 4) & low_half);
-                entries[block] = _mm512_add_epi8(entries[block], _mm512_add_epi8(first_four, last_four));
-            }
+[[gnu::always_inline]] inline void eight_small_dots(const RoundedQuery& query, const uint8_t* const* codes, size_t bytes,
+                                                    int32_t* dots) {
+    Ints totals[8] = {};
+    const auto add = [&](size_t start, auto load) __attribute__((always_inline)) {
+        const Ints low = read<Ints>(query.low + start), high = read<Ints>(query.high + start);
+#pragma GCC unroll 8
+        for (int row = 0; row < 8; ++row) {
+            const Ints both = load(codes[row] + start);
+            add_dots(totals[row], both & 0x0f0f0f0f, low), add_dots(totals[row], both >> 4 & 0x0f0f0f0f, high);
         }
-#pragma GCC unroll 2
-        for (int block = 0; block < count; ++block) {
-            const Ints gathered = pick(Ints(entries[block]), Ints(entries[block]), words_by_row);
-            add_dots(sums[block][0], Ints(_mm512_shuffle_epi8(__m512i(gathered), bytes_by_row)), Ints{} + 0x01010101);
-        }
-    }
+    };
+    size_t start = 0;
+    for (; start + 32 < bytes; start += 64) add(start, [](const uint8_t* code) { return read<Ints>(code); });
+    if (start < bytes) add(start, [](const uint8_t* code) { return Ints(_mm512_maskz_broadcast_i64x4(0xff, read<__m256i>(code))); });
+    const Ints sums = eight_sums(totals);
+    __builtin_memcpy(dots, &sums, 8 * sizeof *dots);
 }
 
 }  // namespace

@@ -65,18 +65,24 @@ void byte_keys(const int8_t* query, const Codes& codes, const uint32_t* rows, si
     }
 }
 
-template <int count>
-inline void add_entries(const uint8_t* lookups, const uint8_t* blocks, size_t block_size, size_t bytes,
-                        Ints (&sums)[count][block_vectors]) {
-    const size_t size = bytes * block_rows;
-    int32_t totals[count][block_rows];
-    __builtin_memcpy(totals, sums, sizeof totals);
-    for (int block = 0; block < count; ++block, blocks += block_size)
-        for (size_t at = 0; at < size; at += block_rows)
-            for (size_t row = 0; row < block_rows; ++row)
-                totals[block][row] += lookups[at + (blocks[at + row] & 15)] +
-                                      lookups[size + at + (blocks[at + row] >> 4)];
-    __builtin_memcpy(sums, totals, sizeof totals);
+inline Floats roots(Floats squares) {
+    for (int lane = 0; lane < vector_lanes; ++lane) squares[lane] = __builtin_sqrtf(squares[lane]);
+    return squares;
+}
+
+inline int32_t least_lane(Ints keys) {
+    keys = lower(keys, Ints{keys[2], keys[3], keys[0], keys[1]});
+    return keys[0] < keys[1] ? keys[0] : keys[1];
+}
+
+inline void eight_small_dots(const RoundedQuery& query, const uint8_t* const* codes, size_t bytes, int32_t* dots) {
+    const size_t whole = (bytes + 31) / 32 * 32;
+    for (int row = 0; row < 8; ++row) {
+        int32_t total = 0;
+        for (size_t i = 0; i < whole; ++i)
+            total += int16_t((codes[row][i] & 15) * query.low[i] + (codes[row][i] >> 4) * query.high[i]);
+        dots[row] = total;
+    }
 }
 
 }  // namespace

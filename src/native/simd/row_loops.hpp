@@ -183,21 +183,24 @@ inline void rotate_in_place(double* values, size_t dim) {
     }
 }
 
+// Returns whether the vector is zero, and so stays as it is.
+inline bool to_unit_length(double* __restrict values, size_t dim) {
+    const auto value = [=](size_t i) { return values[i]; };
+    double norm = length(dim, value);
+    if (const double lift = lift_for(norm); lift != 1) {
+        for (size_t i = 0; i < dim; ++i) values[i] *= lift;
+        norm = length(dim, value);
+    }
+    if (norm == 0) return true;
+    for (size_t i = 0; i < dim; ++i) values[i] /= norm;
+    return false;
+}
+
 // Rewrites the values in steps from the centre, held inside [low, high]. Clamping to a box never
 // lengthens a distance, so lower bounds survive it. Returns whether upper bounds are lost.
 inline bool to_steps(const Grid& grid, double* __restrict values, size_t dim, double low, double high) {
     const auto value = [=](size_t i) { return values[i]; };
-    bool zero = false;
-    if (grid.unit_length) {
-        double norm = length(dim, value);
-        if (const double lift = lift_for(norm); lift != 1) {
-            for (size_t i = 0; i < dim; ++i) values[i] *= lift;
-            norm = length(dim, value);
-        }
-        zero = norm == 0;
-        if (!zero)
-            for (size_t i = 0; i < dim; ++i) values[i] /= norm;
-    }
+    const bool zero = grid.unit_length && to_unit_length(values, dim);
     const double* __restrict centre = grid.centre;
     const double per_step = 1 / grid.step;
     int64_t outside = 0;

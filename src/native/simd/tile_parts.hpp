@@ -3,9 +3,9 @@
 
 #include "simd/kernels.hpp"
 #include "simd/key_loops.hpp"
+#include "simd/link_loops.hpp"
 #include "simd/registers.hpp"
 #include "simd/row_loops.hpp"
-#include "simd/sketch_loops.hpp"
 
 namespace kmlsh {
 namespace {
@@ -147,7 +147,7 @@ constexpr Kernels kernels_with(const char* name, Tile byte_tile, Tile narrow_til
              {pack_floats, sweep_with<float_tile<TileKind::float_maximum>>}},
             narrow_tile, count_within, bound_kth, insert, nearest_lanes,
             load, squared_length, euclidean, cosine, chebyshev, squared_byte_distance, encode_bytes, encode_floats, bias, add_bytes,
-            byte_keys, keys_by_lane, limit_holding, places_within, rotate, sketch, make_lookups, sift};
+            byte_keys, keys_by_lane, limit_holding, places_within, link_kernels};
 }
 
 }  // namespace

@@ -100,7 +100,7 @@ def test_a_planned_index_reports_what_its_search_finds(question):
     result = report.to_dict()
     assert pickle.dumps(index) == before
     assert [point["m"] for point in result["curves"] if point["l"] == 1] == [*range(1, 17)]
-    assert "15 tables" in str(report)
+    assert "16 tables" in str(report)
     assert "on the side" in " ".join(str(report).split())
     costs = result["recall_costs"]
     assert all(cost["recall"]["high"] >= cost["target"] for cost in costs)
@@ -114,9 +114,8 @@ def test_a_planned_index_reports_what_its_search_finds(question):
         recall = len(index.range_search(queries, 1.0).ids) / (distances <= 1.0).sum()
     assert result["search"]["recall"]["value"] == pytest.approx(recall)
     assert result["index"]["recall_at_build"]["value"] == index.recall.value
-    home = result["curves"][index.n_tables - 1]
-    assert home["coverage"]["value"] < recall
-    assert home["candidate_fraction"]["value"] < result["search"]["candidate_fraction"]["value"] < 1
+    assert result["curves"][0]["coverage"]["value"] < recall
+    assert 10 / len(rows) < result["search"]["candidate_fraction"]["value"] < 0.1
 
 
 def test_a_row_that_ties_with_the_kth_counts_as_found():

@@ -31,7 +31,7 @@ from kmlsh._model.report.summary import (
     Summary,
 )
 from kmlsh._model.report.tally import Tally, mean_fraction, mean_share, pooled_share
-from kmlsh._tables.searcher import Queries, Question
+from kmlsh._tables.searcher import Queries, Question, Searcher
 
 _STORED_SAMPLE = 1_000
 _MAX_TALLY_ENTRIES = 50_000_000
@@ -161,7 +161,8 @@ def _recall_cost(
     promise, exact = snapshot.promise, snapshot.probing.exact
     if promise is None or (promise.target, promise.question) != (target, truth.question):
         searcher, asked = planned_for(snapshot, target, truth, workers)
-        own, exact = Outcome.of(searcher, asked, workers), searcher.probing.exact
+        own = Outcome.of(searcher, asked, workers)
+        exact = isinstance(searcher, Searcher) and searcher.probing.exact
     other_rows = len(snapshot) - (truth.queries.own_rows is not None)
     return RecallCost(
         target,

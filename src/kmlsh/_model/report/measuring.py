@@ -8,17 +8,20 @@ import numpy as np
 
 from kmlsh._base.arrays import Doubles, Longs, Matrix, owners, slices
 from kmlsh._base.workers import Workers
-from kmlsh._index.building import FixedShape, fixed_trees, usual_workload
+from kmlsh._index.building import FixedShape, fixed_trees, planned, usual_workload
 from kmlsh._index.snapshot import Snapshot
+from kmlsh._index.stretch import fitted
 from kmlsh._model.report.summary import ModelTables
 from kmlsh._model.report.tally import Tally
 from kmlsh._recall.estimate import count_found
-from kmlsh._recall.planner import plan, plan_probing
+from kmlsh._recall.planner import Sampler
 from kmlsh._rows.store import Store
 from kmlsh._tables import search
-from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
+from kmlsh._tables.search import AnySearcher
+from kmlsh._tables.searcher import Queries, Question, Searcher
 from kmlsh._tables.table import Tree
 from kmlsh._tables.training import Effort, train_table
+from kmlsh._tables.walker import Walker
 
 _TABLES, _TESTED_TABLES = 16, 4
 _SIDE_EFFORT = Effort(4, 48)
@@ -28,9 +31,9 @@ _SAMPLED_A_CELL = 16  # rows, to tell a cell's radius
 
 
 def model_tables(snapshot: Snapshot, fit_tables: int) -> ModelTables:
-    """An exact index's cells only speed it up, so the model gets cells of the usual size."""
+    """A planned index's cells only speed it up, so the model gets cells of the usual size."""
     own, cells = len(snapshot.tables), snapshot.tables[0].tree.n_cells
-    if snapshot.probing.exact:
+    if snapshot.promise is not None:
         own, cells = 0, FixedShape.checked(len(snapshot), 1, None, None, None).n_cells
     count = own if own > fit_tables else max(_TABLES, fit_tables + _TESTED_TABLES)
     return ModelTables(count, own, cells)
@@ -43,7 +46,7 @@ def with_side_tables(
     store, own = snapshot.store, snapshot.tables[: shape.own]
     cells, numbers = min(shape.n_cells, len(store)), range(shape.own, shape.count)
     workers.stage = "Training tables on the side"
-    if own and snapshot.promise is None:
+    if own:
         depth = len(own[0].tree.levels)
         side = fixed_trees(store, cells, depth, snapshot.seed, numbers, workers)
     else:
@@ -77,7 +80,7 @@ def follow(
     cells = np.stack([tree.route_all(codes, workers) for tree in trees], axis=1)
     cell_radii = _cell_radii(store, trees[0].n_cells, queries, rng, workers)
     brute = Searcher.brute_force(store)
-    for part in _batches(queries, question, store):
+    for part in _batches(queries, question, len(store)):
         offsets, rows, distances = _answers(brute, queries[part], question, workers)
         truth.counts[part] = np.diff(offsets)
         truth.radii[part] = distances[offsets[1:] - 1] if question.k else question.radius
@@ -101,8 +104,8 @@ def _cell_radii(
     return search.nearest(brute, Queries(queries.vectors()), k, workers)[0][:, -1]
 
 
-def _batches(queries: Queries, question: Question, store: Store) -> list[slice]:
-    size = _PAIRS_PER_BATCH // (question.k or len(store))  # a radius may take in every row
+def _batches(queries: Queries, question: Question, n_rows: int) -> list[slice]:
+    size = _PAIRS_PER_BATCH // (question.k or n_rows)  # a radius may take in every row
     return slices(len(queries), int(np.clip(size, 1, _QUERIES_PER_BATCH)))
 
 
@@ -113,9 +116,9 @@ class Outcome(NamedTuple):
     candidates: Longs
 
     @classmethod
-    def of(cls, searcher: Searcher, truth: Truth, workers: Workers) -> "Outcome":
+    def of(cls, searcher: AnySearcher, truth: Truth, workers: Workers) -> "Outcome":
         found, workers.stage = [], "Measuring"
-        for part in _batches(truth.queries, truth.question, searcher.store):
+        for part in _batches(truth.queries, truth.question, len(searcher)):
             offsets, _, distances = _answers(searcher, truth.queries[part], truth.question, workers)
             found.append(count_found(truth.radii[part], owners(offsets), distances))
         checked = _count_candidates(searcher, truth.queries, truth.question, workers)
@@ -124,25 +127,23 @@ class Outcome(NamedTuple):
 
 def planned_for(
     snapshot: Snapshot, recall: float, truth: Truth, workers: Workers
-) -> tuple[Searcher, Truth]:
-    """A search for this recall, by the index's tables if those were planned. Rows may move."""
+) -> tuple[AnySearcher, Truth]:
+    """A search for this recall, by the index's links if it has any. Rows may move."""
     store, question, seed = snapshot.store, truth.question, snapshot.seed
-    if snapshot.promise is not None and not snapshot.probing.exact:
-        tables = Searcher(store, snapshot.tables, Probing())
-        searcher = plan_probing(tables, question, recall, seed, workers)[0]
-        if searcher.probing.exact:
-            searcher = replace(searcher, tables=snapshot.tables[:1])
-        return searcher, truth
-    planned = plan(store, question, recall, usual_workload(store), None, seed, workers)
+    if snapshot.links is not None:
+        sampler = Sampler(store, question, recall, usual_workload(store), None, seed, workers)
+        links = fitted(replace(snapshot.links, target=recall), store, sampler, workers).links
+        return Walker(links, store.vectors, len(store)), truth
+    searcher, order, _, new = planned(store, question, recall, None, seed, workers)
     queries = truth.queries.detached()
     if queries.own_rows is not None:
-        own_rows = np.argsort(planned.order)[queries.own_rows].astype(np.uint32)
-        queries = replace(queries, own_rows=own_rows)
-    return planned.searcher, truth._replace(queries=queries)
+        queries = replace(queries, own_rows=np.argsort(order)[queries.own_rows].astype(np.uint32))
+    found = searcher if new is None else Walker(new, searcher.store.vectors, len(store))
+    return found, truth._replace(queries=queries)
 
 
 def _answers(
-    searcher: Searcher, queries: Queries, question: Question, workers: Workers
+    searcher: AnySearcher, queries: Queries, question: Question, workers: Workers
 ) -> search.Triples:
     """Offsets, rows and distances."""
     if question.k is not None:
@@ -159,9 +160,11 @@ def _answers(
 
 
 def _count_candidates(
-    searcher: Searcher, queries: Queries, question: Question, workers: Workers
+    searcher: AnySearcher, queries: Queries, question: Question, workers: Workers
 ) -> Longs:
-    """The distinct rows in the cells that each query probes, its own row aside."""
+    """The rows that each query scores, or the distinct ones in its cells, its own row aside."""
+    if isinstance(searcher, Walker):
+        return np.minimum(search.rows_scored(searcher, queries, question, workers), len(searcher))
     if searcher.n_cells == 1:
         return np.full(len(queries), len(searcher.store) - (queries.own_rows is not None))
 

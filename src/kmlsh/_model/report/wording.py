@@ -109,7 +109,10 @@ def delivered(summary: Summary) -> list[Part]:
     if index.exact:
         shape = "This index searches exactly: it skips no cell that could hold a neighbour."
     elif index.n_probes is None:
-        shape += ", and each query looks into as many as it needs."
+        shape = (
+            "This index kept what many tables found as links between near rows, and each query "
+            "walks those as far as it needs."
+        )
     else:
         shape += f", and a query looks into {index.n_probes} of each table's."
     return [

@@ -1,0 +1,95 @@
+"""Fits the stretch, the one number by which an index's walks stop, and audits the result."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from kmlsh._base.workers import Workers
+from kmlsh._recall.estimate import Recall
+from kmlsh._recall.planner import Sampler
+from kmlsh._recall.sample import (
+    Sample,
+    audit,
+    draw_fresh,
+    draw_sample,
+    found_by,
+    queries_to_see_misses,
+)
+from kmlsh._recall.steering import MARGIN_Z, misses_shown
+from kmlsh._rows.store import Store
+from kmlsh._tables import search
+from kmlsh._tables.searcher import Queries, Question
+from kmlsh._tables.walker import Links, Walker
+
+_PLAIN = Question(k=10)
+_AVERAGED, _LEAST_QUERIES = (2, 6), 500  # rows in a mean; and means
+_UNUSUAL = 1.25  # times the target's misses
+_SHORTEST, _LONGEST, _STRIDE = 0.86, 2.0, 0.04
+
+
+class Fitted(NamedTuple):
+    links: Links
+    recall: Recall
+    scored: float  # rows, by a query like the plan's
+
+
+class _Call(NamedTuple):
+    question: Question
+    sample: Sample
+    misses: float  # that it is allowed
+    z: float = MARGIN_Z
+
+
+def fitted(links: Links, store: Store, sampler: Sampler, workers: Workers) -> Fitted:
+    """With the least stretch that serves plain queries and averaged ones, which fare worst."""
+    question, workers.stage = sampler.question, "Finding true neighbours"
+    calls = [_Call(question, sampler.steering(), 1 - sampler.recall)]
+    calls += _other_calls(store, sampler, workers)
+    workers.stage, stretch = "Steering", _SHORTEST
+
+    def walker(stretch: float) -> Walker:
+        return Walker(
+            replace(links, stretch=stretch), store.vectors, len(store), None, sampler.exact.allowed
+        )
+
+    def excess(call: _Call, stretch: float) -> float:
+        sample = call.sample
+        shares = found_by(walker(stretch), sample, call.question, workers) / sample.counts
+        return misses_shown(shares, sample.counts, sample.weights, call.z) / call.misses
+
+    for call in calls:
+        if len(call.sample):
+            stretch = _least_stretch(partial(excess, call), stretch)
+    chosen = walker(stretch)
+    measured = audit(chosen, sampler.checking(), question, workers)
+    scored = search.rows_scored(chosen, sampler.typical(), _PLAIN, workers).mean()
+    return Fitted(chosen.links, measured, float(scored))
+
+
+def _least_stretch(excess: Callable[[float], float], start: float) -> float:
+    """At which the excess is 1. Misses fall about exponentially, so a try on each side tells."""
+    low, above = start, excess(start)
+    while above > 1 and low < _LONGEST:
+        stride = max(_STRIDE * min(max(math.log(above), 0.5), 2.0), (low - 1) / 2)
+        if (below := excess(low + stride)) <= 1:
+            share = math.log(above) / math.log(above / below) if below else 1.0
+            return round(low + stride * share, 4)
+        low, above = low + stride, below
+    return low
+
+
+def _other_calls(store: Store, sampler: Sampler, workers: Workers) -> list[_Call]:
+    rng, allowed, exact = sampler.rng, 1 - sampler.recall, sampler.exact
+    size = max(_LEAST_QUERIES, queries_to_see_misses(sampler.recall))
+    calls, how = [], (_PLAIN, size, rng, workers)
+    if sampler.question != _PLAIN or not sampler.asks_stored_rows:
+        calls.append(_Call(_PLAIN, draw_fresh(exact, sampler.stored_rows(size), *how), allowed))
+    for count in _AVERAGED:
+        parts = (store.vectors[rows] for rows in rng.integers(len(store), size=(count, size)))
+        means = Queries(np.asarray(sum(store.codec.metric.points(part) / count for part in parts)))
+        calls.append(_Call(_PLAIN, draw_sample(exact, means, *how), _UNUSUAL * allowed, z=0))
+    return calls

@@ -1,0 +1,471 @@
+// A query's walk over the links, from the entry rows of its nearest cells to true distances.
+//
+// It scores the rows that the nearest unexpanded row links to, and goes on while that row is within
+//
+//     d * (1 + (factor - 1) * sqrt(10 / k)),
+//
+// where d is the k-th length so far, and rows count by their floors. For an easy query the factor is the
+// index's `stretch`, its one fitted number. It rises to what the hardest queries need with two signs:
+// that many rows are hardly farther than the k-th, and that d is long beside the hits' own spans.
+// The longer a walk, the more cells it enters by.
+//
+// A k under 10 walks as 10 does. So does a range query at first; its radius then takes the place of d,
+// and its hits that of k. A walk that has scored too many rows gives way to a scan of all.
+// Nothing depends on the rows' numbers, so an index answers alike once it has been compacted.
+#pragma once
+
+#include <limits>
+
+#include "rows/small_codes.hpp"
+#include "search/key_matrix.hpp"
+#include "search/links.hpp"
+
+namespace kmlsh {
+
+// It never changes, so any number of threads may use it.
+struct Walker {
+    CodedRows stored;  // without codes
+    const Metric& metric;
+    SmallCodec codec;
+    SmallCodes codes;
+    const uint32_t* entries;  // by cell
+    size_t entries_a_cell;
+    LinkLists lists;
+    FingerprintTable<const uint64_t> fingerprints;
+    const uint8_t *alive, *allowed;  // null for all. Walks pass through rows that are alive but not allowed.
+    const int64_t* ids;              // null for the rows' numbers
+    double stretch, hardest;
+    float deviations;
+    size_t most_scored;
+};
+
+struct Hit {
+    double distance;
+    int64_t id;
+    uint32_t row;
+    bool operator<(const Hit& other) const { return distance < other.distance || (distance == other.distance && id < other.id); }
+};
+
+class Walk {
+public:
+    static constexpr uint32_t no_row = UINT32_MAX;
+
+    Walk(const Walker& walker, const Vectors& queries, const volatile uint8_t* cancelled)
+        : walker_(walker), loops_(kernels()), cancelled_(cancelled), room_(room()),
+          comparison_({{}, nullptr, queries}, walker.stored, walker.metric, walker.codec.grid.step, nullptr) {
+        room_.coder.start(walker.codec);
+    }
+
+    ~Walk() {
+        if (room_.floors.size() > 1 << 20) room_ = {};
+    }
+
+    // A stored row that stands in for a query leaves out its `own_row`, and all within a distance that is not negative.
+    void ask(uint32_t query, uint32_t own_row = no_row, double hidden = -1) {
+        query_ = query, own_row_ = own_row, hidden_ = hidden;
+        fingerprint_ = room_.coder.load(comparison_.queries.vector(query));
+        prefetch_line(walker_.fingerprints.entries + walker_.fingerprints.home(fingerprint_));
+        const float* by_cell = room_.coder.route();
+        const bool sharp = !room_.coder.wild && walker_.metric.sums_squares();
+        scoring_ = {room_.coder.query, by_cell, sharp ? 0 : SmallCoder::blurring, walker_.deviations,
+                    hidden < 0 ? -1 : squares_in(key_at(hidden))};
+    }
+
+    // By distance and then id. Fewer only if no more rows are allowed.
+    const std::vector<Hit>& nearest(size_t k) {
+        if (!walk_to_nearest(std::max(k, least_k), walker_.allowed) || kth_ == unbounded) scan(k);
+        std::vector<Hit>& hits = room_.hits;
+        hits.clear();
+        if (k < k_) std::nth_element(room_.best.begin(), room_.best.begin() + k - 1, room_.best.end()), kth_ = room_.best[k - 1];
+        for (int32_t done = closed_lane, limit = kth_; done < limit;) {
+            measure(done, limit, k, std::numeric_limits<double>::infinity());
+            const auto last = hits.begin() + std::min(k, hits.size());
+            if (hits.end() - last > 32) std::nth_element(hits.begin(), last, hits.end()), hits.erase(last, hits.end());
+            std::sort(hits.begin(), hits.end());
+            hits.resize(std::min(k, hits.size()));
+            done = std::exchange(limit, hits.size() < k ? unbounded : key_at(hits.back().distance));
+        }
+        return hits;
+    }
+
+    // In no order.
+    std::vector<Hit>& within(double radius) {
+        const int32_t limit = key_at(radius);
+        if (!walk_to_nearest(least_k, nullptr) || kth_ == unbounded || (widen(bound_around(limit)) && !walk())) scan(0, limit);
+        room_.hits.clear();
+        measure(closed_lane, limit, SIZE_MAX, radius);
+        return room_.hits;
+    }
+
+    // The vertices that a new row could link to: those that its walk expands, and at least `count`.
+    void surroundings(size_t count, std::vector<uint32_t>& rows) {
+        walk_to_nearest(least_k, nullptr);
+        for (size_t i = 0, found = places_between(closed_lane, std::max(floor_of(count), bound_)); i < found; ++i)
+            rows.push_back(seen().rows[room_.places[i]]);
+    }
+
+    // The vertex of which the query is a copy, if there is one.
+    uint32_t vertex_of_copies() {
+        uint32_t found = no_row;
+        walker_.fingerprints.find(fingerprint_, [&](uint32_t row) {
+            if (is_vertex(row) && comparison_.true_distance(query_, row) == 0) found = row;
+        });
+        return found;
+    }
+
+    uint32_t n_hops = 0, n_scored = 0;  // of the last query
+
+private:
+    static constexpr size_t first_cells = 2, hops_a_cell = 8, far_cells = 3, least_k = 10;
+    static constexpr size_t sorted_best = 32;  // more are a heap
+    static constexpr int64_t half_an_octave = 1 << 22;  // of keys
+    static constexpr int32_t unbounded = INT32_MAX - 1, left_out = INT32_MAX;
+
+    // Kept from call to call, since a lone query would spend more on making it than on walking.
+    struct Room {
+        SmallCoder coder;
+        SeenRows seen;
+        std::vector<int32_t> floors, frontier_keys, best;  // the first by seen row
+        std::vector<uint32_t> frontier_rows, places;
+        std::vector<Hit> hits;
+    };
+
+    static Room& room() {
+        static thread_local Room kept;
+        return kept;
+    }
+
+    SeenRows& seen() { return room_.seen; }
+
+    static float squares_in(int32_t key) {
+        float squares;
+        std::memcpy(&squares, &key, sizeof squares);
+        return squares;
+    }
+
+    static int32_t key_of(double squares) {
+        const float rounded = float(std::min(squares, 3e38));
+        int32_t key;
+        std::memcpy(&key, &rounded, sizeof key);
+        return key;
+    }
+
+    int32_t key_at(double distance) const {
+        const double steps = comparison_.steps(distance);
+        return key_of(steps * steps);
+    }
+
+    bool is_vertex(uint32_t row) const {
+        return row < walker_.codes.rows && (!walker_.alive || walker_.alive[row]) && walker_.lists.of(row).is_vertex();
+    }
+
+    bool counts(uint32_t row, const uint8_t* allowed) const { return row != own_row_ && (!allowed || allowed[row]); }
+
+    // A length in the hits' spans, less what is usual.
+    double spans_beyond(int32_t key) const { return std::sqrt(squares_in(key)) * per_span_ - 1.15; }
+    double farness(int32_t key) const { return std::clamp(spans_beyond(key) / 0.2, 0.0, 1.0); }
+
+    int32_t bound_at(int32_t key, double per_k) const {
+        // Hits nearer to the query than to each other are less often linked to each other.
+        const double easy = walker_.stretch + 0.38 * std::clamp(-spans_beyond(key), 0.0, 0.25);
+        const double hard = std::max(walker_.hardest, walker_.stretch + 0.1), hardness = std::min(crowding_ + farness(key), 1.0);
+        const double factor = per_span_ ? easy + hardness * (hard - easy) : walker_.hardest - 0.1;  // until the signs are read
+        const double scaled = 1 + (factor - 1) * per_k;
+        return key_of(squares_in(key) * scaled * scaled);
+    }
+
+    // The hits' spans are read only once the walk would stop, by when their lists are in the cache.
+    // A longer walk would see more of a crowd, so that is counted again only in another place.
+    void read_signs() {
+        per_span_ = 1 / mean_span();
+        if (kth_ > elsewhere_) return;
+        const double crowd = double(places_between(closed_lane, key_of(1.1 * 1.1 * squares_in(kth_)))) / k_;
+        crowding_ = std::clamp((crowd - 2.3) / 7.8, 0.0, 1.0), elsewhere_ = key_of(squares_in(kth_) / (1.1 * 1.1));
+    }
+
+    static double per_k(size_t k) { return std::sqrt(double(least_k) / std::max(k, least_k)); }
+
+    void restart(size_t k, const uint8_t* counted) {
+        seen().restart(walker_.codes.rows);
+        k_ = k, per_k_ = per_k(k), counted_ = counted, scanned_ = false, scored_ = fetched_ = frontier_.size = 0;
+        room_.best.assign(k, unbounded);
+        kth_ = bound_ = scoring_.leading = unbounded;
+        per_span_ = crowding_ = 0, elsewhere_ = unbounded;
+    }
+
+    // False if that took too long.
+    bool walk_to_nearest(size_t k, const uint8_t* counted) {
+        n_hops = n_scored = 0;
+        restart(k, counted);
+        if (own_row_ < walker_.codes.rows && walker_.lists.of(own_row_).next_copy == own_row_) {  // copies would need it
+            see(&own_row_, 1), make_room();
+            room_.floors[0] = left_out, scored_ = seen().size;
+        }
+        walker_.fingerprints.find(fingerprint_, [&](uint32_t row) { if (is_vertex(row)) see(&row, 1); });
+        entered_ = closed_lane, n_cells_ = 0;
+        enter(first_cells, false);
+        while (walk()) {
+            if (kth_ != unbounded) read_signs();
+            if (k_ == k && spans_beyond(kth_) > 2) rank_past_group();
+            if (!widen(bound()) && !enter(first_cells + n_hops / hops_a_cell + size_t(far_cells * farness(kth_)), true)) return true;
+        }
+        return false;
+    }
+
+    // By the nearest `count` cells; a `forced` one has its best entry row expanded. Returns whether any is new.
+    bool enter(size_t count, bool forced) {
+        const int32_t* keys = reinterpret_cast<const int32_t*>(scoring_.by_cell);
+        const size_t n_cells = walker_.codec.centroids.rows;
+        if ((count = std::min(count, n_cells)) <= n_cells_) return false;
+        uint32_t cells[cell_mask + 1 + spare_keys];
+        const int32_t limit = loops_.limit_holding(keys, n_cells, count);
+        n_cells_ = loops_.places_within(keys, n_cells, limit, cells);
+        size_t n_new = 0, first = seen().size;
+        for (size_t i = 0; i < n_cells_; ++i) {
+            if (keys[cells[i]] <= entered_) continue;
+            see(walker_.entries + cells[i] * walker_.entries_a_cell, walker_.entries_a_cell);
+            cells[n_new++] = seen().size;  // where its rows end
+        }
+        if (forced) make_room(), score_up_to(seen().size);
+        for (size_t i = 0; forced && i < n_new; first = cells[i++]) {
+            const size_t best = std::min_element(&room_.floors[first], &room_.floors[cells[i]]) - room_.floors.data();
+            if (best < cells[i] && room_.floors[best] > bound_ && room_.floors[best] != left_out) admit(0, seen().rows[best]);
+        }
+        entered_ = limit;
+        return true;
+    }
+
+    // Never short of the two nearest rows, or a walk could end before it has come near.
+    int32_t bound() const {
+        return kth_ == unbounded ? unbounded : std::max(bound_at(kth_, per_k_), k_ > sorted_best ? 0 : room_.best[1]);
+    }
+
+    // Hits that lie far closer to each other than to the query say little of what else is near. So more are sought.
+    void rank_past_group() {
+        k_ = std::max(places_between(closed_lane, kth_), k_) + 2 * least_k, per_k_ = std::min(per_k_, per_k(3 * least_k));
+        room_.best.assign(k_, unbounded);
+        for (size_t i = 0; i < scored_; ++i)
+            if (counts(seen().rows[i], counted_)) keep_if_best(room_.floors[i]);
+        read_kth();
+    }
+
+    // About the floor of the row with this rank.
+    int32_t floor_of(size_t rank) const {
+        return rank < scored_ ? loops_.limit_holding(room_.floors.data(), scored_, rank) : unbounded;
+    }
+
+    double mean_span() {
+        double total = 0, count = 0;
+        for (size_t i = 0, found = places_between(closed_lane, kth_); i < found; ++i)
+            if (const uint32_t row = seen().rows[room_.places[i]]; counts(row, counted_))
+                total += walker_.lists.of(row).span, ++count;
+        return total > 0 ? total / count : 1e-30;
+    }
+
+    // The widest bound of any radius up to this one, so that a smaller one never finds more. It ends the ranking.
+    int32_t bound_around(int32_t limit) {
+        std::vector<int32_t>& keys = room_.best;
+        keys.clear();
+        for (size_t i = 0, found = places_between(closed_lane, limit); i < found; ++i)
+            if (counts(seen().rows[room_.places[i]], walker_.allowed)) keys.push_back(room_.floors[room_.places[i]]);
+        std::sort(keys.begin(), keys.end());
+        int32_t widest = 0;
+        for (size_t hits = least_k, more = 0; more <= keys.size(); hits = more) {
+            more = hits + hits / 4 + 1;
+            widest = std::max(widest, bound_at(more <= keys.size() ? keys[more - 1] : limit, per_k(hits)));
+        }
+        k_ = scoring_.leading = 0;
+        return widest;
+    }
+
+    // Returns whether that is wider.
+    bool widen(int32_t bound) {
+        if (bound <= bound_) return false;
+        for (size_t i = 0, found = places_between(bound_, bound); i < found; ++i)
+            admit(room_.floors[room_.places[i]], seen().rows[room_.places[i]]);
+        bound_ = bound;
+        return true;
+    }
+
+    // Until no unexpanded row is within the bound. The codes of one turn's rows arrive while the last turn's are scored.
+    bool walk() {
+        for (size_t end = seen().size; ; end = seen().size) {
+            stop_if(cancelled_);
+            make_room();
+            const size_t count = take_nearest();
+            if (!count && scored_ == end) return true;
+            for (size_t i = 0; i < count; ++i) {
+                if (i + 4 < count) walker_.lists.prefetch(room_.places[i + 4]);
+                see(walker_.lists.of(room_.places[i]).links, most_links);
+            }
+            n_hops += count;
+            if (seen().size > walker_.most_scored) return false;
+            score_up_to(end);
+        }
+    }
+
+    // A long walk takes ever more rows at a turn, so that finding them costs no more than expanding them.
+    size_t take_nearest() {
+        int32_t limit = bound_;
+        if (const size_t more = n_hops / 2; k_ && more < frontier_.size) {
+            const int64_t least = loops_.links.least_key(frontier_), width = std::clamp<int64_t>(bound_ - least, 0, half_an_octave);
+            limit = int32_t(std::min<int64_t>(least + width * more / frontier_.size, bound_));
+        }
+        return loops_.links.take(frontier_, limit, bound_, room_.places.data());
+    }
+
+    void see(const uint32_t* rows, size_t count) {
+        const size_t first = seen().size;
+        require_rows(rows, count, walker_.codes.rows);
+        seen().make_room(count), seen().see(rows, count);
+        if (walker_.alive) seen().keep_marked(first, walker_.alive);
+    }
+
+    void make_room() {
+        if (const size_t size = seen().rows.size(); room_.floors.size() < size) {
+            room_.floors.resize(size), room_.frontier_keys.resize(size), room_.frontier_rows.resize(size);
+            room_.places.resize(std::max(size, room_.places.size()));
+        }
+        frontier_.keys = room_.frontier_keys.data(), frontier_.rows = room_.frontier_rows.data();
+    }
+
+    void prefetch_codes(size_t end) {
+        const size_t stride = walker_.codes.stride();
+        for (end = std::min(end, seen().size); fetched_ < end; ++fetched_) {
+            const uint8_t* code = walker_.codes.data + seen().rows[fetched_] * stride;
+            for (size_t byte = 0; byte < stride; byte += 64) prefetch_line(code + byte);
+        }
+    }
+
+    void score_up_to(size_t end) {
+        int32_t keys[scored_at_once + spare_keys];
+        uint32_t places[scored_at_once + spare_keys];
+        prefetch_codes(std::min(scored_ + scored_at_once, end) + scored_at_once);
+        for (size_t count; (count = std::min(end - scored_, scored_at_once)); scored_ += count, n_scored += count) {
+            prefetch_codes(scored_ + count + scored_at_once);
+            const uint32_t* rows = &seen().rows[scored_];
+            const size_t admitted = frontier_.size;
+            KeyedRows leaders{keys, places, 0};
+            scoring_.bound = k_ ? std::max(bound_, kth_) : bound_;
+            loops_.links.score(scoring_, walker_.codes, rows, count, &room_.floors[scored_], frontier_, leaders);
+            for (size_t i = admitted; i < frontier_.size; ++i) walker_.lists.prefetch(frontier_.rows[i]);
+            if (leaders.size) rank(leaders, rows);
+        }
+    }
+
+    void rank(const KeyedRows& leaders, const uint32_t* rows) {
+        for (size_t i = 0; i < leaders.size; ++i)
+            if (leaders.keys[i] == blurred_key) walker_.stored.prefetch(rows[leaders.rows[i]]);
+        for (size_t i = 0; i < leaders.size; ++i) {
+            const uint32_t row = rows[leaders.rows[i]];
+            const int32_t key = leaders.keys[i] == blurred_key ? sharpened(scored_ + leaders.rows[i]) : leaders.keys[i];
+            if (k_ && counts(row, counted_)) keep_if_best(key);
+        }
+        if (!k_) return;
+        read_kth();
+        bound_ = std::min(bound_, bound());
+    }
+
+    void read_kth() { scoring_.leading = kth_ = k_ > sorted_best ? room_.best[0] : room_.best.back(); }
+
+    // Its floor lies as far under its key as that of a usual code, so that walks go alike with and without codes.
+    int32_t sharpened(size_t place) {
+        const uint32_t row = seen().rows[place];
+        const double distance = comparison_.true_distance(query_, row);
+        if (distance <= hidden_) return room_.floors[place] = left_out;
+        const int32_t key = key_at(distance), floor = room_.floors[place] = key_of(0.94 * squares_in(key));
+        if (floor <= scoring_.bound) admit(floor, row);
+        return key;
+    }
+
+    void admit(int32_t floor, uint32_t row) {
+        frontier_.keys[frontier_.size] = floor, frontier_.rows[frontier_.size++] = row;
+        walker_.lists.prefetch(row);
+    }
+
+    void keep_if_best(int32_t key) {
+        std::vector<int32_t>& best = room_.best;
+        if (best.size() <= sorted_best) {
+            for (int32_t& held : best) {
+                const int32_t lower = std::min(held, key);
+                key = std::max(held, key), held = lower;
+            }
+        } else if (key < best[0]) {
+            std::pop_heap(best.begin(), best.end());
+            best.back() = key;
+            std::push_heap(best.begin(), best.end());
+        }
+    }
+
+    // Scores every row that counts, and trusts the codes no further than is sure. With a k of 0, the `limit` is a radius's.
+    void scan(size_t k, int32_t limit = unbounded) {
+        restart(k, walker_.allowed);
+        if (!k) bound_ = limit, scoring_.leading = 0;
+        scanned_ = true;
+        for (uint32_t row = 0; row < walker_.codes.rows; ++row)
+            if (counts(row, walker_.allowed)) seen().make_room(1), seen().see(&row, 1);
+        make_room();
+        const float usual = std::exchange(scoring_.deviations, sure_deviations);
+        for (; scored_ < seen().size; frontier_.size = 0) {
+            stop_if(cancelled_);
+            score_up_to(std::min(scored_ + 4096, seen().size));
+        }
+        scoring_.deviations = usual;
+    }
+
+    size_t places_between(int32_t above, int32_t limit) {
+        uint32_t* places = room_.places.data();
+        const size_t found = loops_.places_within(room_.floors.data(), scored_, limit, places);
+        size_t kept = above == closed_lane ? found : 0;
+        for (size_t i = kept; i < found; ++i) kept += room_.floors[places[kept] = places[i]] > above;
+        return kept;
+    }
+
+    // Adds to the hits the rows with floors in this range, each with up to `most` of its copies.
+    void measure(int32_t above, int32_t limit, size_t most, double radius) {
+        constexpr size_t ahead = 8;
+        const size_t count = places_between(above, limit);
+        const auto row_at = [&](size_t i) { return seen().rows[room_.places[i]]; };
+        for (size_t i = 0, fetched = 0; i < count; ++i) {
+            for (; fetched < std::min(i + ahead, count); ++fetched) {
+                if (counts(row_at(fetched), walker_.allowed)) walker_.stored.prefetch(row_at(fetched));
+                if (walker_.ids) prefetch_line(walker_.ids + row_at(fetched));
+            }
+            std::optional<double> distance;
+            for (size_t row = row_at(i), left = walker_.codes.rows, taken = 0; left--;) {
+                if (counts(row, walker_.allowed)) {
+                    if (!distance) distance = comparison_.true_distance(query_, row);
+                    if (*distance > radius || *distance <= hidden_) break;
+                    room_.hits.push_back({*distance, walker_.ids ? walker_.ids[row] : int64_t(row), uint32_t(row)});
+                    if (++taken == most) break;
+                }
+                const uint32_t next = scanned_ ? row : walker_.lists.of(row).next_copy;
+                if (next == row) break;
+                require_rows(&next, 1, walker_.codes.rows), row = next;
+            }
+        }
+    }
+
+    const Walker& walker_;
+    const Kernels& loops_;
+    const volatile uint8_t* const cancelled_;
+    Room& room_;
+    Comparison comparison_;
+
+    uint32_t query_, own_row_;
+    size_t n_cells_;   // entered so far,
+    int32_t entered_;  // and the key up to which they are
+    double hidden_;
+    uint64_t fingerprint_;
+    Scoring scoring_;
+
+    size_t k_;  // 0 once the bound is fixed
+    double per_k_, per_span_, crowding_;
+    const uint8_t* counted_;
+    KeyedRows frontier_;
+    size_t scored_, fetched_;  // of the seen rows
+    int32_t kth_, bound_, elsewhere_;
+    bool scanned_;
+};
+
+}  // namespace kmlsh
