@@ -6,7 +6,7 @@ import pytest
 import kmlsh
 from kmlsh._base.workers import Workers
 from kmlsh._joins import planned, radius
-from kmlsh._rows.groups import centred_on_a_clump, group_labels
+from kmlsh._rows.groups import centred_on_a_clump, find_clumps
 from kmlsh._rows.store import Store
 from support import brute, plans
 
@@ -22,15 +22,12 @@ def clumped(count, seed, widest=1e-5):
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 @pytest.mark.parametrize("narrow", [False, True])
-def test_labels_gather_copies_and_clumps_and_nothing_else(metric, narrow):
-    X, expected = clumped(4_000, 0), np.arange(4_000)
-    X[[7, 3_001]] = X[2]
-    expected[::5], expected[[7, 3_001]] = 0, 2
+def test_a_clump_is_found_and_nothing_else(metric, narrow):
+    X = clumped(4_000, 0)
     with Workers(1) as workers:
-        labels = group_labels(Store.of(X, metric, workers, narrow=narrow), workers)
-        clean = group_labels(Store.of(X[1::5], metric, workers, narrow=narrow), workers)
-    assert np.array_equal(labels, expected)
-    assert np.array_equal(clean, np.arange(800))
+        (clump,) = find_clumps(Store.of(X, metric, workers, narrow=narrow), workers)
+        assert not find_clumps(Store.of(X[1::5], metric, workers, narrow=narrow), workers)
+    assert np.array_equal(clump.core, np.arange(0, 4_000, 5))
 
 
 def test_a_small_radius_takes_the_grid_of_a_clump():

@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 
 import kmlsh
 from kmlsh._base.workers import Workers
+from kmlsh._rows.projection import _share_of_codes_within
 from kmlsh._rows.store import Store
 
 RADII = {"euclidean": 1.5, "cosine": 0.002}
@@ -48,3 +49,13 @@ def test_an_exact_join_on_short_codes_finds_every_pair(vectors, metric):
 def test_a_wide_radius_keeps_the_full_codes(vectors):
     with Workers(1) as workers:
         assert Store.of(vectors[9:], "euclidean", workers, 30.0).codec.width == vectors.shape[1]
+
+
+@pytest.mark.parametrize("narrow", [False, True])
+def test_the_share_of_near_codes_is_counted_exactly(narrow, kernel):
+    X = np.random.default_rng(0).normal(size=(300, 150))
+    with Workers(1) as workers:
+        codes = Store.of(X, "euclidean", workers, narrow=narrow).codes
+    lengths = cdist(codes.values[::2], codes.values[1::2])
+    steps = np.median(lengths) + 1e-6
+    assert _share_of_codes_within(codes, steps) == np.mean(lengths <= steps)

@@ -274,7 +274,6 @@ class Index:
                 radius,
                 workers,
                 name=with_ids,
-                bytes_each=16,
                 instead=instead,
                 min_votes=min_votes,
             )

@@ -10,7 +10,7 @@ from kmlsh._base.arrays import Matrix
 from kmlsh._base.workers import Workers
 from kmlsh._joins.cells import CellPairs, split_tables
 from kmlsh._recall.estimate import estimate
-from kmlsh._recall.sample import Sample, moved_towards, queries_to_see_misses
+from kmlsh._recall.sample import Sample, planted, queries_to_see_misses
 from kmlsh._recall.steering import misses_shown
 from kmlsh._rows.store import Store, encode_store
 from kmlsh._rows.vectors import Vectors
@@ -86,10 +86,11 @@ def by_planted_rows(
     The tables hold those copies too, after the stored rows.
     """
     count = min(2 * queries_to_see_misses(recall) + 300, len(store))
-    rows, others = (rng.choice(len(store), count, replace=False) for _ in range(2))
-    planted = moved_towards(store, radius, rows, others)
-    both = encode_store(Vectors(store.vectors.given, planted), store.codec, workers)
-    known = _pairs(store, radius, rows, len(store) + np.arange(count), np.ones(count))
+    moved = planted(store, radius, count, rng)
+    both = encode_store(Vectors(store.vectors.given, moved.queries.vectors()), store.codec, workers)
+    known = _pairs(
+        store, radius, moved.neighbours[:, 0], len(store) + np.arange(count), np.ones(count)
+    )
     return split_tables(both, 0, radius, seed, workers), Judge(known)
 
 
@@ -102,6 +103,6 @@ def without_planted_rows(table: CellLists, n_rows: int) -> CellLists:
     assert table.members is not None
     if len(table.members) == n_rows:
         return table
-    planted = np.flatnonzero(table.members >= n_rows)
-    offsets = table.offsets - np.searchsorted(planted, table.offsets)
-    return CellLists(offsets, np.delete(table.members, planted))
+    places = np.flatnonzero(table.members >= n_rows)
+    offsets = table.offsets - np.searchsorted(places, table.offsets)
+    return CellLists(offsets, np.delete(table.members, places))

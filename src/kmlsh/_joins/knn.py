@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kmlsh._base.arrays import Doubles, Longs, Matrix
+from kmlsh._base.arrays import Matrix
 from kmlsh._base.checks import check_k
 from kmlsh._base.limits import check_result_size
 from kmlsh._base.workers import Workers
@@ -50,21 +50,11 @@ def nearest_graph(
     else:
         distances, ids, measured = np.empty((1, 0)), np.empty((1, 0), np.int64), EXACT
     if distinct.has_copies and queries is None:
-        distances, ids = among_copies(distinct, distances, ids, k)
+        distances, ids = distinct.expand_own(distances, ids, k + 1)
+        distances, ids = distances[distinct.groups], ids[distinct.groups]
+        others = ids != np.arange(len(ids))[:, None]
+        others[others.all(axis=1), -1] = False
+        distances, ids = distances[others].reshape(-1, k), ids[others].reshape(-1, k)
     elif distinct.has_copies:
         distances, ids = distinct.expand(distances, ids, k)
     return Graph(distances, ids, measured, len(vectors))
-
-
-def among_copies(
-    distinct: Distinct, distances: Doubles, groups: Longs, k: int
-) -> tuple[Doubles, Longs]:
-    """Every row's k nearest other rows, from each group's nearest other groups."""
-    own = np.arange(len(groups))[:, None]
-    distances, ids = distinct.expand(
-        np.hstack([np.zeros(own.shape), distances]), np.hstack([own, groups]), k + 1
-    )
-    distances, ids = distances[distinct.groups], ids[distinct.groups]
-    others = ids != np.arange(len(ids))[:, None]
-    others[others.all(axis=1), -1] = False
-    return distances[others].reshape(-1, k), ids[others].reshape(-1, k)

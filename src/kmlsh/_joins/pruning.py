@@ -151,7 +151,7 @@ class _Matches(NamedTuple):
             np.minimum.at(self.rows, left[best], right[best])
 
 
-def _parts(labels: Longs | None, count: int) -> Iterator[tuple[Any, CellLists | None]]:
+def _parts(labels: Longs | None) -> Iterator[tuple[Any, CellLists | None]]:
     """The rows of each large label; then those of all small ones, with a cell for each label."""
     if labels is None:
         yield slice(None), None
@@ -164,12 +164,6 @@ def _parts(labels: Longs | None, count: int) -> Iterator[tuple[Any, CellLists | 
         yield rows, CellLists(*_native.group_rows(labels[rows].astype(np.uint32), len(sizes)))
 
 
-def _exact_within(
-    cells: CellLists, vectors: Matrix, radius: float, metric: str, workers: Workers
-) -> CellPairs:
-    return CellPairs.of(Store.of(vectors, metric, workers), radius, [cells])
-
-
 def _among_themselves(
     vectors: Matrix,
     ranks: Longs,
@@ -180,7 +174,7 @@ def _among_themselves(
 ) -> list[Pruned]:
     everyone, recalls = np.arange(len(vectors)), []
     results = [_Matches(everyone.copy(), np.zeros(len(vectors))) for _ in radii]
-    for part, cells in _parts(labels, len(vectors)):
+    for part, cells in _parts(labels):
         rows = everyone[part]
         distinct = Distinct.of(vectors[part]) if cells is None else None
         groups = np.arange(len(rows), dtype=np.uint32) if distinct is None else distinct.groups
@@ -190,7 +184,7 @@ def _among_themselves(
         if distinct is not None:
             matches, measured = _choose(distinct.vectors, ranks[best], radii, goal, workers)
         elif cells is not None:
-            join = _exact_within(cells, vectors[part], max(radii), goal.metric, workers)
+            join = CellPairs.of(Store.of(vectors[part], goal.metric, workers), max(radii), [cells])
             matches, measured = list(_matches_by_radius(join, ranks[best], radii, workers)), EXACT
         for result, found in zip(results, matches, strict=True):
             result.rows[rows], result.distances[rows] = (
@@ -310,7 +304,7 @@ def _against(
     """`labels` are those of the asking rows, and then of the stored ones."""
     everyone, count, recalls = np.arange(len(asking) + len(stored)), len(asking), []
     result = _Matches.none(count)
-    for part, cells in _parts(labels, len(everyone)):
+    for part, cells in _parts(labels):
         rows = everyone[part]
         ours, theirs = rows[rows < count], rows[rows >= count] - count
         if not len(ours) or not len(theirs):
@@ -322,7 +316,7 @@ def _against(
             pairs, measured, groups = join.pairs(workers), join.recall, left.groups
             targets = theirs[np.unique(right.groups, return_index=True)[1]]
         else:
-            both = _exact_within(cells, np.vstack([X, Y]), radius, goal.metric, workers)
+            both = CellPairs.of(Store.of(np.vstack([X, Y]), goal.metric, workers), radius, [cells])
             pairs, measured = both.pairs(workers, rows < count, rows >= count), EXACT
             groups, targets = np.arange(len(ours), dtype=np.uint32), rows - count
         found = _Matches.none(len(ours))

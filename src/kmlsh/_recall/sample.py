@@ -169,21 +169,16 @@ def _copies_end(distances: Doubles, question: Question, store: Store) -> Doubles
     return np.where(counts > 0, distances[each, counts - 1], 0)
 
 
-def moved_towards(store: Store, radius: float, rows: Matrix, others: Matrix) -> Doubles:
-    """Copies of the rows, each moved by the radius towards another, which is worse than noise."""
-    metric = store.codec.metric
-    points, goals = metric.points(store.vectors[rows]), metric.points(store.vectors[others])
-    return points + min(float(metric.length_at(radius)), 1e150) * metric.directions(goals - points)
-
-
 def planted(store: Store, radius: float, count: int, rng: np.random.Generator) -> Sample:
-    """Queries that have a neighbour, where few do: stored rows, moved by the radius."""
-    (rows, others), ones = (
-        rng.integers(len(store), size=(2, count), dtype=np.uint32),
-        np.ones(count),
-    )
-    queries = Queries(moved_towards(store, radius, rows, others))
-    return Sample(queries, ones, ones, ones * radius, rows[:, None])
+    """Queries that have a neighbour, where few do.
+
+    Each is a stored row, moved by the radius towards another, which is worse than noise.
+    """
+    rows, others = rng.integers(len(store), size=(2, count), dtype=np.uint32)
+    metric, ones = store.codec.metric, np.ones(count)
+    points, goals = metric.points(store.vectors[rows]), metric.points(store.vectors[others])
+    moved = points + min(float(metric.length_at(radius)), 1e150) * metric.directions(goals - points)
+    return Sample(Queries(moved), ones, ones, ones * radius, rows[:, None])
 
 
 def _draw(

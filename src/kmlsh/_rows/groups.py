@@ -24,14 +24,6 @@ _MOST_SAMPLED, _USUAL_COMPANY, _LEAST_COMPANY = 1_024, 16, 4
 _MOST_TRIED = 32  # centres; each costs a pass over the codes
 
 
-def group_labels(store: Store, workers: Workers) -> Numbers:
-    """For each row, the lowest row of its group: its exact copies, or the core of its clump."""
-    labels = _native.first_copies(store.vectors[:])
-    for clump in find_clumps(store, workers):
-        labels[np.isin(labels, labels[clump.core])] = labels[clump.core].min()
-    return labels
-
-
 @dataclass(frozen=True)
 class Distinct:
     """Row r of the data equals vectors[groups[r]]. Groups are in the order of their first rows."""
@@ -58,6 +50,11 @@ class Distinct:
     @property
     def has_copies(self) -> bool:
         return len(self.vectors) < len(self.groups)
+
+    def expand_own(self, distances: Doubles, others: Longs, k: int) -> tuple[Doubles, Longs]:
+        """`expand` for lists of each group's nearest other groups; its own rows come first."""
+        own = np.arange(len(others))[:, None]
+        return self.expand(np.hstack([0.0 * own, distances]), np.hstack([own, others]), k)
 
     def expand(self, distances: Doubles, groups: Longs, k: int) -> tuple[Doubles, Longs]:
         """The k nearest rows, from lists of nearest groups that hold at least k rows each."""

@@ -136,13 +136,12 @@ def collect_within(
     workers: Workers,
     *,
     name: Callable[[BatchHits], Triples],
-    bytes_each: int,
     instead: str,
     min_votes: int = 1,
 ) -> Triples:
     """All hits as `sorted_rows`, with `name` giving them the caller's numbers.
 
-    `instead` tells the caller what to do if they take too much memory at `bytes_each`.
+    `instead` tells the caller what to do if they take too much memory.
     """
 
     def sampled_counts(picks: Longs) -> Matrix:
@@ -152,7 +151,7 @@ def collect_within(
         return np.concatenate(list(parts))
 
     parts = pairs_within(searcher, queries, radius, workers, min_votes=min_votes, then=name)
-    watched = within_limit(parts, len(queries), sampled_counts, bytes_each, instead)
+    watched = within_limit(parts, len(queries), sampled_counts, 16, instead)
     return sorted_rows(watched, len(queries), workers)
 
 

@@ -30,23 +30,16 @@ def natural_depth(n_cells: int) -> int:
     return max(1, int(np.ceil(np.log(n_cells) / np.log(FAN_OUT) - 0.2)))
 
 
-def draw(codes: Codes, count: int, rng: np.random.Generator, among: Longs | None = None) -> Codes:
-    """Up to `count` different rows, in random order; only of the rows `among`, if that is given."""
-    if among is not None:
-        return codes[rng.choice(among, min(count, len(among)), replace=False)]
+def draw(codes: Codes, count: int, rng: np.random.Generator) -> Codes:
+    """Up to `count` different rows, in random order."""
     return codes[rng.choice(len(codes), min(count, len(codes)), replace=False)]
 
 
 def train_tree(
-    codes: Codes,
-    n_cells: int,
-    depth: int,
-    rng: np.random.Generator,
-    workers: Workers,
-    among: Longs | None = None,
+    codes: Codes, n_cells: int, depth: int, rng: np.random.Generator, workers: Workers
 ) -> Tree:
     """k-means level by level, with all nodes of a level trained in the same pass of the tile."""
-    pool = draw(codes, max(4096, _TREE_SAMPLES * n_cells), rng, among)
+    pool = draw(codes, max(4096, _TREE_SAMPLES * n_cells), rng)
     levels: list[Level] = []
     parents = pool[:1]
     for number in range(1, depth + 1):
@@ -74,16 +67,11 @@ def lloyd_step(
 
 
 def train_table(
-    store: Store,
-    n_cells: int,
-    effort: Effort,
-    rng: np.random.Generator,
-    workers: Workers,
-    among: Longs | None = None,
+    store: Store, n_cells: int, effort: Effort, rng: np.random.Generator, workers: Workers
 ) -> Tree:
     """Plain k-means that starts from a tree's leaves, which spares it most of its steps."""
-    tree = train_tree(store.codes, n_cells, natural_depth(n_cells), rng, workers, among)
-    sample = draw(store.codes, effort.samples * tree.n_cells, rng, among)
+    tree = train_tree(store.codes, n_cells, natural_depth(n_cells), rng, workers)
+    sample = draw(store.codes, effort.samples * tree.n_cells, rng)
     level = Level.flat(_on_sphere(tree.leaves, store.codec))
     for _ in range(effort.steps):
         level = Level.flat(_on_sphere(lloyd_step(level, sample, workers).centroids, store.codec))

@@ -104,10 +104,7 @@ def score_rows(distinct: Distinct, k: int, settings: Settings) -> Scores:
 def _scores(distinct: Distinct, distances: Doubles, groups: Longs, k: int, top: int) -> Scores:
     """From each distinct row's nearest other distinct rows."""
     if distinct.has_copies:
-        own = np.arange(len(groups))[:, None]
-        distances, rows = distinct.expand(
-            np.hstack([np.zeros(own.shape), distances]), np.hstack([own, groups]), k + 1
-        )
+        distances, rows = distinct.expand_own(distances, groups, k + 1)
         distances, groups = distances[:, 1:], distinct.groups[rows[:, 1:]].astype(np.int64)
     model = Densities.of(distances, groups)
     factors = model.densities[groups].mean(axis=1) / model.densities
