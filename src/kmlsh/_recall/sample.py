@@ -121,8 +121,8 @@ def draw_among_crowds(
     That serves `Sample.expected`. It cannot serve `Sample.measured`, which needs true counts.
     """
     queries, weights = _draw(exact, pool, Question(radius), size, rng, workers)
-    few = (rng.random(len(exact.store), np.float32) < _CROWD_SHARE).view(np.uint8)
-    seen, neighbours = sample_within(replace(exact, allowed=few), queries, radius, rng, workers)
+    few = np.flatnonzero(rng.random(len(exact.store), np.float32) < _CROWD_SHARE)
+    seen, neighbours = sample_within(exact.among(few), queries, radius, rng, workers)
     counts, rest = seen / _CROWD_SHARE, np.flatnonzero(seen < 2 * _KEPT)
     counts[rest], neighbours[rest] = sample_within(exact, queries[rest], radius, rng, workers)
     return Sample.of_within(queries, weights, counts, radius, neighbours)
@@ -193,11 +193,7 @@ def _draw(
     if question.radius is None or len(pool) <= size:
         return pool[:size].detached(), np.ones(min(size, len(pool)))
     n_rows = len(exact.store)
-    some_rows = np.zeros(n_rows, np.uint8)
-    some_rows[rng.integers(n_rows, size=int(n_rows * _POOL_SHARE) + 1)] = 1
-    if exact.allowed is not None:
-        some_rows &= exact.allowed
-    among = replace(exact, allowed=some_rows)
+    among = exact.among(np.unique(rng.integers(n_rows, size=int(n_rows * _POOL_SHARE) + 1)))
     crowding = count_within(among, pool, question.radius, workers, _MOST_COUNTED)
     crowding = np.minimum(crowding, _MOST_COUNTED)
     drawn, weights = draw_by_crowding(crowding, size, rng)

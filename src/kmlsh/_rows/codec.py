@@ -53,15 +53,11 @@ def take(matrix: Matrix, rows: slice | Matrix) -> Matrix:
 
 @dataclass(frozen=True)
 class Encoded:
-    """Rows with their codes, the rounding error of each in steps, and which were clipped."""
+    """Rows' codes, the rounding error of each in steps, and which were clipped."""
 
-    vectors: Matrix
     codes: Codes
     errors: Doubles
     clipped: Flags
-
-    def __len__(self) -> int:
-        return len(self.vectors)
 
 
 def rounding_of(encoded: Encoded) -> float:
@@ -124,7 +120,7 @@ class Codec:
         encode = _native.encode_bytes if self.as_bytes else _native.encode_floats
         form = self.metric.unit_length, self.lattice, self.narrow, self.rotated
         encode(vectors, self.centre, self.step, *form, codes, errors, clipped)
-        return Encoded(vectors, Codes.of(codes, self.narrow), errors, clipped)
+        return Encoded(Codes.of(codes, self.narrow), errors, clipped)
 
     def distance(self, steps: float) -> float:
         """The inverse of `steps`."""

@@ -52,7 +52,7 @@ class ProjectedCodec(Codec):
         short = self.shorten(full.codes, into)
         errors = short.errors + full.errors * (self.full.step / self.step)
         no_upper_bounds = np.ones(len(vectors), np.uint8)
-        return Encoded(vectors, short.codes, errors, no_upper_bounds)
+        return Encoded(short.codes, errors, no_upper_bounds)
 
     def shorten(self, codes: Codes, into: Matrix | None = None) -> Encoded:
         return self.short.encode(_products(codes, self.basis), into)

@@ -89,11 +89,11 @@ class Store:
 
     def encoded(self, rows: slice | Matrix) -> Encoded:
         """Stored rows as queries. Byte codes are reused, with the worst rounding error of any."""
-        vectors = self.vectors[rows]
         if not self.codec.as_bytes:
-            return self.codec.encode(vectors)
-        clipped = np.zeros(len(vectors), np.uint8) if self.clipped is None else self.clipped[rows]
-        return Encoded(vectors, self.codes[rows], np.full(len(vectors), self.rounding), clipped)
+            return self.codec.encode(self.vectors[rows])
+        codes = self.codes[rows]
+        clipped = np.zeros(len(codes), np.uint8) if self.clipped is None else self.clipped[rows]
+        return Encoded(codes, np.full(len(codes), self.rounding), clipped)
 
 
 def copy_codes(codes: Codes, rows: Matrix, workers: Workers) -> Codes:

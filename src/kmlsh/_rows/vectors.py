@@ -40,7 +40,7 @@ class Vectors:
     def __getitem__(self, rows: slice | Matrix) -> Matrix:
         if self.places is None and self.added is None:
             return take(self.given, rows)
-        places = self._places_of(rows)
+        places = self.places_of(rows)
         if self.added is None:
             return take(self.given, places)
         values = np.empty((len(places), self.shape[1]), self.dtype)
@@ -52,7 +52,7 @@ class Vectors:
     def take(self, rows: Matrix, workers: Workers) -> "Vectors":
         """These rows in this order, holding on to no other vectors of its own."""
         if self.borrowed:
-            places, added = self._places_of(rows), self.added
+            places, added = self.places_of(rows), self.added
             if added is not None:
                 later = places >= len(self.given)
                 added = take(added, places[later] - len(self.given))
@@ -66,7 +66,7 @@ class Vectors:
         workers.map(copy, blocks(len(rows), 8 * self.shape[1]), brief=True)
         return Vectors(values)
 
-    def _places_of(self, rows: slice | Matrix) -> Numbers:
+    def places_of(self, rows: slice | Matrix) -> Numbers:
         if self.places is not None:
             return np.array(self.places[rows])
         numbers = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows

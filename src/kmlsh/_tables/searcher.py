@@ -10,7 +10,7 @@ from kmlsh._base.arrays import Doubles, Flags, Longs, Matrix, Numbers, lazy
 from kmlsh._rows.codec import Encoded, take
 from kmlsh._rows.store import Store
 from kmlsh._rows.vectors import Vectors
-from kmlsh._tables.table import Table
+from kmlsh._tables.table import CellLists, Table
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,16 @@ class Queries:
             return store.encoded(self._rows())
         return store.codec.encode(self.vectors())
 
+    def native(self, store: Store) -> tuple[_native.CodedRows, Doubles]:
+        """With their rounding errors. Stored vectors are not copied, since few of them are read."""
+        if self.source is store.vectors:
+            encoded, given, added = self.encoded(store), store.vectors.given, store.vectors.added
+            places = store.vectors.places_of(self._rows())
+        else:
+            encoded, added, places = store.codec.encode(given := self.vectors()), None, None
+        rows = _native.CodedRows(encoded.codes.native, encoded.clipped, given, added, places)
+        return rows, encoded.errors
+
     def vectors(self) -> Matrix:
         source = self.source
         return source[self._rows()] if isinstance(source, Vectors) else take(source, self._rows())
@@ -107,6 +117,11 @@ class Searcher:
     ) -> "Searcher":
         return cls(store, [Table.single_cell(store)], Probing(), allowed, ids)
 
+    def among(self, rows: Matrix) -> "Searcher":
+        """Brute force over a few ascending rows, which `allowed` would pick out of all again."""
+        cell = CellLists(np.array([0, len(rows)]), rows.astype(np.uint32))
+        return replace(self, tables=[replace(Table.single_cell(self.store), listed=cell)])
+
     def __len__(self) -> int:
         return len(self.store)
 
@@ -121,11 +136,9 @@ class Searcher:
         return sum(table.tree.n_cells for table in self.tables)
 
     def batch(self, queries: Queries, cancelled: Flags) -> _native.Batch:
-        encoded = queries.encoded(self.store)
         return _native.Batch(
             self.native,
-            _native.CodedRows(encoded.codes.native, encoded.clipped, encoded.vectors),
-            encoded.errors,
+            *queries.native(self.store),
             queries.own_rows,
             queries.hidden,
             queries.homes,

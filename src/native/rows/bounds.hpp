@@ -83,7 +83,8 @@ public:
     Comparison(const CodedRows& queries, const CodedRows& stored, const Metric& metric, double step, const double* slack)
         : queries(queries), stored(stored), scale(metric.tile_for(stored.codes), stored.codes.width),
           slack(slack), kernels_(kernels()), metric_(metric), step_(step), values_(queries.given.dim),
-          from_bytes_(metric.is_root_of_squares() && queries.given.scalar == Scalar::u8) {}
+          from_bytes_(metric.is_root_of_squares() && queries.given.scalar == Scalar::u8 &&
+                      (!queries.added.rows || queries.added.scalar == Scalar::u8)) {}
 
     double steps(double distance) const { return metric_.length_at(distance) / step_; }
 
