@@ -182,6 +182,13 @@ def test_chains_hold_each_rows_copies_in_order(values):
         assert nexts[row] == (values.index(value, row + 1) if value in values[row + 1 :] else row)
 
 
+def test_a_large_batch_keeps_its_ids_and_names():
+    index, ids = copy.copy(built()), np.arange(400)[::-1] + 9_000
+    assert np.array_equal(index.add(Q, ids=ids, names=map(str, ids)), ids)
+    assert np.array_equal(index.knn_search(Q, 1).ids[:, 0], ids)
+    assert index.names(ids) == [*map(str, ids)]
+
+
 def test_removed_entry_rows_are_replaced():
     index = copy.copy(built())
     doomed = np.unique(index._snapshot.ids[index._snapshot.links.entries])

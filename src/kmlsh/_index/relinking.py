@@ -34,8 +34,8 @@ from kmlsh._tables.walker import (
     fingerprint_table,
 )
 
-_CANDIDATES = 48  # of a new row, at the least
-_RETURNED_LINKS = 20  # of its links; the rows at the ends of the rest would seldom choose it
+_CANDIDATES = 40  # of a new row, at the least
+_RETURNED_LINKS = 16  # of its links; the rows at the ends of the rest would seldom choose it
 _ROOM_SHARE = 1 / 4  # of the rows; once so many lists have been replaced, all are written anew
 _NO_ROW = np.iinfo(np.uint32).max
 _MENDED_AT_ONCE = 1 << 16

@@ -30,6 +30,7 @@ _RECENT_SHARE, _LEAST_RECENT = 1 / 8, 3  # of the listed rows; past it, recent r
 _REPLANNED_SHARE = 1 / 2  # of the planned rows, added or removed
 _RELINKED_SHARE = 1 / 4  # of the rows; for so many at once, new links cost less than mending
 _REMOVED_SHARE = 1 / 5  # of the stored rows; past it, removed rows are dropped
+_SORTED_FROM = 256  # added rows; by cell, so that their walks find rows in the cache
 _LARGEST_ID = 2**63 - 1
 
 
@@ -70,7 +71,11 @@ class Updater:
         new_ids = self._new_ids(old, ids, count)
         if not count:
             return old, new_ids
-        added = encode_store(Vectors(vectors), old.store.codec, workers)
+        added, stored_ids = encode_store(Vectors(vectors), old.store.codec, workers), new_ids
+        if old.links is not None and count > _SORTED_FROM:
+            order = np.argsort(old.tables[0].tree.route_all(added.codes, workers), kind="stable")
+            added, stored_ids = added.take(order, workers), new_ids[order]
+            vectors, names = added.vectors.given, None if names is None else names.take(order)
         store = self._extend_store(old.store, added)
         tables = tuple(
             self._extend_table(f"table {number}", table, added.codes, workers)
@@ -80,7 +85,7 @@ class Updater:
         new = replace(
             old.with_store(store),
             tables=tables,
-            ids=self._append("ids", old.ids, new_ids),
+            ids=self._append("ids", old.ids, stored_ids),
             next_id=max(old.next_id, int(new_ids.max()) + 1),
             names=self._extend_names(old, names, count),
             promise=_changed(old.promise, count),

@@ -11,7 +11,7 @@ import numpy as np
 from kmlsh import _native
 from kmlsh._base.arrays import Flags, Longs, Matrix, Numbers, aligned_empty, lazy, slices
 from kmlsh._base.workers import Workers
-from kmlsh._joins.cells import FOR_GOOD, NearestLists, Ranking, split_tables, stored_rows
+from kmlsh._joins.cells import NearestLists, Ranking, split_tables, stored_rows
 from kmlsh._rows.store import Store
 from kmlsh._tables.walker import LIST_WORDS, MOST_LINKS, SPAN
 
@@ -22,7 +22,8 @@ _LONGER_LINKS, _RIVALS = 20, 7  # from the level above, which has one row in eig
 _GROUP_ROWS, _TIGHT = 4, 0.3  # a group has so many within this share of their distance from a row
 _SWAMPED, _FEW_SWAMPED, _WATCHED_FOR_GROUPS = 1 / 3, 0.005, 8_192  # of a list; of the rows
 _ALL_PAIRS = 128  # rows; so few are all each other's candidates
-_WATCHED_ROWS, _SETTLED, _MOST_TABLES = 512, 0.25, 48
+_WATCHED_ROWS, _SETTLED, _MOST_TABLES = 512, 0.22, 48
+_ENOUGH_VOTES = 10  # for the rows of a list, since it last changed; its row then asks no more
 _THINNED_AT_ONCE = 2_048
 
 
@@ -151,7 +152,7 @@ def _nearest_rows(store: Store, seed: int, workers: Workers) -> tuple[Numbers, M
     before = lists.so_far(watched)[0]
     for number, table in enumerate(split_tables(store, 0, None, seed, workers), 1):
         workers.stage = f"Joining table {number} of {len(store):,} rows"
-        lists.join(table, FOR_GOOD, workers)
+        lists.join(table, _ENOUGH_VOTES, workers)
         after = lists.so_far(watched)[0]
         changed = 1 - (after[:, :, None] == before[:, None, :]).any(axis=2).mean()
         if changed * number < _SETTLED or number == _MOST_TABLES or len(table.offsets) == 2:
