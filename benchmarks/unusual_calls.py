@@ -23,14 +23,15 @@ from .truth import ExactNeighbours, as_float32
 
 TARGETS = (0.9, 0.95, 0.99)
 QUERIES, TOPICS, K, COPIED_ROWS = 1_000, 40, 10, 30_000
+TURNED_ROWS = 8_000
 COPIES = [(3, 0.25), (12, 0.25), (60, 0.25), (12, 0.01), (12, 0)]
 METHOD = f"""\
 Every index is built for k = {K} and a recall, and is then asked something else, by up to
 {QUERIES:,} held-out queries. Truth is brute force without kmlsh. Topics are {TOPICS} clusters by
 scikit-learn. Shifts, noise and the spread of near-copies are in units of the median distance to
 the 10th neighbour. A case with copies has at most {COPIED_ROWS:,} rows, copies included.
-A dense minority is a twentieth of the rows, shrunk thirtyfold around one of them. A turnover
-replaces 1% of the rows 100 times. Those two start from a quarter of a set.
+A dense minority is a twentieth of the rows, shrunk thirtyfold around one of them. It joins a
+quarter of a set. A turnover replaces 1% of {TURNED_ROWS:,} rows, 100 times.
 
 Each entry gives the worst set's figure, of two ratios. The first is the share of neighbours missed,
 over the share that the target allows; for a radius, the worse of per pair and per query. It is bold
@@ -114,6 +115,7 @@ def calls(data: datasets.Dataset) -> Iterator[Call]:
     yield Call(
         "a dense minority added", changed(quarter, lambda index: index.add(minority)), both, inside
     )
+    part = part[:TURNED_ROWS]
     step = len(part) // 100
 
     def turn_over(index: kmlsh.Index) -> None:
@@ -121,7 +123,7 @@ def calls(data: datasets.Dataset) -> Iterator[Call]:
             index.remove(range(first, first + step))
             index.add(points[len(part) + first :][:step])
 
-    turned, last = cache(changed(quarter, turn_over)), points[300 * step :][: len(part)]
+    turned, last = cache(changed(built(part), turn_over)), points[300 * step :][: len(part)]
     yield Call("after three turnovers", turned, last, others)
     yield Call("means of 2 after those", turned, last, (others + others[::-1]) / 2)
     for count, spread in COPIES:

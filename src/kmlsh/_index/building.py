@@ -159,7 +159,7 @@ def _promised(
     (links, measured, scored), n_rows = fitted(links, store, sampler, workers), len(store)
     if len(held):
         workers.stage = "Linking the sampled rows"
-        link_held_rows(links, held, Thinner(store, links.codec.step, workers))
+        link_held_rows(links, held, Thinner(store, links.codec.step, links.target, workers))
     # Through a filter, a walk scores as many more rows as the filter allows fewer.
     few = min(max(planner.SMALL_ROWS, (scored * n_rows) ** 0.5), n_rows / 4)
     few = n_rows if scored > _FUTILE_SHARE * n_rows else int(few)

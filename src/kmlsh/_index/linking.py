@@ -104,7 +104,7 @@ def _new_lists(
     held = sampler.hold_out(linking & (nexts == rows))
     linking[held] = False
     joined = Store.of(store.vectors, store.codec.metric, workers, narrow=True)
-    thinner = Thinner(joined, store.codec.step, workers)
+    thinner = Thinner(joined, store.codec.step, sampler.recall, workers)
     of_vertices = links_among(thinner, np.flatnonzero(linking), sampler.rng)
     del joined, thinner
     lists = copies_lists(rows)

@@ -27,7 +27,7 @@ from kmlsh._tables.walker import Links, Walker
 
 _PLAIN = Question(k=10)
 _AVERAGED, _LEAST_QUERIES = (2, 6), 500  # rows in a mean; and means
-_UNUSUAL = 1.25  # times the target's misses
+_UNUSUAL = 1.2  # times the misses of the target; the promise is 1.25
 _SHORTEST, _LONGEST, _STRIDE = 0.86, 2.0, 0.04
 
 

@@ -224,7 +224,7 @@ def compacted(old: Snapshot, workers: Workers) -> Snapshot:
 
 def _thinner(new: Snapshot, workers: Workers) -> Thinner:
     assert new.links is not None
-    return Thinner(new.store, new.links.codec.step, workers, new.alive)
+    return Thinner(new.store, new.links.codec.step, new.links.target, workers, new.alive)
 
 
 def _replanned(old: Snapshot, workers: Workers) -> Snapshot:

@@ -22,17 +22,19 @@ _LONGER_LINKS, _RIVALS = 20, 7  # from the level above, which has one row in eig
 _GROUP_ROWS, _TIGHT = 4, 0.3  # a group has so many within this share of their distance from a row
 _SWAMPED, _FEW_SWAMPED, _WATCHED_FOR_GROUPS = 1 / 3, 0.005, 8_192  # of a list; of the rows
 _ALL_PAIRS = 128  # rows; so few are all each other's candidates
-_WATCHED_ROWS, _SETTLED, _MOST_TABLES = 512, 0.22, 48
+_MISSING = 0.22  # of the nearest rows may be, for a recall of up to 0.95
+_WATCHED_ROWS, _MOST_TABLES = 512, 64
 _ENOUGH_VOTES = 10  # for the rows of a list, since it last changed; its row then asks no more
 _THINNED_AT_ONCE = 2_048
 
 
 @dataclass(frozen=True)
 class Thinner:
-    """Chooses links among stored rows that are `alive`. Spans are in steps of `span_step`."""
+    """Chooses links among stored rows that are `alive`, for walks with this recall `target`."""
 
     store: Store
-    span_step: float
+    span_step: float  # the unit of the lists' spans
+    target: float
     workers: Workers
     alive: Flags | None = None
 
@@ -81,13 +83,13 @@ def links_among(
     if len(rows) == len(store):
         return _links(thinner, rng, most)
     some = replace(store, vectors=replace(store.vectors, borrowed=True)).take(rows, workers)
-    return renumbered(_links(Thinner(some, thinner.span_step, workers), rng, most), rows)
+    return renumbered(_links(replace(thinner, store=some, alive=None), rng, most), rows)
 
 
 def _links(thinner: Thinner, rng: np.random.Generator, most: int) -> Numbers:
     count, workers = len(thinner.store), thinner.workers
     rows = np.arange(count, dtype=np.uint32)
-    nearest, squares = _nearest_rows(thinner.store, int(rng.integers(2**32)), workers)
+    nearest, squares = _nearest_rows(thinner, int(rng.integers(2**32)))
     workers.stage = f"Linking {count:,} rows"
     fewer = _one_of_each_group(nearest, squares)
     del squares
@@ -144,8 +146,10 @@ def _one_of_each_group(nearest: Numbers, squares: Matrix) -> Longs | None:
     return firsts
 
 
-def _nearest_rows(store: Store, seed: int, workers: Workers) -> tuple[Numbers, Matrix]:
-    """Tables are joined until one changes little, beside the share that each so far has had."""
+def _nearest_rows(thinner: Thinner, seed: int) -> tuple[Numbers, Matrix]:
+    """Until a table changes little. That change times the tables so far is about what they miss."""
+    store, workers = thinner.store, thinner.workers
+    settled = _MISSING * min((1 - thinner.target) / 0.05, 1) ** 0.5
     ranking = Ranking(store, store.codec.dim + 100 if store.rounding else 0)
     lists = NearestLists(ranking, ranking, _NEAREST)
     watched = slice(None, None, len(store) // _WATCHED_ROWS + 1)
@@ -155,7 +159,7 @@ def _nearest_rows(store: Store, seed: int, workers: Workers) -> tuple[Numbers, M
         lists.join(table, _ENOUGH_VOTES, workers)
         after = lists.so_far(watched)[0]
         changed = 1 - (after[:, :, None] == before[:, None, :]).any(axis=2).mean()
-        if changed * number < _SETTLED or number == _MOST_TABLES or len(table.offsets) == 2:
+        if changed * number < settled or number == _MOST_TABLES or len(table.offsets) == 2:
             break
         before = after
     return lists.so_far(slice(None))

@@ -116,7 +116,7 @@ public:
     uint32_t n_hops = 0, n_scored = 0;  // of the last query
 
 private:
-    static constexpr size_t first_cells = 2, hops_a_cell = 8, far_cells = 3, least_k = 10;
+    static constexpr size_t first_cells = 2, hops_a_cell = 8, far_cells = 4, least_k = 10;
     static constexpr size_t sorted_best = 32;  // more are a heap
     static constexpr int64_t half_an_octave = 1 << 22;  // of keys
     static constexpr int32_t unbounded = INT32_MAX - 1, left_out = INT32_MAX;
@@ -162,12 +162,12 @@ private:
     bool counts(uint32_t row, const uint8_t* allowed) const { return row != own_row_ && (!allowed || allowed[row]); }
 
     // A length in the hits' spans, less what is usual.
-    double spans_beyond(int32_t key) const { return std::sqrt(squares_in(key)) * per_span_ - 1.15; }
-    double farness(int32_t key) const { return std::clamp(spans_beyond(key) / 0.2, 0.0, 1.0); }
+    double spans_beyond(int32_t key) const { return std::sqrt(squares_in(key)) * per_span_ - 1.1; }
+    double farness(int32_t key) const { return std::clamp(spans_beyond(key) / 0.13, 0.0, 1.0); }
 
     int32_t bound_at(int32_t key, double per_k) const {
         // Hits nearer to the query than to each other are less often linked to each other.
-        const double easy = walker_.stretch + 0.38 * std::clamp(-spans_beyond(key), 0.0, 0.25);
+        const double easy = walker_.stretch + 0.35 * std::clamp(-spans_beyond(key), 0.0, 0.25);
         const double hard = std::max(walker_.hardest, walker_.stretch + 0.1), hardness = std::min(crowding_ + farness(key), 1.0);
         const double factor = per_span_ ? easy + hardness * (hard - easy) : walker_.hardest - 0.1;  // until the signs are read
         const double scaled = 1 + (factor - 1) * per_k;
@@ -207,7 +207,7 @@ private:
         while (walk()) {
             if (kth_ != unbounded) read_signs();
             if (k_ == k && spans_beyond(kth_) > 2) rank_past_group();
-            if (!widen(bound()) && !enter(first_cells + n_hops / hops_a_cell + size_t(far_cells * farness(kth_)), true)) return true;
+            if (!widen(bound()) && !enter(first_cells + size_t(n_hops / hops_a_cell + (far_cells + n_hops / hops_a_cell) * farness(kth_)), true)) return true;
         }
         return false;
     }
