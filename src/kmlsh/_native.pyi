@@ -268,6 +268,7 @@ class Walker:
         ids: _Longs | None,
         stretch: float,
         hardest: float,
+        usual_spans: float,
         deviations: float,
         most_scored: int,
     ) -> None: ...

@@ -56,6 +56,7 @@ def to_parts(snapshot: Snapshot) -> Parts:
         arrays |= {"codes": store.codes.values, "bias": store.codes.bias, "clipped": store.clipped}
     else:
         settings["links"] = {"step": links.codec.step, "stretch": links.stretch}
+        settings["links"]["usual_spans"] = links.usual_spans
         arrays |= {
             "links.centre": links.codec.centre,
             "links.centroids": links.codec.centroids,
@@ -182,6 +183,7 @@ def _links(
         _array(arrays, "links.fingerprints", np.uint64, size),
         target,
         _finite(settings, "stretch"),
+        _finite(settings, "usual_spans"),
     )
 
 

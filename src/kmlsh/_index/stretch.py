@@ -23,11 +23,12 @@ from kmlsh._recall.steering import MARGIN_Z, misses_shown
 from kmlsh._rows.store import Store
 from kmlsh._tables import search
 from kmlsh._tables.searcher import Queries, Question
-from kmlsh._tables.walker import Links, Walker
+from kmlsh._tables.walker import SPAN, Links, Walker
 
 _PLAIN = Question(k=10)
 _AVERAGED, _LEAST_QUERIES = (2, 6), 500  # rows in a mean; and means
-_UNUSUAL = 1.2  # times the misses of the target; the promise is 1.25
+_UNUSUAL = 1.25  # times the misses of the target
+_MOST_SPANS = 1.25
 _SHORTEST, _LONGEST, _STRIDE = 0.86, 2.0, 0.04
 
 
@@ -49,6 +50,8 @@ def fitted(links: Links, store: Store, sampler: Sampler, workers: Workers) -> Fi
     question, workers.stage = sampler.question, "Finding true neighbours"
     calls = [_Call(question, sampler.steering(), 1 - sampler.recall)]
     calls += _other_calls(store, sampler, workers)
+    plain = next(call.sample for call in calls if call.question == _PLAIN)
+    links = replace(links, usual_spans=_usual_spans(links, plain))
     workers.stage, stretch = "Steering", _SHORTEST
 
     def walker(stretch: float) -> Walker:
@@ -68,6 +71,16 @@ def fitted(links: Links, store: Store, sampler: Sampler, workers: Workers) -> Fi
     measured = audit(chosen, sampler.checking(), question, workers)
     scored = search.rows_scored(chosen, sampler.typical(), _PLAIN, workers).mean()
     return Fitted(chosen.links, measured, float(scored))
+
+
+def _usual_spans(links: Links, plain: Sample) -> float:
+    """The median. Where most rows have near-copies it is far higher, and tells nothing."""
+    spans = links.lists.of(plain.neighbours.ravel())[:, SPAN].view(np.float32)
+    spans = np.maximum(spans, 0).reshape(plain.neighbours.shape).astype(np.float64)
+    means = spans.sum(axis=1) / np.maximum(np.count_nonzero(spans, axis=1), 1) * links.codec.step
+    with np.errstate(all="ignore"):
+        ratios = np.nan_to_num(links.codec.metric.length_at(plain.radii) / means, nan=1.0)
+    return round(float(np.median(np.append(ratios.clip(1, _MOST_SPANS), 1))), 3)
 
 
 def _least_stretch(excess: Callable[[float], float], start: float) -> float:

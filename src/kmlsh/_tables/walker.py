@@ -80,7 +80,8 @@ class Links:
     entries: Numbers  # (cells, a few): the vertices at which walks begin
     fingerprints: Fingerprints  # a table of the vertices, by which a stored row finds itself
     target: float
-    stretch: float = 1.0  # the one number by which walks stop
+    stretch: float = 1.0  # the one fitted number by which walks stop
+    usual_spans: float = 1.1  # the distance to a plain query's tenth hit, in the hits' spans
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,7 @@ class Walker:
             self.ids,
             links.stretch,
             1 + _HARDEST_SLOPE * math.log(_MISSES_UNSTRETCHED / (1 - links.target)),
+            links.usual_spans,
             -NormalDist().inv_cdf(_CODES_SHARE * (1 - links.target)),
             max(int(_SCANNED_SHARE * self.n_allowed), _LEAST_SCORED),
         )

@@ -188,13 +188,13 @@ struct HeldWalker {
 
     HeldWalker(const HeldCodec& codec, const HeldLinkLists& lists, Matrix given, Matrix added, Indices places, Flags codes,
                Indices entries, Fingerprints fingerprints, Flags alive, Flags allowed, Offsets ids, double stretch,
-               double hardest, float deviations, size_t most_scored)
+               double hardest, double usual_spans, float deviations, size_t most_scored)
         : given(given), added(added), places(places), entries(entries), codes(codes), alive(alive), allowed(allowed),
           fingerprints(fingerprints), ids(ids),
           walker{{{}, nullptr, vectors_of(given), added.is_valid() ? vectors_of(added) : Vectors{}, sized(places, lists.n_rows)},
                  codec.metric, codec.codec, small_codes(codes, codec.centre.size()), entries.data(),
                  entries.size() / codec.codec.centroids.rows, lists.lists, {fingerprints.data(), fingerprints.size()},
-                 sized(alive, lists.n_rows), sized(allowed, lists.n_rows), sized(ids, lists.n_rows), stretch, hardest, deviations, most_scored} {
+                 sized(alive, lists.n_rows), sized(allowed, lists.n_rows), sized(ids, lists.n_rows), stretch, hardest, usual_spans, deviations, most_scored} {
         const CodedRows& stored = walker.stored;
         require(stored.given.dim == walker.codes.dim && (!added.is_valid() || stored.added.dim == walker.codes.dim) &&
                 (stored.places || stored.given.rows + stored.added.rows == lists.n_rows) && walker.codes.rows == lists.n_rows &&
@@ -291,9 +291,9 @@ void bind_links(nb::module_& module) {
     module.def("reverse_links", reverse_links);
     nb::class_<HeldWalker>(module, "Walker")
         .def(nb::init<const HeldCodec&, const HeldLinkLists&, Matrix, Matrix, Indices, Flags, Indices, Fingerprints, Flags, Flags,
-                      Offsets, double, double, float, size_t>(),
+                      Offsets, double, double, double, float, size_t>(),
              "codec"_a, "lists"_a, "given"_a, "added"_a.none(), "places"_a.none(), "codes"_a, "entries"_a, "fingerprints"_a,
-             "alive"_a.none(), "allowed"_a.none(), "ids"_a.none(), "stretch"_a, "hardest"_a, "deviations"_a, "most_scored"_a,
+             "alive"_a.none(), "allowed"_a.none(), "ids"_a.none(), "stretch"_a, "hardest"_a, "usual_spans"_a, "deviations"_a, "most_scored"_a,
              nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>())
         .def("nearest", [](const HeldWalker& self, Matrix queries, size_t k) { return Walks{self, queries}.nearest(k); })
         .def("within", [](const HeldWalker& self, Matrix query, double radius, size_t) {

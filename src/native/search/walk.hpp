@@ -34,7 +34,8 @@ struct Walker {
     FingerprintTable<const uint64_t> fingerprints;
     const uint8_t *alive, *allowed;  // null for all. Walks pass through rows that are alive but not allowed.
     const int64_t* ids;              // null for the rows' numbers
-    double stretch, hardest;
+    double stretch, hardest;  // the factors for easy and for hard queries
+    double usual_spans;       // a plain query's tenth length, in its hits' spans
     float deviations;
     size_t most_scored;
 };
@@ -116,7 +117,7 @@ public:
     uint32_t n_hops = 0, n_scored = 0;  // of the last query
 
 private:
-    static constexpr size_t first_cells = 2, hops_a_cell = 8, far_cells = 4, least_k = 10;
+    static constexpr size_t first_cells = 2, hops_a_cell = 8, far_cells = 3, least_k = 10;
     static constexpr size_t sorted_best = 32;  // more are a heap
     static constexpr int64_t half_an_octave = 1 << 22;  // of keys
     static constexpr int32_t unbounded = INT32_MAX - 1, left_out = INT32_MAX;
@@ -162,8 +163,8 @@ private:
     bool counts(uint32_t row, const uint8_t* allowed) const { return row != own_row_ && (!allowed || allowed[row]); }
 
     // A length in the hits' spans, less what is usual.
-    double spans_beyond(int32_t key) const { return std::sqrt(squares_in(key)) * per_span_ - 1.1; }
-    double farness(int32_t key) const { return std::clamp(spans_beyond(key) / 0.13, 0.0, 1.0); }
+    double spans_beyond(int32_t key) const { return std::sqrt(squares_in(key)) * per_span_ - walker_.usual_spans; }
+    double farness(int32_t key) const { return std::clamp(spans_beyond(key) / 0.15, 0.0, 1.0); }
 
     int32_t bound_at(int32_t key, double per_k) const {
         // Hits nearer to the query than to each other are less often linked to each other.
@@ -207,7 +208,7 @@ private:
         while (walk()) {
             if (kth_ != unbounded) read_signs();
             if (k_ == k && spans_beyond(kth_) > 2) rank_past_group();
-            if (!widen(bound()) && !enter(first_cells + size_t(n_hops / hops_a_cell + (far_cells + n_hops / hops_a_cell) * farness(kth_)), true)) return true;
+            if (!widen(bound()) && !enter(first_cells + n_hops / hops_a_cell + size_t(far_cells * farness(kth_)), true)) return true;
         }
         return false;
     }
