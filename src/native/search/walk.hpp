@@ -92,7 +92,9 @@ public:
     // In no order.
     std::vector<Hit>& within(double radius) {
         const int32_t limit = key_at(radius);
-        if (!walk_to_nearest(least_k, nullptr) || kth_ == unbounded || (widen(bound_around(limit)) && !walk())) scan(0, limit);
+        const double for_one = 1 + std::max(hard_factor() - 1, 0.0) * std::sqrt(double(least_k));  // as if k were 1
+        const bool near = walk_to_nearest(least_k, nullptr, key_of(squares_in(limit) * for_one * for_one)) && kth_ != unbounded;
+        if (!near || (widen(bound_around(limit)) && !walk())) scan(0, limit);
         room_.hits.clear();
         measure(closed_lane, limit, SIZE_MAX, radius);
         return room_.hits;
@@ -166,10 +168,12 @@ private:
     double spans_beyond(int32_t key) const { return std::sqrt(squares_in(key)) * per_span_ - walker_.usual_spans; }
     double farness(int32_t key) const { return std::clamp(spans_beyond(key) / 0.15, 0.0, 1.0); }
 
+    double hard_factor() const { return std::max(walker_.hardest, walker_.stretch + 0.1); }
+
     int32_t bound_at(int32_t key, double per_k) const {
         // Hits nearer to the query than to each other are less often linked to each other.
         const double easy = walker_.stretch + 0.35 * std::clamp(-spans_beyond(key), 0.0, 0.25);
-        const double hard = std::max(walker_.hardest, walker_.stretch + 0.1), hardness = std::min(crowding_ + farness(key), 1.0);
+        const double hard = hard_factor(), hardness = std::min(crowding_ + farness(key), 1.0);
         const double factor = per_span_ ? easy + hardness * (hard - easy) : walker_.hardest - 0.1;  // until the signs are read
         const double scaled = 1 + (factor - 1) * per_k;
         return key_of(squares_in(key) * scaled * scaled);
@@ -194,8 +198,8 @@ private:
         per_span_ = crowding_ = 0, elsewhere_ = unbounded;
     }
 
-    // False if that took too long.
-    bool walk_to_nearest(size_t k, const uint8_t* counted) {
+    // False if that took too long. Unless its hits are far, it may end once all within `enough` is expanded.
+    bool walk_to_nearest(size_t k, const uint8_t* counted, int32_t enough = left_out) {
         n_hops = n_scored = 0;
         restart(k, counted);
         if (own_row_ < walker_.codes.rows && walker_.lists.of(own_row_).next_copy == own_row_) {  // copies would need it
@@ -208,7 +212,8 @@ private:
         while (walk()) {
             if (kth_ != unbounded) read_signs();
             if (k_ == k && spans_beyond(kth_) > 2) rank_past_group();
-            if (!widen(bound()) && !enter(first_cells + n_hops / hops_a_cell + size_t(far_cells * farness(kth_)), true)) return true;
+            if (enter(first_cells + n_hops / hops_a_cell + size_t(far_cells * farness(kth_)), true)) continue;
+            if ((enough < bound_ && farness(kth_) < 1) || !widen(bound())) return true;
         }
         return false;
     }
