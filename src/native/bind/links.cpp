@@ -42,7 +42,9 @@ struct HeldCodec {
     SmallCodec codec;
 
     HeldCodec(const std::string& name, Doubles centre, double step, Flags centroids)
-        : metric(Metric::named(name)), centre(centre), centroids(centroids),
+        : metric(Metric::named(name)),
+          centre(centre),
+          centroids(centroids),
           codec{{centre.data(), step, metric.unit_length, false, false, true}, small_codes(centroids, centre.size())} {
         require(codec.centroids.rows - 1 <= cell_mask, "the centroids are too few or too many");
     }
@@ -76,11 +78,14 @@ struct HeldLinkLists {
     LinkLists lists;
 
     HeldLinkLists(size_t n_rows, Indices first, Indices later, Indices newest, Indices older)
-        : first(first), later(later), newest(newest), older(older), n_rows(n_rows),
-          lists{lists_in(first), nullptr, first.shape(0), 0, nullptr, nullptr} {
-        require(later.is_valid() ? newest.is_valid() && older.is_valid() && newest.size() >= n_rows : n_rows == lists.n_first,
+        : first(first), later(later), newest(newest), older(older), n_rows(n_rows), lists{lists_in(first), nullptr,
+                                                                                          first.shape(0),  0,
+                                                                                          nullptr,         nullptr} {
+        require(later.is_valid() ? newest.is_valid() && older.is_valid() && newest.size() >= n_rows
+                                 : n_rows == lists.n_first,
                 "the lists of links do not fit");
-        if (later.is_valid()) lists = {lists.first, lists_in(later), lists.n_first, later.shape(0), newest.data(), older.data()};
+        if (later.is_valid())
+            lists = {lists.first, lists_in(later), lists.n_first, later.shape(0), newest.data(), older.data()};
     }
 
     Result<uint32_t> of(Indices rows) const {
@@ -88,7 +93,8 @@ struct HeldLinkLists {
         {
             Unlocked unlocked;
             require_rows(rows.data(), rows.size(), n_rows);
-            for (size_t i = 0; i < rows.size(); ++i) std::memcpy(&words[i * list_words], &lists.of(rows.data()[i]), sizeof(LinkList));
+            for (size_t i = 0; i < rows.size(); ++i)
+                std::memcpy(&words[i * list_words], &lists.of(rows.data()[i]), sizeof(LinkList));
             for (size_t i = 0; i < rows.size(); ++i) require_rows(&words[i * list_words], most_links + 1, n_rows);
         }
         return to_numpy(std::move(words), list_words);
@@ -101,7 +107,8 @@ struct HeldLinkLists {
         unlocked([&] {
             require_rows(found.data(), found.size(), n_rows);
             for (uint32_t& row : found) {
-                for (uint32_t last = row, next, left = n_rows; left-- && (next = lists.of(last).next_copy) != last; last = next) {
+                for (uint32_t last = row, next, left = n_rows; left-- && (next = lists.of(last).next_copy) != last;
+                     last = next) {
                     require_rows(&next, 1, n_rows);
                     if (alive[next]) row = next, left = 0;
                 }
@@ -135,7 +142,8 @@ void enter_fingerprints(Fingerprints entries, Array<uint64_t> into) {
 // Row rows[i] has the candidates near[i] and more[offsets[i]:offsets[i + 1]].
 Result<uint32_t> thin_links(const Searcher& all, Indices rows, Indices near, Offsets offsets, Indices more, Flags alive,
                             size_t most, float widest, double span_step, Flags cancelled) {
-    require(near.ndim() == 2 && near.shape(0) == rows.size() && 0 < most && most <= most_links, "the candidates do not fit");
+    require(near.ndim() == 2 && near.shape(0) == rows.size() && 0 < most && most <= most_links,
+            "the candidates do not fit");
     const int64_t* bounds = sized(offsets, rows.size() + 1);
     std::vector<uint32_t> words(rows.size() * list_words);
     static thread_local SeenRows seen;
@@ -147,7 +155,8 @@ Result<uint32_t> thin_links(const Searcher& all, Indices rows, Indices near, Off
             thinner.start(rows.data()[i]);
             thinner.offer(near.data() + i * near.shape(1), near.shape(1));
             if (bounds) {
-                require(0 <= bounds[i] && bounds[i] <= bounds[i + 1] && size_t(bounds[i + 1]) <= more.size(), "offsets are out of range");
+                require(0 <= bounds[i] && bounds[i] <= bounds[i + 1] && size_t(bounds[i + 1]) <= more.size(),
+                        "offsets are out of range");
                 thinner.offer(more.data() + bounds[i], bounds[i + 1] - bounds[i]);
             }
             const LinkList list = thinner.finish();
@@ -186,19 +195,41 @@ struct HeldWalker {
     Offsets ids;
     Walker walker;
 
-    HeldWalker(const HeldCodec& codec, const HeldLinkLists& lists, Matrix given, Matrix added, Indices places, Flags codes,
-               Indices entries, Fingerprints fingerprints, Flags alive, Flags allowed, Offsets ids, double stretch,
-               double hardest, double usual_spans, float deviations, size_t most_scored)
-        : given(given), added(added), places(places), entries(entries), codes(codes), alive(alive), allowed(allowed),
-          fingerprints(fingerprints), ids(ids),
-          walker{{{}, nullptr, vectors_of(given), added.is_valid() ? vectors_of(added) : Vectors{}, sized(places, lists.n_rows)},
-                 codec.metric, codec.codec, small_codes(codes, codec.centre.size()), entries.data(),
-                 entries.size() / codec.codec.centroids.rows, lists.lists, {fingerprints.data(), fingerprints.size()},
-                 sized(alive, lists.n_rows), sized(allowed, lists.n_rows), sized(ids, lists.n_rows), stretch, hardest, usual_spans, deviations, most_scored} {
+    HeldWalker(const HeldCodec& codec, const HeldLinkLists& lists, Matrix given, Matrix added, Indices places,
+               Flags codes, Indices entries, Fingerprints fingerprints, Flags alive, Flags allowed, Offsets ids,
+               double stretch, double hardest, double usual_spans, float deviations, size_t most_scored)
+        : given(given),
+          added(added),
+          places(places),
+          entries(entries),
+          codes(codes),
+          alive(alive),
+          allowed(allowed),
+          fingerprints(fingerprints),
+          ids(ids),
+          walker{{{},
+                  nullptr,
+                  vectors_of(given),
+                  added.is_valid() ? vectors_of(added) : Vectors{},
+                  sized(places, lists.n_rows)},
+                 codec.metric,
+                 codec.codec,
+                 small_codes(codes, codec.centre.size()),
+                 entries.data(),
+                 entries.size() / codec.codec.centroids.rows,
+                 lists.lists,
+                 {fingerprints.data(), fingerprints.size()},
+                 sized(alive, lists.n_rows),
+                 sized(allowed, lists.n_rows),
+                 sized(ids, lists.n_rows),
+                 {stretch, hardest, usual_spans},
+                 deviations,
+                 most_scored} {
         const CodedRows& stored = walker.stored;
         require(stored.given.dim == walker.codes.dim && (!added.is_valid() || stored.added.dim == walker.codes.dim) &&
-                (stored.places || stored.given.rows + stored.added.rows == lists.n_rows) && walker.codes.rows == lists.n_rows &&
-                fingerprints.size(), "the walker's parts do not fit");
+                    (stored.places || stored.given.rows + stored.added.rows == lists.n_rows) &&
+                    walker.codes.rows == lists.n_rows && fingerprints.size(),
+                "the walker's parts do not fit");
     }
 };
 
@@ -243,7 +274,8 @@ struct Walks {
         std::vector<uint32_t> asking, rows;
         std::vector<double> distances;
         each([&](Walk& walk, uint32_t query) {
-            for (const Hit& hit : walk.within(radius)) asking.push_back(query), rows.push_back(hit.row), distances.push_back(hit.distance);
+            for (const Hit& hit : walk.within(radius))
+                asking.push_back(query), rows.push_back(hit.row), distances.push_back(hit.distance);
             if (rows.size() > max_hits) throw TooManyHits();
         });
         return nb::make_tuple(to_numpy(std::move(asking)), to_numpy(std::move(rows)), to_numpy(std::move(distances)));
@@ -279,30 +311,33 @@ void bind_links(nb::module_& module) {
     module.def("encode_centroids", encode_centroids);
     nb::class_<HeldCodec>(module, "SmallCodec")
         .def(nb::init<const std::string&, Doubles, double, Flags>())
-        .def("encode", &HeldCodec::encode, "vectors"_a, "cells"_a.noconvert(), "codes"_a.noconvert(), "fingerprints"_a.noconvert());
+        .def("encode", &HeldCodec::encode, "vectors"_a, "cells"_a.noconvert(), "codes"_a.noconvert(),
+             "fingerprints"_a.noconvert());
     nb::class_<HeldLinkLists>(module, "LinkLists")
-        .def(nb::init<size_t, Indices, Indices, Indices, Indices>(), "n_rows"_a, "first"_a, "later"_a.none(), "newest"_a.none(), "older"_a.none())
+        .def(nb::init<size_t, Indices, Indices, Indices, Indices>(), "n_rows"_a, "first"_a, "later"_a.none(),
+             "newest"_a.none(), "older"_a.none())
         .def("of", &HeldLinkLists::of)
         .def("next_alive", &HeldLinkLists::next_alive);
     module.def("publish_lists", publish_lists, "rows"_a, "first"_a, "newest"_a.noconvert(), "older"_a.noconvert());
     module.def("enter_fingerprints", enter_fingerprints, "entries"_a, "table"_a.noconvert());
-    module.def("thin_links", thin_links, "stored"_a, "rows"_a, "near"_a, "offsets"_a.none(), "more"_a.none(), "alive"_a.none(),
-               "most"_a, "widest"_a, "span_step"_a, "cancelled"_a);
+    module.def("thin_links", thin_links, "stored"_a, "rows"_a, "near"_a, "offsets"_a.none(), "more"_a.none(),
+               "alive"_a.none(), "most"_a, "widest"_a, "span_step"_a, "cancelled"_a);
     module.def("reverse_links", reverse_links);
     nb::class_<HeldWalker>(module, "Walker")
-        .def(nb::init<const HeldCodec&, const HeldLinkLists&, Matrix, Matrix, Indices, Flags, Indices, Fingerprints, Flags, Flags,
-                      Offsets, double, double, double, float, size_t>(),
-             "codec"_a, "lists"_a, "given"_a, "added"_a.none(), "places"_a.none(), "codes"_a, "entries"_a, "fingerprints"_a,
-             "alive"_a.none(), "allowed"_a.none(), "ids"_a.none(), "stretch"_a, "hardest"_a, "usual_spans"_a, "deviations"_a, "most_scored"_a,
-             nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>())
-        .def("nearest", [](const HeldWalker& self, Matrix queries, size_t k) { return Walks{self, queries}.nearest(k); })
+        .def(nb::init<const HeldCodec&, const HeldLinkLists&, Matrix, Matrix, Indices, Flags, Indices, Fingerprints,
+                      Flags, Flags, Offsets, double, double, double, float, size_t>(),
+             "codec"_a, "lists"_a, "given"_a, "added"_a.none(), "places"_a.none(), "codes"_a, "entries"_a,
+             "fingerprints"_a, "alive"_a.none(), "allowed"_a.none(), "ids"_a.none(), "stretch"_a, "hardest"_a,
+             "usual_spans"_a, "deviations"_a, "most_scored"_a, nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>())
+        .def("nearest",
+             [](const HeldWalker& self, Matrix queries, size_t k) { return Walks{self, queries}.nearest(k); })
         .def("within", [](const HeldWalker& self, Matrix query, double radius, size_t) {
             require(query.shape(0) == 1, "there must be one query");
             return Walks{self, query}.sorted_within(radius);
         });
     nb::class_<Walks>(module, "Walks")
-        .def(nb::init<const HeldWalker&, Matrix, Indices, Doubles, Flags>(), "walker"_a, "queries"_a, "own_rows"_a.none(),
-             "hidden"_a.none(), "cancelled"_a, nb::keep_alive<1, 2>())
+        .def(nb::init<const HeldWalker&, Matrix, Indices, Doubles, Flags>(), "walker"_a, "queries"_a,
+             "own_rows"_a.none(), "hidden"_a.none(), "cancelled"_a, nb::keep_alive<1, 2>())
         .def("nearest", &Walks::nearest)
         .def("within", &Walks::within)
         .def("surroundings", &Walks::surroundings)

@@ -10,14 +10,29 @@ class Thinner {
 public:
     // Spans are measured in steps of `span_step`. Rows that are not `alive` are no candidates.
     Thinner(const Searcher& all, const uint8_t* alive, size_t most, float widest, double span_step, SeenRows& seen)
-        : codes_(all.stored.codes), alive_(alive), clipped_(all.stored.clipped), to_span_(all.grid.step / span_step),
+        : codes_(all.stored.codes),
+          alive_(alive),
+          clipped_(all.stored.clipped),
+          to_span_(all.grid.step / span_step),
           comparison_(all.stored, all.stored, all.metric, all.grid.step, nullptr),
-          tile_(tile_for(comparison_.scale.kind, codes_, codes_)), seen_(seen), hits_(n_panels * panel_rows),
-          packed_(panel_size(codes_)), scratch_(tile_rows * (codes_.width + 16)) {
+          tile_(tile_for(comparison_.scale.kind, codes_, codes_)),
+          seen_(seen),
+          hits_(n_panels * panel_rows),
+          packed_(panel_size(codes_)),
+          scratch_(tile_rows * (codes_.width + 16)) {
         const bool bytes = codes_.bias;
         const float trusted = !bytes ? 1e-9f * codes_.width : all.rounding > 0 ? 4.f * codes_.width + 100 : 0;
-        thinning_ = {hits_.keys->lane, 0, panel_rows * panel_lanes, bytes, all.metric.sums_squares(), trusted, is_clipped_,
-                     true_squares, this, widest, most};
+        thinning_ = {hits_.keys->lane,
+                     0,
+                     panel_rows * panel_lanes,
+                     bytes,
+                     all.metric.sums_squares(),
+                     trusted,
+                     is_clipped_,
+                     true_squares,
+                     this,
+                     widest,
+                     most};
     }
 
     void start(uint32_t row) {
@@ -39,7 +54,8 @@ public:
         float squares[most_links];
         size_t n_links = 0;
         rows_[0] = seen_.rows[0];
-        for (size_t next = 1, count; (count = std::min(seen_.size - next, thinned_at_once - 1 - n_links)); next += count) {
+        for (size_t next = 1, count; (count = std::min(seen_.size - next, thinned_at_once - 1 - n_links));
+             next += count) {
             std::copy_n(&seen_.rows[next], count, std::copy_n(list.links, n_links, rows_ + 1));
             compare(1 + n_links + count);
             n_links = kernels().links.thin(thinning_, list.links, squares);

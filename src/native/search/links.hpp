@@ -77,7 +77,7 @@ public:
 
     // Without a branch, which could not be predicted.
     void see(const uint32_t* offered, size_t count) {
-        uint32_t *__restrict bits = bits_.data(), *__restrict end = rows.data() + size;
+        uint32_t* __restrict bits = bits_.data(), * __restrict end = rows.data() + size;
         for (size_t i = 0; i < count; ++i) {
             const uint32_t row = *end = offered[i], word = bits[row / 32], marked = word | 1u << row % 32;
             end += marked != word;

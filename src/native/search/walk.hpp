@@ -1,16 +1,8 @@
 // A query's walk over the links, from the entry rows of its nearest cells to true distances.
 //
-// It scores the rows that the nearest unexpanded row links to, and goes on while that row is within
-//
-//     d * (1 + (factor - 1) * sqrt(10 / k)),
-//
-// where d is the k-th length so far, and rows count by their floors. For an easy query the factor is the
-// index's `stretch`, its one fitted number. It rises to what the hardest queries need with two signs:
-// that many rows are hardly farther than the k-th, and that d is long beside the hits' own spans.
-// The longer a walk, the more cells it enters by.
-//
-// A k under 10 walks as 10 does. So does a range query at first; its radius then takes the place of d,
-// and its hits that of k. A walk that has scored too many rows gives way to a scan of all.
+// It scores the rows that the nearest unexpanded ones link to, for as long as stopping.hpp says. Rows
+// count by their floors. A range query first walks as for the least k; its radius then takes the place of
+// the k-th length, and its hits that of k. A walk that has scored too many rows gives way to a scan of all.
 // Nothing depends on the rows' numbers, so an index answers alike once it has been compacted.
 #pragma once
 
@@ -19,6 +11,7 @@
 #include "rows/small_codes.hpp"
 #include "search/key_matrix.hpp"
 #include "search/links.hpp"
+#include "search/stopping.hpp"
 
 namespace kmlsh {
 
@@ -34,8 +27,7 @@ struct Walker {
     FingerprintTable<const uint64_t> fingerprints;
     const uint8_t *alive, *allowed;  // null for all. Walks pass through rows that are alive but not allowed.
     const int64_t* ids;              // null for the rows' numbers
-    double stretch, hardest;  // the factors for easy and for hard queries
-    double usual_spans;       // a plain query's tenth length, in its hits' spans
+    StoppingRule rule;
     float deviations;
     size_t most_scored;
 };
@@ -44,7 +36,9 @@ struct Hit {
     double distance;
     int64_t id;
     uint32_t row;
-    bool operator<(const Hit& other) const { return distance < other.distance || (distance == other.distance && id < other.id); }
+    bool operator<(const Hit& other) const {
+        return distance < other.distance || (distance == other.distance && id < other.id);
+    }
 };
 
 class Walk {
@@ -52,8 +46,12 @@ public:
     static constexpr uint32_t no_row = UINT32_MAX;
 
     Walk(const Walker& walker, const Vectors& queries, const volatile uint8_t* cancelled)
-        : walker_(walker), loops_(kernels()), cancelled_(cancelled), room_(room()),
-          comparison_({{}, nullptr, queries}, walker.stored, walker.metric, walker.codec.grid.step, nullptr) {
+        : walker_(walker),
+          loops_(kernels()),
+          cancelled_(cancelled),
+          room_(room()),
+          comparison_({{}, nullptr, queries}, walker.stored, walker.metric, walker.codec.grid.step, nullptr),
+          stopper_(walker.rule) {
         room_.coder.start(walker.codec);
     }
 
@@ -77,7 +75,9 @@ public:
         if (!walk_to_nearest(std::max(k, least_k), walker_.allowed) || kth_ == unbounded) scan(k);
         std::vector<Hit>& hits = room_.hits;
         hits.clear();
-        if (k < k_) std::nth_element(room_.best.begin(), room_.best.begin() + k - 1, room_.best.end()), kth_ = room_.best[k - 1];
+        if (k < k_)
+            std::nth_element(room_.best.begin(), room_.best.begin() + k - 1, room_.best.end()),
+                kth_ = room_.best[k - 1];
         for (int32_t done = closed_lane, limit = kth_; done < limit;) {
             measure(done, limit, k, std::numeric_limits<double>::infinity());
             const auto last = hits.begin() + std::min(k, hits.size());
@@ -92,8 +92,8 @@ public:
     // In no order.
     std::vector<Hit>& within(double radius) {
         const int32_t limit = key_at(radius);
-        const double for_one = 1 + std::max(hard_factor() - 1, 0.0) * std::sqrt(double(least_k));  // as if k were 1
-        const bool near = walk_to_nearest(least_k, nullptr, key_of(squares_in(limit) * for_one * for_one)) && kth_ != unbounded;
+        const int32_t enough = key_of(stopper_.bound_for_one(squares_in(limit)));
+        const bool near = walk_to_nearest(least_k, nullptr, enough) && kth_ != unbounded;
         if (!near || (widen(bound_around(limit)) && !walk())) scan(0, limit);
         room_.hits.clear();
         measure(closed_lane, limit, SIZE_MAX, radius);
@@ -119,10 +119,9 @@ public:
     uint32_t n_hops = 0, n_scored = 0;  // of the last query
 
 private:
-    static constexpr size_t first_cells = 2, hops_a_cell = 8, far_cells = 3, least_k = 10;
-    static constexpr size_t sorted_best = 32;  // more are a heap
-    static constexpr int64_t half_an_octave = 1 << 22;  // of keys
-    static constexpr int32_t unbounded = INT32_MAX - 1, left_out = INT32_MAX;
+    static constexpr size_t sorted_best = 32;                               // more are a heap
+    static constexpr int64_t half_an_octave = 1 << 22;                      // of keys
+    static constexpr int32_t unbounded = 0x7f7fffff, left_out = INT32_MAX;  // the first is the largest float
 
     // Kept from call to call, since a lone query would spend more on making it than on walking.
     struct Room {
@@ -164,56 +163,45 @@ private:
 
     bool counts(uint32_t row, const uint8_t* allowed) const { return row != own_row_ && (!allowed || allowed[row]); }
 
-    // A length in the hits' spans, less what is usual.
-    double spans_beyond(int32_t key) const { return std::sqrt(squares_in(key)) * per_span_ - walker_.usual_spans; }
-    double farness(int32_t key) const { return std::clamp(spans_beyond(key) / 0.15, 0.0, 1.0); }
-
-    double hard_factor() const { return std::max(walker_.hardest, walker_.stretch + 0.1); }
-
-    int32_t bound_at(int32_t key, double per_k) const {
-        // Hits nearer to the query than to each other are less often linked to each other.
-        const double easy = walker_.stretch + 0.35 * std::clamp(-spans_beyond(key), 0.0, 0.25);
-        const double hard = hard_factor(), hardness = std::min(crowding_ + farness(key), 1.0);
-        const double factor = per_span_ ? easy + hardness * (hard - easy) : walker_.hardest - 0.1;  // until the signs are read
-        const double scaled = 1 + (factor - 1) * per_k;
-        return key_of(squares_in(key) * scaled * scaled);
-    }
+    int32_t bound_at(int32_t key, double per_k) const { return key_of(stopper_.bound(squares_in(key), per_k)); }
 
     // The hits' spans are read only once the walk would stop, by when their lists are in the cache.
     // A longer walk would see more of a crowd, so that is counted again only in another place.
     void read_signs() {
-        per_span_ = 1 / mean_span();
+        stopper_.see_span(mean_span());
         if (kth_ > elsewhere_) return;
-        const double crowd = double(places_between(closed_lane, key_of(1.1 * 1.1 * squares_in(kth_)))) / k_;
-        crowding_ = std::clamp((crowd - 2.3) / 7.8, 0.0, 1.0), elsewhere_ = key_of(squares_in(kth_) / (1.1 * 1.1));
+        stopper_.see_crowd(double(places_between(closed_lane, key_of(Stopper::crowd_squares * squares_in(kth_)))) / k_);
+        elsewhere_ = key_of(squares_in(kth_) / Stopper::crowd_squares);
     }
-
-    static double per_k(size_t k) { return std::sqrt(double(least_k) / std::max(k, least_k)); }
 
     void restart(size_t k, const uint8_t* counted) {
         seen().restart(walker_.codes.rows);
-        k_ = k, per_k_ = per_k(k), counted_ = counted, scanned_ = false, scored_ = fetched_ = frontier_.size = 0;
+        k_ = k, per_k_ = Stopper::per_k(k), counted_ = counted, scanned_ = false,
+        scored_ = fetched_ = frontier_.size = 0;
         room_.best.assign(k, unbounded);
         kth_ = bound_ = scoring_.leading = unbounded;
-        per_span_ = crowding_ = 0, elsewhere_ = unbounded;
+        stopper_ = Stopper(walker_.rule), elsewhere_ = unbounded;
     }
 
     // False if that took too long. Unless its hits are far, it may end once all within `enough` is expanded.
     bool walk_to_nearest(size_t k, const uint8_t* counted, int32_t enough = left_out) {
         n_hops = n_scored = 0;
         restart(k, counted);
-        if (own_row_ < walker_.codes.rows && walker_.lists.of(own_row_).next_copy == own_row_) {  // copies would need it
+        if (own_row_ < walker_.codes.rows &&
+            walker_.lists.of(own_row_).next_copy == own_row_) {  // copies would need it
             see(&own_row_, 1), make_room();
             room_.floors[0] = left_out, scored_ = seen().size;
         }
-        walker_.fingerprints.find(fingerprint_, [&](uint32_t row) { if (is_vertex(row)) see(&row, 1); });
+        walker_.fingerprints.find(fingerprint_, [&](uint32_t row) {
+            if (is_vertex(row)) see(&row, 1);
+        });
         entered_ = closed_lane, n_cells_ = 0;
-        enter(first_cells, false);
+        enter(Stopper::first_cells, false);
         while (walk()) {
             if (kth_ != unbounded) read_signs();
-            if (k_ == k && spans_beyond(kth_) > 2) rank_past_group();
-            if (enter(first_cells + n_hops / hops_a_cell + size_t(far_cells * farness(kth_)), true)) continue;
-            if ((enough < bound_ && farness(kth_) < 1) || !widen(bound())) return true;
+            if (k_ == k && stopper_.hits_are_a_group(squares_in(kth_))) rank_past_group();
+            if (enter(stopper_.cells(n_hops, squares_in(kth_)), true)) continue;
+            if ((enough < bound_ && stopper_.farness(squares_in(kth_)) < 1) || !widen(bound())) return true;
         }
         return false;
     }
@@ -235,7 +223,8 @@ private:
         if (forced) make_room(), score_up_to(seen().size);
         for (size_t i = 0; forced && i < n_new; first = cells[i++]) {
             const size_t best = std::min_element(&room_.floors[first], &room_.floors[cells[i]]) - room_.floors.data();
-            if (best < cells[i] && room_.floors[best] > bound_ && room_.floors[best] != left_out) admit(0, seen().rows[best]);
+            if (best < cells[i] && room_.floors[best] > bound_ && room_.floors[best] != left_out)
+                admit(0, seen().rows[best]);
         }
         entered_ = limit;
         return true;
@@ -248,7 +237,8 @@ private:
 
     // Hits that lie far closer to each other than to the query say little of what else is near. So more are sought.
     void rank_past_group() {
-        k_ = std::max(places_between(closed_lane, kth_), k_) + 2 * least_k, per_k_ = std::min(per_k_, per_k(3 * least_k));
+        k_ = std::max(places_between(closed_lane, kth_), k_) + 2 * least_k,
+        per_k_ = std::min(per_k_, Stopper::per_k(3 * least_k));
         room_.best.assign(k_, unbounded);
         for (size_t i = 0; i < scored_; ++i)
             if (counts(seen().rows[i], counted_)) keep_if_best(room_.floors[i]);
@@ -278,7 +268,7 @@ private:
         int32_t widest = 0;
         for (size_t hits = least_k, more = 0; more <= keys.size(); hits = more) {
             more = hits + hits / 4 + 1;
-            widest = std::max(widest, bound_at(more <= keys.size() ? keys[more - 1] : limit, per_k(hits)));
+            widest = std::max(widest, bound_at(more <= keys.size() ? keys[more - 1] : limit, Stopper::per_k(hits)));
         }
         k_ = scoring_.leading = 0;
         return widest;
@@ -293,9 +283,10 @@ private:
         return true;
     }
 
-    // Until no unexpanded row is within the bound. The codes of one turn's rows arrive while the last turn's are scored.
+    // Until no unexpanded row is within the bound. The codes of one turn's rows arrive while the last turn's are
+    // scored.
     bool walk() {
-        for (size_t end = seen().size; ; end = seen().size) {
+        for (size_t end = seen().size;; end = seen().size) {
             stop_if(cancelled_);
             make_room();
             const size_t count = take_nearest();
@@ -314,7 +305,8 @@ private:
     size_t take_nearest() {
         int32_t limit = bound_;
         if (const size_t more = n_hops / 2; k_ && more < frontier_.size) {
-            const int64_t least = loops_.links.least_key(frontier_), width = std::clamp<int64_t>(bound_ - least, 0, half_an_octave);
+            const int64_t least = loops_.links.least_key(frontier_),
+                          width = std::clamp<int64_t>(bound_ - least, 0, half_an_octave);
             limit = int32_t(std::min<int64_t>(least + width * more / frontier_.size, bound_));
         }
         return loops_.links.take(frontier_, limit, bound_, room_.places.data());
@@ -329,8 +321,9 @@ private:
 
     void make_room() {
         if (const size_t size = seen().rows.size(); room_.floors.size() < size) {
-            room_.floors.resize(size), room_.frontier_keys.resize(size), room_.frontier_rows.resize(size);
-            room_.places.resize(std::max(size, room_.places.size()));
+            const size_t waiting = size + cell_mask;  // a cell's best entry row may wait twice
+            room_.floors.resize(size), room_.frontier_keys.resize(waiting), room_.frontier_rows.resize(waiting);
+            room_.places.resize(waiting);
         }
         frontier_.keys = room_.frontier_keys.data(), frontier_.rows = room_.frontier_rows.data();
     }
@@ -403,7 +396,8 @@ private:
         }
     }
 
-    // Scores every row that counts, and trusts the codes no further than is sure. With a k of 0, the `limit` is a radius's.
+    // Scores every row that counts, and trusts the codes no further than is sure. With a k of 0, the `limit` is a
+    // radius's.
     void scan(size_t k, int32_t limit = unbounded) {
         restart(k, walker_.allowed);
         if (!k) bound_ = limit, scoring_.leading = 0;
@@ -457,6 +451,7 @@ private:
     const volatile uint8_t* const cancelled_;
     Room& room_;
     Comparison comparison_;
+    Stopper stopper_;
 
     uint32_t query_, own_row_;
     size_t n_cells_;   // entered so far,
@@ -466,7 +461,7 @@ private:
     Scoring scoring_;
 
     size_t k_;  // 0 once the bound is fixed
-    double per_k_, per_span_, crowding_;
+    double per_k_;
     const uint8_t* counted_;
     KeyedRows frontier_;
     size_t scored_, fetched_;  // of the seen rows

@@ -56,8 +56,8 @@ struct KeyedRows {
 struct Thinning {
     const int32_t* keys;  // of the tile: by panel, then by candidate, then by lane
     size_t count, panel_stride;
-    bool bytes, squares;  // what kind they are
-    float trusted;        // a smaller squared length is mostly rounding
+    bool bytes, squares;     // what kind they are
+    float trusted;           // a smaller squared length is mostly rounding
     const int32_t* clipped;  // by candidate, all bits or none
     float (*true_squares)(void* context, size_t a, size_t b);
     void* context;

@@ -12,14 +12,16 @@ namespace {
 
 // The sums of eight small codes' halves times the query's bytes; defined by the including file.
 inline void eight_small_dots(const RoundedQuery& query, const uint8_t* const* codes, size_t bytes, int32_t* dots);
-inline Floats roots(Floats squares);  // likewise
+inline Floats roots(Floats squares);   // likewise
 inline int32_t least_lane(Ints keys);  // likewise
 
 // With 16 levels, Gaussian values lose least at this spacing, and then err by so much of it.
 constexpr float best_spacing = 0.335f, code_deviation = 0.32f;
 constexpr float sharpest_blur = 0.06f;  // of a length: a code that errs by more misleads the walk
 
-inline uint32_t first_lanes(size_t count) { return count < vector_lanes ? (1u << count) - 1 : (1u << vector_lanes) - 1; }
+inline uint32_t first_lanes(size_t count) {
+    return count < vector_lanes ? (1u << count) - 1 : (1u << vector_lanes) - 1;
+}
 
 uint64_t fingerprint(double* __restrict values, size_t dim, bool unit_length) {
     if (unit_length) to_unit_length(values, dim);
@@ -41,10 +43,11 @@ inline float scale_in(uint32_t word) {
 
 // The scale leaves the code's error at right angles to the difference, so that keys are unbiased. A key is
 // the squared length to the coded point less that of the error, and so errs in proportion to the length itself.
-void encode_small(float* __restrict point, size_t dim, const uint8_t* centroid, uint32_t cell, uint8_t* __restrict code) {
+void encode_small(float* __restrict point, size_t dim, const uint8_t* centroid, uint32_t cell,
+                  uint8_t* __restrict code) {
     const SmallCodes shape{nullptr, 0, dim};
     const size_t bytes = shape.bytes(), stride = shape.stride();
-    float *__restrict centre = point + 2 * bytes, *__restrict levels = centre + 2 * bytes;
+    float* __restrict centre = point + 2 * bytes, * __restrict levels = centre + 2 * bytes;
     const float centre_scale = centroid ? scale_in(read<uint32_t>(centroid + stride - 4)) : 0;
     for (size_t b = 0; b < bytes; ++b) {
         const uint8_t both = centroid ? centroid[b] : 0;
@@ -135,7 +138,8 @@ void to_centroids(const RoundedQuery& query, const SmallCodes& centroids, float*
     Products products;
     for (size_t start = 0; start < centroids.rows; start += scored_at_once) {
         const size_t count = centroids.rows - start < scored_at_once ? centroids.rows - start : scored_at_once;
-        products.fill(query, centroids, count, [=](size_t i) { return start + i; }, [&](uint32_t) { return query.squares; });
+        products.fill(
+            query, centroids, count, [=](size_t i) { return start + i; }, [&](uint32_t) { return query.squares; });
         for (size_t first = 0; first < count; first += vector_lanes)
             write(squares + start + first, products.squares(query, first, 0));
     }
@@ -150,11 +154,13 @@ void score(const Scoring& scoring, const SmallCodes& codes, const uint32_t* rows
            KeyedRows& frontier, KeyedRows& leaders) {
     const RoundedQuery& query = scoring.query;
     Products products;
-    products.fill(query, codes, count, [=](size_t i) { return rows[i]; }, [&](uint32_t cell) { return scoring.by_cell[cell]; });
+    products.fill(
+        query, codes, count, [=](size_t i) { return rows[i]; }, [&](uint32_t cell) { return scoring.by_cell[cell]; });
     // A key errs by twice each rounding's product with the difference, by their own product, and as floats do.
     const float of_query = query.lost / codes.dim, of_floats = query.squares * 0x1p-22f + 1e-18f;
     for (size_t first = 0; first < count; first += vector_lanes) {
-        const Floats squares = products.squares(query, first, query.lost - scoring.added), deviations = code_deviation * products.scales(first);
+        const Floats squares = products.squares(query, first, query.lost - scoring.added),
+                     deviations = code_deviation * products.scales(first);
         const Floats of_row = deviations * deviations;
         const Floats errors = 2 * roots((squares + query.lost) * (of_row + of_query) + of_floats * of_floats);
         const Floats surely = squares - sure_deviations * errors;
@@ -165,7 +171,8 @@ void score(const Scoring& scoring, const SmallCodes& codes, const uint32_t* rows
         write(floors + first, floor);
         const uint32_t wanted = lanes_within(floor, Ints{} + scoring.bound) & first_lanes(count - first);
         append_to(frontier, wanted & lanes_within(sharp, Ints{} - 1), floor, numbers);
-        append_to(leaders, wanted & lanes_within(keys, Ints{} + (scoring.leading - 1)), keys, lane_numbers() + int32_t(first));
+        append_to(leaders, wanted & lanes_within(keys, Ints{} + (scoring.leading - 1)), keys,
+                  lane_numbers() + int32_t(first));
     }
 }
 
@@ -192,11 +199,14 @@ size_t take(KeyedRows& frontier, int32_t taken, int32_t kept, uint32_t* rows) {
 // The squared lengths from one candidate to all, where `wanted` is set.
 inline void squares_from(const Thinning& thinning, size_t from, const int32_t* wanted, float* squares) {
     for (size_t first = 0; first < thinning.count; first += vector_lanes) {
-        const Ints keys = read<Ints>(thinning.keys + first / panel_lanes * thinning.panel_stride + from * panel_lanes + first % panel_lanes);
+        const Ints keys = read<Ints>(thinning.keys + first / panel_lanes * thinning.panel_stride + from * panel_lanes +
+                                     first % panel_lanes);
         Floats values = thinning.bytes ? __builtin_convertvector(keys, Floats) : Floats(keys);
         if (!thinning.squares) values *= values;
         write(squares + first, values);
-        const Ints doubted = ((values < thinning.trusted) | read<Ints>(thinning.clipped + first) | thinning.clipped[from]) & read<Ints>(wanted + first);
+        const Ints doubted =
+            ((values < thinning.trusted) | read<Ints>(thinning.clipped + first) | thinning.clipped[from]) &
+            read<Ints>(wanted + first);
         for (uint32_t lanes = lanes_within(doubted, Ints{} - 1); lanes; lanes &= lanes - 1) {
             const size_t other = first + __builtin_ctz(lanes);
             squares[other] = thinning.true_squares(thinning.context, from, other);
@@ -216,7 +226,8 @@ public:
     }
 
     void forget_links() {
-        for (size_t first = 0; first < thinning_.count; first += vector_lanes) write(nearest_link_ + first, Floats{} + __builtin_inff());
+        for (size_t first = 0; first < thinning_.count; first += vector_lanes)
+            write(nearest_link_ + first, Floats{} + __builtin_inff());
     }
 
     // Its place, or 0 if there is none.
