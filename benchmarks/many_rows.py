@@ -1,6 +1,6 @@
-"""A graph's growth up to ten million rows, and an index and a radius join at that size.
+"""A graph's growth up to ten million rows, and a radius join or an index at that size.
 
-python -m benchmarks.many_rows [--set sift]
+python -m benchmarks.many_rows [--set sift] [--index]
 """
 
 import argparse
@@ -65,7 +65,7 @@ def index(name: str) -> Run:
     batch = median_of_three(lambda: built.knn_search(queries, K, threads=THREADS), short=10)
     lone = timed(lambda: [built.knn_search(query, K) for query in queries[:1_000]]).seconds
     speeds = (
-        f"{len(queries) / batch.seconds:,.0f} queries/s in a batch; {lone:.2f} ms one at a time"
+        f"{len(queries) / batch.seconds:,.0f} queries/s in a batch; {lone:.3f} ms one at a time"
     )
     found = Found.from_table(batch.result.ids[:SAMPLED_QUERIES])
     return Run(seconds, peak, 0, built.recall, found, speeds)
@@ -105,7 +105,9 @@ def growth(name: str, sizes: np.ndarray, runs: list[list[Run]]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--set", default="sift10m", choices=datasets.NAMES)
-    data = datasets.load(name := parser.parse_args().set)
+    parser.add_argument("--index", action="store_true", help="measure an index, not the joins")
+    options = parser.parse_args()
+    data = datasets.load(name := options.set)
     sizes = np.geomspace(FEWEST_ROWS, len(data.base), 3).round(-3).astype(int)
     sizes[-1] = len(data.base)
     of_graph, of_pairs, of_queries = in_new_process(truths, name)
@@ -122,6 +124,17 @@ def main() -> None:
         costs = f"{run.seconds:.0f} s", f"{run.peak / 2**30:.1f} GiB"
         return [job, *costs, f"{run.reported.value:.3f}", f"{true:.3f}", run.more]
 
+    header = ["job", "time", "peak", "reported recall", "true recall", "result"]
+    if options.index:
+        method = (
+            f"{len(data.base):,} rows of {name}, at recall 0.95. True recall is that of "
+            f"{SAMPLED_QUERIES} held-out queries, against brute force without kmlsh. The peak "
+            "includes the input."
+        )
+        built = row(f"building an index for {K}-NN", run(index, name), of_queries)
+        parts = [method, table(header, [built])]
+        write_page("many_rows --index", "An index of many rows", parts)
+        return
     graphs = [[run(graph, name, size, level) for level in LEVELS] for size in sizes]
     jobs = [
         *(
@@ -129,14 +142,13 @@ def main() -> None:
             for r, g in zip(LEVELS, graphs[-1], strict=True)
         ),
         row(f"radius join at {radius:g}", run(radius_join, name, radius), of_pairs),
-        row(f"building an index for {K}-NN", run(index, name), of_queries),
     ]
     parts = [
         *(f"## The {K}-NN graph", growth(name, sizes, graphs), f"## All {len(data.base):,} rows"),
-        f"The target is 0.95 unless named. True recall is that of {SAMPLED_ROWS:,} rows or "
-        f"{SAMPLED_QUERIES} held-out queries, against brute force without kmlsh. The radius gives "
+        f"The target is 0.95 unless named. True recall is that of {SAMPLED_ROWS:,} rows, "
+        "against brute force without kmlsh. The radius gives "
         f"{SHARE_WITH_A_NEIGHBOUR:.0%} of the rows a neighbour. Peaks include the input.",
-        table(["job", "time", "peak", "reported recall", "true recall", "result"], jobs),
+        table(header, jobs),
     ]
     write_page("many_rows", "Many rows", parts)
 

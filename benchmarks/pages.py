@@ -17,5 +17,5 @@ def write_page(module: str, title: str, parts: Sequence[str]) -> None:
     origin = f"Written by `python -m benchmarks.{module}` on: {machine.describe()}."
     text = "\n\n".join([f"# {title}", origin, *parts]) + "\n"
     FOLDER.mkdir(exist_ok=True)
-    (FOLDER / f"{module.replace('_', '-')}.md").write_text(text)
+    (FOLDER / f"{module.replace('_', '-').replace(' --', '-')}.md").write_text(text)
     print(text)
