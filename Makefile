@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 NATIVE := CMakeLists.txt pyproject.toml $(wildcard src/native/*/*)
 
-NATIVE_TESTS := tests/native tests/tables tests/rows tests/joins/test_self_joins.py
+NATIVE_TESTS := tests/native tests/tables tests/rows tests/joins/test_self_joins.py tests/index/test_links.py
 # Idle threads of OpenMP and BLAS would spin on the other worker's core. Child processes start
 # far sooner from cached bytecode.
 PYTEST := PYTHONDONTWRITEBYTECODE= OMP_WAIT_POLICY=PASSIVE OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -q -n 2 --dist worksteal

@@ -1,10 +1,8 @@
-"""What threads and instruction sets gain, and what planning, an index and awkward data cost.
+"""What threads and instruction sets gain, and what planning and awkward data cost.
 
 python -m benchmarks.scaling
 """
 
-import gc
-import tempfile
 import time
 from collections import Counter
 from functools import partial
@@ -25,7 +23,7 @@ from .pages import table, write_page
 from .processes import in_new_process
 from .timing import timed
 
-K, SET, EMBEDDINGS = 10, "minilm384", ("minilm384", "mpnet768")
+K, SET = 10, "minilm384"
 NEAR = 0.3  # a radius that gives a few rows in a hundred of SET a neighbour
 
 
@@ -78,33 +76,6 @@ def planning_shares() -> str:
     return table(["share of planning, and of the audit", *(job.title for job in jobs)], rows)
 
 
-def planned_size(name: str, copy: bool) -> str:
-    """The arrays that an index has allocated, over the bytes of its vectors."""
-    data = datasets.load(name)
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(path := f"{folder}/rows.npy", data.base)
-        X = np.load(path, mmap_mode="r")
-        index = kmlsh.Index.build(X, metric=data.metric, copy=copy, threads=THREADS)
-        index.knn_search(data.queries[0], 10)  # which makes what is made on first use
-        return f"{sum(_own_arrays(index, X).values()) / X.nbytes:.2f}"
-
-
-def _own_arrays(holder: object, given: np.ndarray) -> dict[int, int]:
-    """By address, the bytes of every array that can be reached from `holder`."""
-    sizes, waiting, seen = {}, [holder], set()
-    while waiting:
-        if id(thing := waiting.pop()) in seen or isinstance(thing, type) or callable(thing):
-            continue
-        seen.add(id(thing))
-        if not isinstance(thing, np.ndarray):
-            waiting += gc.get_referents(thing)
-        elif isinstance(thing.base, np.ndarray):
-            waiting.append(thing.base)
-        elif not np.may_share_memory(thing, given):
-            sizes[thing.ctypes.data] = thing.nbytes
-    return sizes
-
-
 def awkward() -> str:
     clean, rng = np.array(datasets.load(SET).base), np.random.default_rng(0)
     clumped, wild, dominated = clean.copy(), clean.copy(), clean.copy()
@@ -142,14 +113,9 @@ def main() -> None:
     parts = [
         *("## Threads and instruction sets", in_new_process(threads_and_kernels)),
         *("## Planning", in_new_process(planning_shares)),
-        "## The size of an index for recall 0.95",
-        table(
-            ["its own arrays over the float32 vectors", "with a copy", "`copy=False`, on a memmap"],
-            [[name, planned_size(name, True), planned_size(name, False)] for name in EMBEDDINGS],
-        ),
         *("## Awkward data", in_new_process(awkward), in_new_process(long_lists)),
     ]
-    write_page("scaling", "Threads, planning, size and awkward data", parts)
+    write_page("scaling", "Threads, planning and awkward data", parts)
 
 
 if __name__ == "__main__":

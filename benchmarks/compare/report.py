@@ -1,10 +1,11 @@
 """Writing the page, the plots and the JSON."""
 
 import json
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from . import plots, tables
+from . import plots, store, tables
 from .jobs import JOBS, Job
 from .summary import summarise
 from .workload import Workload
@@ -14,7 +15,8 @@ def write(workloads: Sequence[Workload], folder: Path, shown: Sequence[Job]) -> 
     """Publish all that the cache holds into `folder`, and print the `shown` jobs' tables."""
     summary = summarise(workloads)
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "results.md").write_text(tables.page(summary), encoding="utf-8")
+    method = os.path.relpath(store.ROOT / "benchmarks/README.md", folder)
+    (folder / "results.md").write_text(tables.page(summary, method), encoding="utf-8")
     figures = json.dumps({key: value for key, value in summary.items() if key != "curves"})
     rounded = json.loads(figures, parse_float=lambda text: float(f"{float(text):.4g}"))
     (folder / "results.json").write_text(json.dumps(rounded, separators=(",", ":")) + "\n")

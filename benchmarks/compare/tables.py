@@ -16,20 +16,20 @@ own, at the setting that was timed. For a radius it is the lower of pair recall 
 row. Joins include all building. `≈` marks a join whose search time was scaled up from a sample of
 rows, or a build time taken from the sweep. `!` marks a time taken while other programs ran.
 Memory is the whole process's peak, input included, up to the end of the build or of a whole join.
-[The method](../../benchmarks/README.md) has the rest."""
+[The method]({method}) has the rest."""
 
 
 def title_of(contender: str) -> str:
     return PEERS[contender].title if contender in PEERS else contender
 
 
-def page(summary: Record) -> str:
+def page(summary: Record, method: str) -> str:
     versions = ", ".join(f"{title_of(n)} {v}".strip() for n, v in summary["versions"].items())
     parts = [
         "# Benchmark results",
         f"Written by `python -m benchmarks.compare`, on {summary['threads']} threads of: "
         f"{summary['machine']}. Versions: {versions}.",
-        NOTES,
+        NOTES.format(method=method),
         f"## At recall {MAIN_LEVEL}",
         headlines_table(summary),
         *_sweep_state(summary["builds"]),

@@ -44,7 +44,8 @@ def laid_out(
     store: Store, table: Table, seed: int, workers: Workers
 ) -> tuple[Store, Table, Numbers]:
     """Rows go cell by cell, and in a cell along a tree, so that neighbours lie close in memory."""
-    along = next(split_tables(store, 0, None, seed, Workers(1))).members
+    with Workers(1) as alone:  # more threads would each make a tree
+        along = next(split_tables(store, 0, None, seed, alone)).members
     assert along is not None
     offsets, places = _native.group_rows(table.recent[along], table.tree.n_cells)
     order = along[places]

@@ -12,6 +12,7 @@
 #include "search/key_matrix.hpp"
 #include "search/links.hpp"
 #include "search/stopping.hpp"
+#include "search/top_k.hpp"
 
 namespace kmlsh {
 
@@ -32,14 +33,7 @@ struct Walker {
     size_t most_scored;
 };
 
-struct Hit {
-    double distance;
-    int64_t id;
-    uint32_t row;
-    bool operator<(const Hit& other) const {
-        return distance < other.distance || (distance == other.distance && id < other.id);
-    }
-};
+using Hit = TopK::Neighbour;
 
 class Walk {
 public:
