@@ -45,7 +45,7 @@ def test_votes_beyond_the_first_set_the_promise_aside_with_a_warning():
 )
 def test_an_audit_that_falls_short_of_the_target_warns(call, monkeypatch):
     monkeypatch.setattr(stretch, "_least_stretch", lambda *_: 0.0)
-    monkeypatch.setattr(walker, "_HARDEST_SLOPE", -0.2)
+    monkeypatch.setattr(walker, "_HARDEST", 0.6)
     monkeypatch.setattr(planner, "certified_reach", lambda *_: 0.0)
     with plans.approximate(), pytest.warns(kmlsh.RecallWarning, match="was asked for, but 0.[0-8]"):
         call()

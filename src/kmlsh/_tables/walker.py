@@ -19,9 +19,8 @@ COPY_SPAN = np.float32(-1).view(np.uint32)
 VACANT = np.iinfo(np.uint64).max
 _ROW_BITS = np.uint64(2**32 - 1)
 _CODES_SHARE = 0.4  # of the misses allowed, that the codes would cause if all neighbours tied
-# The hardest queries miss so much if they stop at the k-th distance, and e times less for each
-# slope that they go past it.
-_MISSES_UNSTRETCHED, _HARDEST_SLOPE = 0.37, 0.03
+# The factor that the hardest queries need for a recall of 0.95, and what e times fewer misses add.
+_HARDEST, _HARDEST_SLOPE = 1.06, 0.038
 _SCANNED_SHARE, _LEAST_SCORED = 1 / 4, 4_000  # of the allowed rows, after which a scan is cheaper
 
 
@@ -115,7 +114,7 @@ class Walker:
             self.allowed,
             self.ids,
             links.stretch,
-            1 + _HARDEST_SLOPE * math.log(_MISSES_UNSTRETCHED / (1 - links.target)),
+            _HARDEST + _HARDEST_SLOPE * math.log(0.05 / (1 - links.target)),
             links.usual_spans,
             -NormalDist().inv_cdf(_CODES_SHARE * (1 - links.target)),
             max(int(_SCANNED_SHARE * self.n_allowed), _LEAST_SCORED),
