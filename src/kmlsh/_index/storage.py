@@ -55,8 +55,11 @@ def to_parts(snapshot: Snapshot) -> Parts:
         store, settings["rounding"] = snapshot.store, snapshot.store.rounding
         arrays |= {"codes": store.codes.values, "bias": store.codes.bias, "clipped": store.clipped}
     else:
-        settings["links"] = {"step": links.codec.step, "stretch": links.stretch}
-        settings["links"]["usual_spans"] = links.usual_spans
+        settings["links"] = {
+            "step": links.codec.step,
+            "stretch": links.stretch,
+            "usual_spans": links.usual_spans,
+        }
         arrays |= {
             "links.centre": links.codec.centre,
             "links.centroids": links.codec.centroids,
