@@ -53,15 +53,20 @@ inline Vectors vectors_of(const Matrix& matrix) {
             Scalar(scalar)};
 }
 
+// Their type tells their kind; see Codec.dtype in kmlsh/_rows/codec.py.
 inline Codes codes_of(const Matrix& matrix, const Array<const int32_t>& bias) {
     const size_t rows = matrix.shape(0), width = matrix.shape(1);
     const bool bytes = matrix.dtype() == nb::dtype<int8_t>();
+    const TileKind plain = matrix.dtype() == nb::dtype<uint32_t>()  ? TileKind::hamming
+                           : matrix.dtype() == nb::dtype<int32_t>() ? TileKind::jaccard
+                                                                    : TileKind::float_squares;
     require(width > 0 && rows < UINT32_MAX, "codes have an impossible shape");
-    require(bytes ? width % 4 == 0 && width <= widest_bytes && bias.is_valid() : matrix.dtype() == nb::dtype<float>(),
-            "codes must be float32, or int8 in fours with a bias");
+    require(bytes ? width % 4 == 0 && width <= widest_bytes && bias.is_valid()
+                  : is_of_bits(plain) || matrix.dtype() == nb::dtype<float>(),
+            "codes must be 32-bit words, or int8 in fours with a bias");
     static const int32_t no_rows = 0;
     const int32_t* biases = !bytes ? nullptr : rows ? sized(bias, rows) : &no_rows;
-    return {static_cast<const char*>(matrix.data()), biases, rows, width, width * matrix.itemsize()};
+    return {static_cast<const char*>(matrix.data()), biases, rows, width, width * matrix.itemsize(), false, plain};
 }
 
 using Indices = Array<const uint32_t>;

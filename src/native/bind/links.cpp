@@ -12,9 +12,11 @@ using namespace nb::literals;
 using Fingerprints = Array<const uint64_t>;
 constexpr size_t list_words = sizeof(LinkList) / 4;
 
-SmallCodes small_codes(const Flags& codes, size_t dim) {
+// For bits they have `bit_bytes`, and serve only to be counted.
+SmallCodes small_codes(const Flags& codes, size_t dim, const Metric& metric, size_t bit_bytes) {
     const SmallCodes view{codes.data(), codes.ndim() == 2 ? codes.shape(0) : 0, dim};
-    require(codes.ndim() == 2 && codes.shape(1) == view.stride(), "the small codes do not fit");
+    require(codes.ndim() == 2 && codes.shape(1) == (metric.takes_bits() ? bit_bytes : view.stride()),
+            "the small codes do not fit");
     return view;
 }
 
@@ -45,14 +47,20 @@ struct HeldCodec {
         : metric(Metric::named(name)),
           centre(centre),
           centroids(centroids),
-          codec{{centre.data(), step, metric.unit_length, false, false, true}, small_codes(centroids, centre.size())} {
+          codec{{centre.data(), step, metric.unit_length, false, false, true},
+                small_codes(centroids, centre.size(), metric, 4 * centre.size())} {
+        if (const size_t width = centre.size(); metric.takes_bits())
+            codec.bit_centroids = {reinterpret_cast<const char*>(centroids.data()), nullptr, codec.centroids.rows, width,
+                                   4 * width, false, metric.plain_tile};
         require(codec.centroids.rows - 1 <= cell_mask, "the centroids are too few or too many");
     }
 
     // Rows without a cell get the nearest.
     void encode(Matrix matrix, Array<uint32_t> cells, Array<uint8_t> codes, Array<uint64_t> fingerprints) const {
         const CodedRows rows{{}, nullptr, vectors_of(matrix)};
-        const size_t count = rows.given.rows, stride = codec.centroids.stride(), n_cells = codec.centroids.rows;
+        const size_t count = rows.given.rows, n_cells = codec.centroids.rows;
+        const size_t stride = metric.takes_bits() ? 0 : codec.centroids.stride();
+        require_fitting(metric, rows.given);
         require(rows.given.dim == centre.size(), "dimensions differ");
         uint32_t* cell = sized(cells, count);
         uint8_t* code = sized(codes, count * stride);
@@ -214,7 +222,7 @@ struct HeldWalker {
                   sized(places, lists.n_rows)},
                  codec.metric,
                  codec.codec,
-                 small_codes(codes, codec.centre.size()),
+                 small_codes(codes, codec.centre.size(), codec.metric, 0),
                  entries.data(),
                  entries.size() / codec.codec.centroids.rows,
                  lists.lists,

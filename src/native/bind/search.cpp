@@ -115,12 +115,9 @@ auto with_batch(const Searcher& searcher, const Vectors& vectors, Work work) {
     std::vector<int32_t> biases(vectors.rows);
     std::vector<double> errors(vectors.rows);
     std::vector<uint8_t> clipped(vectors.rows);
-    int8_t* bytes = reinterpret_cast<int8_t*>(room.data());
-    if (codes.bias) encode_rows(vectors, searcher.grid, bytes, codes.width, errors.data(), clipped.data());
-    else encode_rows(vectors, searcher.grid, room.data(), codes.width, errors.data(), clipped.data());
-    for (size_t row = 0; codes.bias && row < vectors.rows; ++row)
-        biases[row] = kernels().bias(bytes + row * codes.width, codes.width);
-    codes.data = reinterpret_cast<char*>(bytes), codes.rows = vectors.rows;
+    require_fitting(searcher.metric, vectors);
+    encode_like(codes, vectors, searcher.grid, room.data(), biases.data(), errors.data(), clipped.data());
+    codes.data = reinterpret_cast<char*>(room.data()), codes.rows = vectors.rows;
     if (codes.bias) codes.bias = biases.data();
     Batch batch(searcher, {codes, clipped.data(), vectors}, errors.data(), {}, nullptr, nullptr);
     return work(batch);

@@ -57,11 +57,11 @@ public:
         const CodedRows& stored = all_.stored;
         make_room(stored.codes, count);
         step = all_.grid.step;
-        if (!codes.bias) return encode(all_.grid, rows);  // the error of a float code is not stored
+        if (!row_keys_for(codes)) return encode(all_.grid, rows);  // the error of a float code is not stored
         for (size_t i = 0; i < count; ++i) {
             prefetch_code(stored.codes, rows[std::min(i + lookahead_rows, count - 1)]);
             std::memcpy(data() + i * codes.stride, bytes_of(stored.codes, rows[i]), codes.stride);
-            bias_[i] = stored.codes.bias[rows[i]];
+            if (codes.bias) bias_[i] = stored.codes.bias[rows[i]];
         }
         for (size_t i = 0; stored.clipped && i < count; ++i) clipped[i] = stored.clipped[rows[i]];
         slack.assign(count, 2 * all_.rounding);
@@ -106,7 +106,7 @@ private:
         const size_t n_lines = count * like.stride / sizeof(LaneInts) + 1;
         if (lines_.size() < n_lines) lines_.resize(n_lines);
         bias_.resize(count), clipped.assign(count, 0);
-        codes = {data(), like.bias ? bias_.data() : nullptr, count, like.width, like.stride, like.narrow};
+        codes = {data(), like.bias ? bias_.data() : nullptr, count, like.width, like.stride, like.narrow, like.plain};
     }
 
     void load_point(uint32_t row, double* values) const {
@@ -122,13 +122,7 @@ private:
         for (size_t i = 0; i < codes.rows; ++i) {
             all_.stored.prefetch(rows[std::min<size_t>(i + rows_ahead, codes.rows - 1)]);
             const Vectors vector = all_.stored.vector(rows[i]).first();
-            char* code = data() + i * codes.stride;
-            if (codes.bias) {
-                encode_rows(vector, grid, reinterpret_cast<int8_t*>(code), codes.width, &slack[i], &clipped[i]);
-                bias_[i] = kernels().bias(bytes_of(codes, i), codes.width);
-            } else {
-                encode_rows(vector, grid, reinterpret_cast<float*>(code), codes.width, &slack[i], &clipped[i]);
-            }
+            encode_like(codes, vector, grid, data() + i * codes.stride, &bias_[i], &slack[i], &clipped[i]);
         }
         if (codes.bias) slack.assign(codes.rows, 2 * *std::max_element(slack.begin(), slack.end()));
     }

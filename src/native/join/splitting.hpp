@@ -81,11 +81,13 @@ private:
 
     // A clump needs one large cell, and the rows around it do not. Its border differs from table to table.
     bool split_off(uint32_t centre, const View& view, const uint32_t* rows, size_t count, int depth) {
-        const double steps = radius_in_steps(view) * (1.2 + lots_.below(64) / 128.0) + std::sqrt(view.codes.width);
+        const double steps = radius_in_steps(view) * (1.2 + lots_.below(64) / 128.0) +
+                             (view.codes.bias ? std::sqrt(view.codes.width) : 0);
+        const int32_t limit = euclidean_scale(view.codes).key_above(steps);
         std::vector<int32_t> keys(count + spare_keys);
-        kernels().byte_keys(bytes_of(view.codes, centre), view.codes, rows, count, keys.data());
+        row_keys_for(view.codes)(bytes_of(view.codes, centre), view.codes, rows, count, keys.data());
         std::vector<uint32_t> parts[2];
-        for (size_t i = 0; i < count; ++i) parts[keys[i] > steps * steps].push_back(rows[i]);
+        for (size_t i = 0; i < count; ++i) parts[keys[i] > limit].push_back(rows[i]);
         if (8 * parts[1].size() < parts[0].size()) return false;
         for (std::vector<uint32_t>& part : parts) {
             const size_t size = part.size();
@@ -141,7 +143,7 @@ private:
         for (size_t i = 0; i < hits_.count; ++i) any |= hits_.lanes[i];
         const size_t n_lanes = __builtin_popcount(any);
         const bool tight = n_hits >= 16 && 10 * n_hits >= 7 * n_lanes * hits_.count && n_lanes < panel_lanes - 3;
-        if (tight && view.codes.bias && crowding.cell_rows > 2 * cell_rows_)
+        if (tight && row_keys_for(view.codes) && crowding.cell_rows > 2 * cell_rows_)
             crowding.centre = asking[__builtin_ctz(hits_.lanes[hits_.count / 2])];
         return crowding;
     }
@@ -160,7 +162,8 @@ private:
         for (size_t i = 0; i < n_samples; ++i) sample[i] = rows[lots_.below(count)];
         values_.resize(n_children * codes.stride / sizeof(float)), biases_.resize(n_children);
         char* values = reinterpret_cast<char*>(values_.data());
-        centroids_ = {values, codes.bias ? biases_.data() : nullptr, n_children, codes.width, codes.stride, codes.narrow};
+        centroids_ = {values, codes.bias ? biases_.data() : nullptr, n_children, codes.width, codes.stride, codes.narrow,
+                      codes.plain};
         for (size_t child = 0; child < n_children; ++child)
             std::memcpy(values + child * codes.stride, codes.data + sample[child] * codes.stride, codes.stride);
         std::vector<uint8_t> labels(n_samples);

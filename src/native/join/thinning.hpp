@@ -21,7 +21,7 @@ public:
           packed_(panel_size(codes_)),
           scratch_(tile_rows * (codes_.width + 16)) {
         const bool bytes = codes_.bias;
-        const float trusted = !bytes ? 1e-9f * codes_.width : all.rounding > 0 ? 4.f * codes_.width + 100 : 0;
+        const float trusted = all.metric.takes_bits() ? 0 : !bytes ? 1e-9f * codes_.width : all.rounding > 0 ? 4.f * codes_.width + 100 : 0;
         thinning_ = {hits_.keys->lane,
                      0,
                      panel_rows * panel_lanes,

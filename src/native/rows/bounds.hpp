@@ -33,7 +33,7 @@ struct KeyScale {
         if (kind == TileKind::bytes) return std::sqrt(double(key));
         float value;
         std::memcpy(&value, &key, sizeof value);
-        return kind == TileKind::float_squares ? std::sqrt(double(value)) : value;
+        return kind == TileKind::float_maximum ? value : std::sqrt(double(value));
     }
 
     // No key of a distance of up to `steps` exceeds this.
@@ -78,13 +78,21 @@ struct CodedRows {
     }
 };
 
+// Bits are read as words, whatever type an array claims.
+inline void require_fitting(const Metric& metric, const Vectors& vectors) {
+    if (metric.takes_bits() && vectors.rows && vectors.scalar != Scalar::u32) throw std::invalid_argument("bits must be in uint32");
+}
+
 class Comparison {
 public:
     Comparison(const CodedRows& queries, const CodedRows& stored, const Metric& metric, double step, const double* slack)
         : queries(queries), stored(stored), scale(metric.tile_for(stored.codes), stored.codes.width),
           slack(slack), kernels_(kernels()), metric_(metric), step_(step), values_(queries.given.dim),
           from_bytes_(metric.is_root_of_squares() && queries.given.scalar == Scalar::u8 &&
-                      (!queries.added.rows || queries.added.scalar == Scalar::u8)) {}
+                      (!queries.added.rows || queries.added.scalar == Scalar::u8)),
+          bits_(metric.takes_bits() ? &kernels_.bits(metric.plain_tile) : nullptr) {
+        for (const Vectors* vectors : {&queries.given, &queries.added, &stored.given, &stored.added}) require_fitting(metric, *vectors);
+    }
 
     double steps(double distance) const { return metric_.length_at(distance) / step_; }
 
@@ -104,6 +112,7 @@ public:
     }
 
     double distance(uint32_t query, uint32_t row, int32_t key) {
+        if (bits_) return bits_->distance(words_of(queries.codes, query), words_of(stored.codes, row), values_.size());
         // Lossless codes: the key is the exact sum of squares, and the step is a power of two.
         if (slack[query] == 0 && !clipped(query, row)) return std::sqrt(double(key)) * step_;
         return true_distance(query, row);
@@ -111,6 +120,7 @@ public:
 
     double true_distance(uint32_t query, uint32_t row) {
         const Vectors vector = stored.vector(row);
+        if (bits_) return bits_->distance(words_of(queries.vector(query)), words_of(vector), values_.size());
         if (from_bytes_ && vector.scalar == Scalar::u8)
             return std::sqrt(double(
                 kernels_.squared_byte_distance(bytes_of(queries.vector(query)), bytes_of(vector), values_.size())));
@@ -125,6 +135,11 @@ public:
 private:
     static const uint8_t* bytes_of(const Vectors& vector) { return reinterpret_cast<const uint8_t*>(vector.data); }
 
+    template <class Rows>
+    static const uint32_t* words_of(const Rows& rows, size_t row = 0) {
+        return reinterpret_cast<const uint32_t*>(rows.data + row * rows.stride);
+    }
+
     void load(uint32_t query) {
         kernels_.load(queries.vector(loaded_ = query), 0, values_.data());
         if (metric_.unit_length) squares_ = kernels_.squared_length(values_.data(), values_.size());
@@ -135,6 +150,7 @@ private:
     const double step_;
     std::vector<double> values_;  // of the query `loaded_`
     const bool from_bytes_;
+    const BitKernels* const bits_;
     double squares_ = 0;
     uint32_t loaded_ = UINT32_MAX;
 };
@@ -182,6 +198,21 @@ void encode_rows(const Vectors& vectors, const Grid& grid, Code* codes, size_t w
         codes += width;
         errors[row] = rounding.error + (grid.unit_length ? 1e-13 / grid.step : 0);  // scaling rounds too
         clipped[row] = rounding.clipped;
+    }
+}
+
+// Likewise, into codes of any kind, with their biases. Bits are their own codes.
+inline void encode_like(const Codes& like, const Vectors& vectors, const Grid& grid, void* codes, int32_t* biases,
+                        double* errors, uint8_t* clipped) {
+    if (is_of_bits(like.plain)) {
+        std::memcpy(codes, vectors.data, vectors.rows * like.stride);
+        std::fill_n(errors, vectors.rows, 0), std::fill_n(clipped, vectors.rows, 0);
+    } else if (like.bias) {
+        int8_t* bytes = static_cast<int8_t*>(codes);
+        encode_rows(vectors, grid, bytes, like.width, errors, clipped);
+        for (size_t row = 0; row < vectors.rows; ++row) biases[row] = kernels().bias(bytes + row * like.width, like.width);
+    } else {
+        encode_rows(vectors, grid, static_cast<float*>(codes), like.width, errors, clipped);
     }
 }
 

@@ -14,28 +14,31 @@ namespace kmlsh {
 struct Metric {
     const char* name;
     bool unit_length;     // a row is scaled to unit length to make its point
-    TileKind float_tile;  // measures lengths; byte codes serve only where it sums squares
+    TileKind plain_tile;  // for codes that are not bytes, which serve only where it sums squares
     double (*length_at)(double distance);
-    TrueDistance Kernels::*true_distance;
+    TrueDistance Kernels::*true_distance;  // null for bits
 
     static const Metric& named(const std::string& name);
 
-    bool sums_squares() const { return float_tile == TileKind::float_squares; }
+    bool sums_squares() const { return plain_tile != TileKind::float_maximum; }
+    bool takes_bits() const { return is_of_bits(plain_tile); }
     bool is_root_of_squares() const { return true_distance == &Kernels::euclidean; }
-    TileKind tile_for(const Codes& codes) const { return codes.bias ? TileKind::bytes : float_tile; }
+    TileKind tile_for(const Codes& codes) const { return codes.bias ? TileKind::bytes : plain_tile; }
 
     // The most that Euclid's length between two points can be.
     double euclidean_length(double length, size_t dim) const { return sums_squares() ? length : length * std::sqrt(dim); }
 };
 
 inline double same_length(double distance) { return distance; }
+inline double root_length(double distance) { return std::sqrt(distance); }
 inline double chord_length(double cosine_distance) { return std::sqrt(2 * cosine_distance); }
 
-inline constexpr Metric euclidean_metric{"euclidean", false, TileKind::float_squares, same_length, &Kernels::euclidean};
 inline constexpr Metric metrics[] = {
-    euclidean_metric,
+    {"euclidean", false, TileKind::float_squares, same_length, &Kernels::euclidean},
     {"cosine", true, TileKind::float_squares, chord_length, &Kernels::cosine},
     {"chebyshev", false, TileKind::float_maximum, same_length, &Kernels::chebyshev},
+    {"hamming", false, TileKind::hamming, root_length, nullptr},
+    {"jaccard", false, TileKind::jaccard, root_length, nullptr},
 };
 
 inline const Metric& Metric::named(const std::string& name) {

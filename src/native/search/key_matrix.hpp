@@ -21,17 +21,17 @@ inline void stop_if(const volatile uint8_t* cancelled) {
 }
 
 // Centroids are compared by Euclidean distance under every metric.
-inline KeyScale euclidean_scale(const Codes& codes) { return {euclidean_metric.tile_for(codes), codes.width}; }
+inline KeyScale euclidean_scale(const Codes& codes) { return {codes.bias ? TileKind::bytes : codes.plain, codes.width}; }
 
 inline void require_alike(const Codes& a, const Codes& b) {
-    if (a.width != b.width || a.stride != b.stride) throw std::invalid_argument("the codes differ in kind");
+    if (a.width != b.width || a.stride != b.stride || a.plain != b.plain) throw std::invalid_argument("the codes differ in kind");
 }
 
 inline const int8_t* bytes_of(const Codes& codes, size_t row) {
     return reinterpret_cast<const int8_t*>(codes.data + row * codes.stride);
 }
 
-// Room for a packed panel: two bytes a coordinate for byte codes, four for floats.
+// Room for a packed panel: two bytes a coordinate for byte codes, four for words.
 inline size_t panel_size(const Codes& codes) { return codes.bias ? codes.width / 2 + 4 : codes.width; }
 
 // Room for the hits of one sweep. The keys start unset, since most of them are never touched.
@@ -96,9 +96,9 @@ public:
 
     // Queries that come `in_turn` share the tile. So must float keys, since rows were routed by its sums.
     int32_t* of(uint32_t query, bool in_turn) {
-        if (centroids_.bias && !(in_turn && queries_.rows > 8)) {
+        if (const RowKeys row_keys = row_keys_for(centroids_); row_keys && !(in_turn && queries_.rows > 8)) {
             own_.resize(stride_);
-            kernels().byte_keys(bytes_of(queries_, query), centroids_, nullptr, centroids_.rows, own_.data());
+            row_keys(bytes_of(queries_, query), centroids_, nullptr, centroids_.rows, own_.data());
             return own_.data();
         }
         if (!matrix_) matrix_.emplace(queries_, centroids_), by_lane_.resize(panel_lanes * stride_);

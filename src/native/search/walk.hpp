@@ -59,9 +59,8 @@ public:
         fingerprint_ = room_.coder.load(comparison_.queries.vector(query));
         prefetch_line(walker_.fingerprints.entries + walker_.fingerprints.home(fingerprint_));
         const float* by_cell = room_.coder.route();
-        const bool sharp = !room_.coder.wild && walker_.metric.sums_squares();
-        scoring_ = {room_.coder.query, by_cell, sharp ? 0 : SmallCoder::blurring, walker_.deviations,
-                    hidden < 0 ? -1 : squares_in(key_at(hidden))};
+        by_codes_ = !room_.coder.wild && walker_.metric.sums_squares();
+        scoring_ = {room_.coder.query, by_cell, walker_.deviations, hidden < 0 ? -1 : squares_in(key_at(hidden))};
     }
 
     // By distance and then id. Fewer only if no more rows are allowed.
@@ -324,7 +323,7 @@ private:
 
     void prefetch_codes(size_t end) {
         const size_t stride = walker_.codes.stride();
-        for (end = std::min(end, seen().size); fetched_ < end; ++fetched_) {
+        for (end = std::min(end, seen().size); by_codes_ && fetched_ < end; ++fetched_) {
             const uint8_t* code = walker_.codes.data + seen().rows[fetched_] * stride;
             for (size_t byte = 0; byte < stride; byte += 64) prefetch_line(code + byte);
         }
@@ -340,7 +339,8 @@ private:
             const size_t admitted = frontier_.size;
             KeyedRows leaders{keys, places, 0};
             scoring_.bound = k_ ? std::max(bound_, kth_) : bound_;
-            loops_.links.score(scoring_, walker_.codes, rows, count, &room_.floors[scored_], frontier_, leaders);
+            if (by_codes_) loops_.links.score(scoring_, walker_.codes, rows, count, &room_.floors[scored_], frontier_, leaders);
+            else std::fill_n(keys, count, blurred_key), std::iota(places, places + (leaders.size = count), 0);
             for (size_t i = admitted; i < frontier_.size; ++i) walker_.lists.prefetch(frontier_.rows[i]);
             if (leaders.size) rank(leaders, rows);
         }
@@ -452,6 +452,7 @@ private:
     int32_t entered_;  // and the key up to which they are
     double hidden_;
     uint64_t fingerprint_;
+    bool by_codes_;  // or else every row gets its true distance
     Scoring scoring_;
 
     size_t k_;  // 0 once the bound is fixed

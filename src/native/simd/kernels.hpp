@@ -37,8 +37,10 @@ static inline void prefetch_line(const void* address) {
 enum class Scalar { u8, i8, u16, i16, u32, i32, u64, i64, f16, f32, f64 };
 
 // Bytes: the key is the squared distance. Floats: the bits of the float32 squared distance, or of
-// the largest difference, which order as integers because they are never negative.
-enum class TileKind { bytes, float_squares, float_maximum };
+// the largest difference, which order as integers because they are never negative. See bit_loops.hpp for the rest.
+enum class TileKind { bytes, float_squares, float_maximum, hamming, jaccard };
+
+constexpr bool is_of_bits(TileKind kind) { return kind >= TileKind::hamming; }
 
 struct Codes {
     const char* data;
@@ -47,6 +49,7 @@ struct Codes {
     size_t width;   // coordinates a row; for bytes, padded with zeros to a multiple of 4
     size_t stride;  // bytes a row
     bool narrow = false;
+    TileKind plain = TileKind::float_squares;  // if there is no bias: the tile that gives squared Euclidean lengths
 };
 
 static inline void prefetch_row(const Codes& codes, size_t row) {
@@ -123,9 +126,18 @@ struct Rounding {
 // To the first of the `vectors`. `query_squares` is the query's squared length, under a metric of unit length.
 using TrueDistance = double (*)(const double* query, double query_squares, const Vectors& vectors);
 
+// One query's keys to the listed rows, which are prefetched; to the first `count` if `rows` is null.
+using RowKeys = void (*)(const int8_t* query, const Codes& codes, const uint32_t* rows, size_t count, int32_t* keys);
+
+struct BitKernels {
+    Tile tile;
+    RowKeys keys;
+    double (*distance)(const uint32_t* a, const uint32_t* b, size_t width);
+};
+
 struct Kernels {
     const char* name;
-    Tile tiles[3];  // by TileKind
+    Tile tiles[3];  // by TileKind, but for those of bits
     Tile narrow_tile;  // gives the keys of the first, where both sides are narrow
     // Counts in each lane the listed rows of `keys` that are within `limits`. Drops from the list,
     // and returns its new length, the rows with no lane within `keep`; `masks` gets those lanes.
@@ -148,8 +160,7 @@ struct Kernels {
     void (*add_bytes)(const int8_t* code, size_t width, double* sums);
 
     // The rest serve one query at a time. What they write needs `spare_keys` entries of spare room.
-    // Keys to the listed rows, which are prefetched; to the first `count` if `rows` is null.
-    void (*byte_keys)(const int8_t* query, const Codes& codes, const uint32_t* rows, size_t count, int32_t* keys);
+    RowKeys byte_keys;
     // Writes each lane's keys in a row, `stride` apart.
     void (*keys_by_lane)(const LaneInts* keys, size_t count, int lanes, int32_t* by_lane, size_t stride);
     // A limit that `wanted` of the keys are within, and seldom a quarter more. None may be negative.
@@ -157,6 +168,7 @@ struct Kernels {
     size_t (*places_within)(const int32_t* keys, size_t count, int32_t limit, uint32_t* places);
 
     LinkKernels links;
+    const BitKernels& (*bits)(TileKind kind);
 };
 
 extern const Kernels portable_kernels, avx2_kernels, avx512vnni_kernels;
@@ -167,7 +179,13 @@ const Kernels* runnable_kernels(size_t rank);  // fastest first, then null
 void use_kernels(const Kernels& chosen);
 
 static inline const Tile& tile_for(TileKind kind, const Codes& queries, const Codes& rows) {
+    if (is_of_bits(kind)) return kernels().bits(kind).tile;
     return queries.narrow && rows.narrow ? kernels().narrow_tile : kernels().tiles[int(kind)];
+}
+
+// Null for float codes, whose keys come from the tile alone.
+static inline RowKeys row_keys_for(const Codes& codes) {
+    return codes.bias ? kernels().byte_keys : is_of_bits(codes.plain) ? kernels().bits(codes.plain).keys : nullptr;
 }
 
 }  // namespace kmlsh

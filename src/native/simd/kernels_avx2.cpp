@@ -330,6 +330,13 @@ void byte_keys(const int8_t* query, const Codes& codes, const uint32_t* rows, si
     }
 }
 
+inline Ints bit_counts(Ints words) {
+    const __m256i by_half = _mm256_broadcastsi128_si256(_mm_setr_epi8(0, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4));
+    const auto counts = [=](Ints halves) { return Ints(_mm256_shuffle_epi8(by_half, __m256i(halves & 0x0f0f0f0f))); };
+    const __m256i by_pair = _mm256_maddubs_epi16(__m256i(counts(words) + counts(words >> 4)), _mm256_set1_epi8(1));
+    return Ints(_mm256_madd_epi16(by_pair, _mm256_set1_epi16(1)));
+}
+
 inline Floats roots(Floats squares) { return _mm256_sqrt_ps(squares); }
 
 inline int32_t least_lane(Ints keys) {

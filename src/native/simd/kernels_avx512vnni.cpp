@@ -248,6 +248,17 @@ void byte_keys(const int8_t* query, const Codes& codes, const uint32_t* rows, si
     (rows ? keys_of<true> : keys_of<false>)(query, codes, rows, count, keys);
 }
 
+// As assembly, so that the compiler uses the instruction nowhere else: the first processors with VNNI lack it.
+inline Ints bit_counts(Ints words) {
+    Ints counts;
+    asm("vpopcntd %1, %0" : "=v"(counts) : "v"(words));
+    return counts;
+}
+
+const BitKernels& runnable_bit_kernels(TileKind kind) {
+    return __builtin_cpu_supports("avx512vpopcntdq") ? own_bit_kernels(kind) : avx2_kernels.bits(kind);
+}
+
 inline Floats roots(Floats squares) { return _mm512_maskz_sqrt_ps(0xffff, squares); }
 
 inline int32_t least_lane(Ints keys) {
@@ -277,6 +288,6 @@ inline int32_t least_lane(Ints keys) {
 }  // namespace
 
 const Kernels avx512vnni_kernels =
-    kernels_with("avx512vnni", {pack_bytes, sweep_bytes}, {pack_bytes, sweep_bytes}, byte_keys);
+    kernels_with("avx512vnni", {pack_bytes, sweep_bytes}, {pack_bytes, sweep_bytes}, byte_keys, runnable_bit_kernels);
 
 }  // namespace kmlsh

@@ -65,6 +65,15 @@ void byte_keys(const int8_t* query, const Codes& codes, const uint32_t* rows, si
     }
 }
 
+inline Ints bit_counts(Ints words) {
+    typedef uint32_t Words __attribute__((vector_size(vector_bytes)));
+    Words sums = Words(words) - (Words(words) >> 1 & 0x55555555);
+    sums = (sums & 0x33333333) + (sums >> 2 & 0x33333333);
+    sums = (sums + (sums >> 4)) & 0x0f0f0f0f;
+    sums += sums >> 8;
+    return Ints((sums + (sums >> 16)) & 63);
+}
+
 inline Floats roots(Floats squares) {
     for (int lane = 0; lane < vector_lanes; ++lane) squares[lane] = __builtin_sqrtf(squares[lane]);
     return squares;

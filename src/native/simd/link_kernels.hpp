@@ -39,7 +39,6 @@ struct RoundedQuery {
 struct Scoring {
     RoundedQuery query;
     const float* by_cell;  // the rounded query's squared length to each centroid
-    float added;           // to every key: 0, or minus infinity to blur them all
     float deviations, hidden;
     int32_t bound;    // rows with floors up to this join the frontier,
     int32_t leading;  // and those of them with keys under this are reported

@@ -159,7 +159,7 @@ void score(const Scoring& scoring, const SmallCodes& codes, const uint32_t* rows
     // A key errs by twice each rounding's product with the difference, by their own product, and as floats do.
     const float of_query = query.lost / codes.dim, of_floats = query.squares * 0x1p-22f + 1e-18f;
     for (size_t first = 0; first < count; first += vector_lanes) {
-        const Floats squares = products.squares(query, first, query.lost - scoring.added),
+        const Floats squares = products.squares(query, first, query.lost),
                      deviations = code_deviation * products.scales(first);
         const Floats of_row = deviations * deviations;
         const Floats errors = 2 * roots((squares + query.lost) * (of_row + of_query) + of_floats * of_floats);
