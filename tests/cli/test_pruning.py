@@ -222,3 +222,62 @@ def test_what_may_be_a_loss_is_said_even_when_quiet(kmlsh):
     assert "zero vectors are 5 of" in kmlsh("prune x.npy --similarity 0.99 -q").err
     assert "zero vectors are 5 of" in kmlsh("dedup x.npy -r 0 -q").err
     assert "nearly all rows are dropped: 13 of 14" in kmlsh("prune x.npy -r 5 -q").err
+
+
+@pytest.fixture
+def weeks(kmlsh):
+    Path("old.csv").write_text("id,y,x,note\no0,0,9,far\no1,0,1,one\n")
+    Path("last.csv").write_text("id,x,y,note\nl0,2,0,two\n")
+    rows = ["a,1,0,uno,1", "b,2,0,dos,1", "c,3,0,tres,1", "d,3,0,=drei,2", "e,0,1,new,1"]
+    Path("new.csv").write_text("\n".join(["id,x,y,note,stars", *rows, ""]))
+    assert kmlsh("build old.csv -o old.kmlsh").status == 0
+    return "prune new.csv --columns x,y --against old.kmlsh --against last.csv"
+
+
+def test_a_batch_is_cleaned_of_an_index_a_table_and_itself(kmlsh, weeks):
+    kmlsh(f"{weeks} --within --keep largest:stars -r 0.1 --show note -o c.csv --dropped d.csv")
+    assert pd.read_csv("c.csv")["id"].tolist() == ["d", "e"]
+    assert Path("d.csv").read_text().splitlines() == [
+        "row,match,distance,match_file,name,match_name,text,match_text",
+        "0,1,0,old.kmlsh,a,o1,uno,",
+        "1,0,0,last.csv,b,l0,dos,two",
+        "2,3,0,new.csv,c,d,tres,'=drei",
+    ]
+    assert "2 rows dropped" in kmlsh(f"{weeks} -r 0.1").err
+    preview = kmlsh(f"{weeks} --within").out
+    assert "--radius 0 drops 3 of 5" in preview
+    assert "keep o1" in preview
+
+
+def test_an_index_gives_its_metric_and_its_scale(kmlsh, weeks):
+    kmlsh("build old.csv --metric cosine -o cos.kmlsh")
+    assert "4 rows dropped" in kmlsh("prune new.csv --columns x,y --against cos.kmlsh -r 0").err
+    kmlsh("build old.csv --standardize -o old.kmlsh")  # x is divided by 4
+    kmlsh(f"{weeks} -r 0.3 --dropped d.csv")
+    assert pd.read_csv("d.csv")["distance"].tolist() == [0, 0, 0.25, 0.25]
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--similarity 0.9", "old.kmlsh was built with --metric euclidean"),
+        ("-r 1 --by note", "old.kmlsh is an index"),
+        ("-r 1 --keep last", "only with --within"),
+        ("-r 1 --standardize", "built without --standardize"),
+        ("-r 1 --against std.kmlsh", "not standardized alike"),
+        ("-r 1 --dropped last.csv", "would overwrite"),
+    ],
+)
+def test_sources_that_do_not_fit_are_refused(kmlsh, weeks, flags, words):
+    kmlsh("build old.csv --standardize -o std.kmlsh")
+    done = kmlsh(f"{weeks} {flags}")
+    assert done.status
+    assert words in done.err
+
+
+def test_an_empty_week_passes_an_index(kmlsh, weeks):
+    Path("new.csv").write_text("id,x,y,note,stars\n")
+    flags = "--within --keep largest:stars --show note -r 1 -o c.csv --dropped d.csv"
+    assert kmlsh(f"{weeks} {flags}").status == 0
+    assert Path("c.csv").read_text() == "id,x,y,note,stars\n"
+    assert pd.read_csv("d.csv").empty

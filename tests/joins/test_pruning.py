@@ -12,6 +12,7 @@ import kmlsh
 from kmlsh._base.workers import Workers
 from kmlsh._joins import pruning
 from kmlsh._joins.planned import Goal
+from kmlsh._pruning.api import Pruning
 from kmlsh._rows import groups
 from support.brute import doubt, true_distances
 from support.data import blobs, topics
@@ -160,7 +161,7 @@ def test_dense_places_wider_than_the_radius_follow_the_rule_at_every_radius(seed
     truth = true_distances(X, X, metric)
     radii = [clear_radius(truth, share) for share in (0.003, 0.05, 0.3)]
     with steered(None, "thinning"), Workers() as workers:
-        results = pruning.prune_at(radii, X, None, priority, None, Goal(1.0, metric, 0), workers)
+        results = Pruning.checked(X, Goal(1.0, metric, 0), priority=priority).at(radii, workers)
     for radius, result in zip(radii, results, strict=True):
         assert_array_equal(result.keep, one_by_one(truth <= radius, priority))
         assert result.keep[result.match].all()
