@@ -13,10 +13,10 @@ endif()
 
 option(KMLSH_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
 
-find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
 find_package(nanobind CONFIG REQUIRED)
 
-nanobind_add_module(_native NOMINSIZE
+nanobind_add_module(_native NOMINSIZE STABLE_ABI
   src/native/bind/module.cpp src/native/bind/rows.cpp src/native/bind/search.cpp src/native/bind/join.cpp
   src/native/bind/links.cpp
   src/native/simd/dispatch.cpp src/native/simd/kernels_portable.cpp)
@@ -34,6 +34,14 @@ if(KMLSH_X86)
   set_source_files_properties(src/native/simd/kernels_avx2.cpp PROPERTIES COMPILE_OPTIONS "-mavx2;-mpopcnt")
   set_source_files_properties(src/native/simd/kernels_avx512vnni.cpp PROPERTIES COMPILE_OPTIONS
     "-mpopcnt;-mavx512f;-mavx512bw;-mavx512dq;-mavx512vl;-mavx512vnni;-mprefer-vector-width=512")
+endif()
+
+check_cxx_source_compiles("#ifndef __AARCH64EL__\n#error\n#endif\nint main() {}" KMLSH_ARM)
+if(KMLSH_ARM)
+  target_compile_definitions(_native PRIVATE KMLSH_ARM)
+  target_compile_options(_native PRIVATE -Wno-psabi)  # notes on GCC 10's change of calling convention
+  target_sources(_native PRIVATE src/native/simd/kernels_neon.cpp src/native/simd/kernels_neondot.cpp)
+  set_source_files_properties(src/native/simd/kernels_neondot.cpp PROPERTIES COMPILE_OPTIONS "-march=armv8.2-a+dotprod")
 endif()
 
 if(KMLSH_SANITIZE)

@@ -27,17 +27,27 @@ inline double larger(double a, double b) { return a > b ? a : b; }
 inline double smaller(double a, double b) { return a < b ? a : b; }
 inline double clamp(double x, double low, double high) { return smaller(high, larger(low, x)); }
 
+// The lanes must be vectorised, and then stay in registers, of which NEON needs eight. GCC does not vectorise what it
+// has unrolled whole.
+#if !defined(__aarch64__)
+#define KMLSH_OVER_LANES _Pragma("GCC unroll 1")
+#elif defined(__clang__)
+#define KMLSH_OVER_LANES _Pragma("GCC unroll 16")
+#else
+#define KMLSH_OVER_LANES _Pragma("GCC unroll 8")
+#endif
+
 template <class Term, class Combine>
 inline double fold(size_t dim, Term term, Combine combine) {
     double lanes[sum_lanes];
     size_t start = 0;
     if (dim >= sum_lanes) {
-#pragma GCC unroll 1  // unrolled first, the lanes would not be vectorised
+        KMLSH_OVER_LANES
         for (size_t lane = 0; lane < sum_lanes; ++lane) lanes[lane] = combine(0.0, term(lane));
         start = sum_lanes;
     }
     for (; start + sum_lanes <= dim; start += sum_lanes) {
-#pragma GCC unroll 1
+        KMLSH_OVER_LANES
         for (size_t lane = 0; lane < sum_lanes; ++lane)
             lanes[lane] = combine(lanes[lane], term(start + lane));
     }
@@ -233,7 +243,7 @@ inline bool shorten(double* __restrict values, size_t dim) {
         double lanes[sum_lanes] = {}, squares[2] = {};
         size_t i = 0;
         for (; i + sum_lanes <= size; i += sum_lanes) {
-#pragma GCC unroll 1
+            KMLSH_OVER_LANES
             for (size_t lane = 0; lane < sum_lanes; ++lane) lanes[lane] += chunk[i + lane] * chunk[i + lane];
         }
         for (; i < size; ++i) squares[i >> 1 & 1] += chunk[i] * chunk[i];
