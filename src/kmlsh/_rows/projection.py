@@ -76,7 +76,8 @@ class Axes(NamedTuple):
         rng, count = np.random.default_rng(0), widths[-1]
         size = max(_FEWEST_TRAINING_ROWS, _TRAINING_ROWS_AN_AXIS * count)
         sample = codec.encode(vectors[rng.choice(len(vectors), size, replace=False)]).codes
-        points = sample.values.astype(np.float32)
+        # Each machine's BLAS rounds in its own way. In float64 that is far below a byte's step.
+        points = sample.values.astype(np.float64)
         points -= points.mean(axis=0)
         # The matrices are small. BLAS threads would gain nothing, and then spin beside our own.
         with one_blas_thread():
@@ -88,7 +89,11 @@ class Axes(NamedTuple):
                     axes = np.linalg.qr(points.T @ (points @ axes))[0]
                 along = points @ axes
                 axes = axes @ np.linalg.eigh(along.T @ along)[1]
-        return cls(codec, sample[:_FEWEST_TRAINING_ROWS], axes.T[::-1][:count], widths)
+        rows = axes.T[::-1][:count]
+        rows *= np.copysign(1, rows @ rng.standard_normal(len(axes)))[
+            :, None
+        ]  # LAPACK gives either
+        return cls(codec, sample[:_FEWEST_TRAINING_ROWS], rows, widths)
 
     def codec(self, width: int, held: float = 0.99) -> ProjectedCodec:
         """Clipping keeps lower bounds, so only a share of the rows need be `held` by the grid."""
@@ -119,7 +124,8 @@ def shortened(codec: Codec, vectors: Vectors, radius: float) -> Codec:
     steps = min(float(codec.steps(radius)) + 2 * rounding_of(sample), 1e9)
     least, chosen = 0.7 * scanned * codec.pair_cost, 0  # projecting is not free
     with one_blas_thread():
-        points, unavoidable = trial @ axes.rows.T, _share_of_codes_within(sample.codes, steps)
+        points = trial @ axes.rows.T.astype(np.float32)
+        unavoidable = _share_of_codes_within(sample.codes, steps)
         coarsest = float(points[:, 0].std()) * _SPAN_DEVIATIONS / 254
         for width in axes.widths:
             if (cost := scanned * byte_pair_cost(width)) < least:

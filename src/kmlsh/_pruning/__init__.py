@@ -1,1 +1,0 @@
-"""`prune`, which stands above the index since it takes one for `against`."""
