@@ -7,9 +7,9 @@ from kmlsh._files import VectorFile, read_vectors
 from kmlsh._index.index import Index
 from kmlsh._index.results import Candidates, Hits, Neighbours
 from kmlsh._joins.knn import knn_join
-from kmlsh._joins.pruning import prune
 from kmlsh._joins.radius import iter_radius_join, radius_groups, radius_join
 from kmlsh._joins.results import Graph, Groups, Pairs, PairStream, Pruned
+from kmlsh._pruning.api import prune
 from kmlsh._recall.estimate import Recall, RecallWarning
 
 __version__ = "0.1.0"

@@ -208,6 +208,8 @@ def linkage(left: _Longs, right: _Longs, /) -> _Longs: ...
 def first_kept(
     offsets: _Longs, earlier: _Longs, distances: _Doubles, radius: float, /
 ) -> _Longs: ...
+def settle_rows(later: _Numbers, earlier: _Numbers, fates: _Flags) -> None:
+    """In place: 0 is dropped, 1 kept and 2 open."""
 
 _Fingerprints = NDArray[np.uint64]
 

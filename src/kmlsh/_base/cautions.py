@@ -21,7 +21,11 @@ def caution(message: str) -> None:
 def of_zero_copies(vectors: Matrix, copies: Longs) -> None:
     """`copies` are the rows that count as duplicates."""
     some = copies[~vectors[copies, :1].any(axis=1)]
-    if count := sum(int((~vectors[some[p]].any(axis=1)).sum()) for p in slices(len(some), 4_096)):
+    of_zeros(sum(int((~vectors[some[p]].any(axis=1)).sum()) for p in slices(len(some), 4_096)))
+
+
+def of_zeros(count: int) -> None:
+    if count:
         caution(
             f"zero vectors are {count:,} of the duplicates; if a zero vector stands for a missing "
             "embedding, those rows need not be alike"
@@ -31,8 +35,12 @@ def of_zero_copies(vectors: Matrix, copies: Longs) -> None:
 def of_pruning(vectors: Matrix, keep: Matrix) -> None:
     dropped = np.flatnonzero(~keep)
     of_zero_copies(vectors, dropped)
-    if len(keep) >= _FEWEST_ROWS and len(dropped) >= _NEARLY_ALL * len(keep):
+    of_share_dropped(len(dropped), len(keep), vectors.shape[1])
+
+
+def of_share_dropped(n_dropped: int, n_rows: int, dim: int) -> None:
+    if n_rows >= _FEWEST_ROWS and n_dropped >= _NEARLY_ALL * n_rows:
         caution(
-            f"nearly all rows are dropped: {len(dropped):,} of {len(keep):,}; check that the "
-            f"radius suits these vectors, of dimension {vectors.shape[1]:,}"
+            f"nearly all rows are dropped: {n_dropped:,} of {n_rows:,}; check that the "
+            f"radius suits these vectors, of dimension {dim:,}"
         )

@@ -8,23 +8,21 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 
-from kmlsh import Pruned, VectorFile, knn_join
+from kmlsh import Pruned, VectorFile
 from kmlsh._base import cautions
-from kmlsh._base.arrays import Doubles, Longs, Matrix
+from kmlsh._base.arrays import Matrix
 from kmlsh._base.workers import ProgressBar, Workers
 from kmlsh._cli import flags, inputs, ladder
+from kmlsh._cli.compared import Compared, Side, saved_indexes, shared_metric
 from kmlsh._cli.flags import Run, flag
-from kmlsh._cli.inputs import Also, Reading
+from kmlsh._cli.inputs import Reading
 from kmlsh._cli.messages import Failure, Misuse, about, warn
-from kmlsh._cli.outputs import Batch, Named, Output, check_destination, show, writing
+from kmlsh._cli.outputs import Output, check_destination, show, writing
 from kmlsh._files.errors import counted, listing, quote
-from kmlsh._files.stack import Stack
 from kmlsh._files.writing.atomic import replacing
 from kmlsh._joins.planned import Goal
-from kmlsh._joins.pruning import prune_at
-from kmlsh._recall.estimate import EXACT
+from kmlsh._pruning.api import Pruning
 from kmlsh._rows.metric import Metric
-from kmlsh._rows.scaling import Scaling
 
 if TYPE_CHECKING:
     from kmlsh._files.writing.copying import Copy
@@ -58,10 +56,15 @@ class Rule:
         flag(
             "--against",
             value="FILE",
-            help="Drop only the rows that are near a row of this file. May be repeated.",
+            help="Drop only the rows that are near a row of this table or saved index. May be "
+            "repeated.",
             section=_RULE,
         ),
     ] = None
+    within: Annotated[
+        bool,
+        flag("--within", help="With --against, drop FILE's own duplicates too.", section=_RULE),
+    ] = False
 
     def __post_init__(self) -> None:
         kind, _, column = self.keep.partition(":")
@@ -69,9 +72,9 @@ class Rule:
             raise Misuse(
                 f"--keep must be first, last, largest:COLUMN or smallest:COLUMN; got {self.keep!r}"
             )
-        if self.against and self.keep != "first":
+        if self.against and self.keep != "first" and not self.within:
             raise Misuse(
-                "--keep chooses among the rows of one file, which --against does not compare"
+                "--keep chooses among the rows of FILE, which --against compares only with --within"
             )
 
 
@@ -105,7 +108,7 @@ def prune(
     ] = None,
     show_column: Annotated[
         str | None,
-        flag("--show", value="COLUMN", help="Text by which to show rows, in place of their names."),
+        flag("--show", value="COLUMN", help="Text to show rows by, also in --dropped."),
     ] = None,
     overwrite_input: Annotated[
         bool, flag("--overwrite-input", help="Let -o name FILE itself.")
@@ -114,7 +117,7 @@ def prune(
     recall: Annotated[
         float, flags.recall_flag("The share of near pairs to find; 1 is exact.")
     ] = 0.99,
-    metric: Annotated[Metric | None, flags.metric_flag("  [default: euclidean]")] = None,
+    metric: flags.MetricUnlessIndex = None,
     seed: flags.Seed = 0,
     reading: Reading,
     read_second: flags.ReadSecond = None,
@@ -131,9 +134,15 @@ def prune(
       kmlsh prune vectors.csv --radius 10 -o clean.csv --dropped dropped.csv
       kmlsh prune vectors.csv --similarity 0.99 --keep largest:p20 -o clean.parquet
       kmlsh prune queries.npy --against vectors.npy --radius 15 -o unseen.npy
+      kmlsh prune more.csv --against index.kmlsh --within --radius 15 -o new.csv
     """
     radius, metric = _threshold(radius, similarity, metric)
-    _check_outputs(file, radius, output, dropped, rule.against or [], overwrite_input)
+    against = rule.against or []
+    _check_outputs(file, radius, output, dropped, against, overwrite_input)
+    indexes = saved_indexes(against, run)
+    metric = shared_metric(indexes, metric, similarity is not None)
+    if indexes and rule.by:
+        raise Misuse(f"--by needs a column, but {indexes[0].path} is an index, which has none")
     asked = [("keep", rule.keep.partition(":")[2]), ("show", show_column)]
     also = (*((n, c) for n, c in asked if c), *(("by", column) for column in rule.by or ()))
     with _copying(file, None if radius is None else output) as copy:
@@ -141,23 +150,8 @@ def prune(
         raw = inputs.read(
             file, reading, run, also, metric=metric, copy=table, may_be_empty=radius is not None
         )
-        others = [
-            inputs.read_matching(
-                file,
-                raw,
-                path,
-                reading,
-                read_second,
-                run,
-                also=also,
-                may_be_empty=radius is not None,
-            )
-            for path in rule.against or (None,)
-        ]
-        scaling = inputs.scaling_for(file, raw, reading, run) if len(raw.vectors) else None
-        ours = _Side.of([raw], also, scaling)
-        theirs = _Side.of(list(filter(None, others)), also, scaling) if rule.against else None
-        search = _Search(file, rule, ours, theirs, Goal(recall, metric.value, seed), run)
+        sides = Compared.read(file, raw, against, indexes, also, reading, read_second, run)
+        search = _Search.of(file, rule, sides, Goal(recall, metric.value, seed), run)
         if radius is None:
             _offer_radii(search, output)
             return
@@ -169,7 +163,7 @@ def prune(
         if copy is not None:
             _write_table(copy, raw, keep, run)
     if dropped is not None:
-        Output(dropped).write(search.dropped(result), run)
+        Output(dropped).write(sides.dropped(result, len(against) + rule.within > 1), run)
     unjudged = f", {len(keep) - len(result.keep):,} of them incomplete and not compared" * (
         raw.rows is not None
     )
@@ -180,93 +174,54 @@ def prune(
 
 
 @dataclass(frozen=True)
-class _Side:
-    """The rows of FILE, or those of every --against, in turn."""
-
-    vectors: Matrix
-    files: Longs  # which of the files each is from
-    numbers: Longs  # in that file
-    texts: list[str] | None
-    labels: Matrix  # for --by; as text, since two files may give one label different types
-    ranking: Any  # the column for --keep
-
-    @classmethod
-    def of(cls, found: list[VectorFile], also: Also, scaling: Scaling | None) -> Self:
-        vectors, texts, labels, ranking = Stack(), list[str](), list[str](), None
-        for one in filter(lambda one: len(one.vectors), found):
-            given = list(zip((name for name, _ in also), one._others, strict=True))
-            vectors.add(inputs.scaled(one, scaling).vectors)
-            texts += inputs.shown_names(one, dict(given).get("show")) or [""] * len(one.vectors)
-            by = [column.to_pylist() for name, column in given if name == "by"]
-            labels += (
-                repr([v if v is None else str(v) for v in row]) for row in zip(*by, strict=True)
-            )
-            ranking = dict(given).get("keep")
-        sizes = [len(one.vectors) for one in found]
-        return cls(
-            vectors.rows,
-            np.repeat(np.arange(len(found)), sizes),
-            np.concatenate([one._numbers(np.arange(len(one.vectors))) for one in found]),
-            texts if "show" in dict(also) or any(one.names for one in found) else None,
-            np.array(labels, object),
-            ranking,
-        )
-
-    def shown(self, row: int) -> str:
-        return (self.texts[row] if self.texts else "") or f"row {self.numbers[row]}"
-
-
-@dataclass(frozen=True)
 class _Search:
     file: str
-    rule: Rule
-    ours: _Side
-    theirs: _Side | None
-    goal: Goal
+    sides: Compared
+    job: Pruning
     run: Run
 
-    def pruned(self, radii: list[float]) -> list[Pruned]:
-        X, count = self.ours.vectors, len(self.ours.vectors)
-        Y = None if self.theirs is None else self.theirs.vectors
-        if not count or (Y is not None and not len(Y)):
-            return [Pruned(np.ones(count, bool), np.full(count, -1), np.full(count, np.inf), EXACT)]
-        by = self.ours.labels if self.theirs is None else (self.ours.labels, self.theirs.labels)
-        priority = _priority(self.rule.keep, self.ours.ranking, count, self.file)
-        with about(self.file), Workers(self.run.threads, self.run.progress) as workers:
-            return prune_at(radii, X, Y, priority, by if self.rule.by else None, self.goal, workers)
+    @classmethod
+    def of(cls, file: str, rule: Rule, sides: Compared, goal: Goal, run: Run) -> Self:
+        ours, others = sides
+        labels = (ours.labels, *(side.labels for side in others if isinstance(side, Side)))
+        with about(file):
+            job = Pruning.checked(
+                ours.rows,
+                goal,
+                against=[side.rows for side in others] or None,
+                within=rule.within,
+                priority=_priority(rule.keep, ours.ranking, len(ours.numbers), file),
+                by=(labels if others else ours.labels) if rule.by else None,
+            )
+        return cls(file, sides, job, run)
 
-    def dropped(self, result: Pruned) -> Batch:
-        rows, theirs = np.flatnonzero(~result.keep), self.theirs or self.ours
-        matches, files = result.match[rows], self.rule.against or []
-        return {
-            "row": self.ours.numbers[rows],
-            "match": theirs.numbers[matches],
-            "distance": result.distances[rows],
-            "match_file": Named(files if len(files) > 1 else None, theirs.files[matches]),
-            "name": Named(self.ours.texts, rows),
-            "match_name": Named(theirs.texts, matches),
-        }
+    def pruned(self, radii: list[float]) -> list[Pruned]:
+        with about(self.file), Workers(self.run.threads, self.run.progress) as workers:
+            return self.job.at(radii, workers)
 
 
 def _offer_radii(search: _Search, output: str | None) -> None:
-    ours, theirs, goal, run = search.ours, search.theirs, search.goal, search.run
-    with about(search.file):
-        nearest = _nearest(ours.vectors, None if theirs is None else theirs.vectors, goal, run)
+    job, run = search.job, search.run
+    with about(search.file), Workers(run.threads, run.progress) as workers:
+        nearest = job.nearest(_SAMPLE, workers)
     radii = ladder.radii_for(nearest)
     results = search.pruned(radii)
-    cautions.of_zero_copies(ours.vectors, np.flatnonzero(~results[0].keep))
-    rungs = _rungs(radii, results, ours, theirs or ours)
+    cautions.of_zero_copies(search.sides.ours.rows.vectors, np.flatnonzero(~results[0].keep))
+    rungs = [
+        _rung(radius, before, result, search.sides)
+        for before, radius, result in zip([-1, *radii], radii, results, strict=False)
+    ]
     title = f"What prune would drop from {os.path.basename(search.file.rstrip(os.sep))}"
     recall = results[-1].recall
-    _present(ladder.Ladder(title, goal.metric, len(ours.vectors), nearest, rungs, recall), output)
+    _present(ladder.Ladder(title, job.goal.metric, len(job.rows), nearest, rungs, recall), output)
     run.finish("no table was written; choose --radius R, and name the cleaned one with -o", recall)
 
 
 def _threshold(
     radius: float | None, similarity: float | None, metric: Metric | None
-) -> tuple[float | None, Metric]:
+) -> tuple[float | None, Metric | None]:
     if similarity is None:
-        return radius, metric or Metric.euclidean
+        return radius, metric
     if radius is not None:
         raise Misuse("give --radius or --similarity, not both")
     if metric not in (None, Metric.cosine):
@@ -324,38 +279,14 @@ def _priority(rule: str, column: Any, count: int, file: str) -> Matrix | None:
     return np.where(ranks > 0, ranks if kind == "largest" else len(ranks) + 1 - ranks, 0)
 
 
-def _nearest(X: Matrix, Y: Matrix | None, goal: Goal, run: Run) -> Doubles:
-    """By exact search, for a sample of the rows."""
-    if Y is None and len(X) < 2:
-        return np.zeros(1)
-    rows = np.sort(np.random.default_rng(goal.seed).choice(len(X), min(len(X), _SAMPLE), False))
-    graph = knn_join(
-        X[rows],
-        1 + (Y is None),
-        X if Y is None else Y,
-        recall=1,
-        metric=goal.metric,
-        **run.options(),
-    )
-    return graph.distances[:, -1]
-
-
-def _rungs(
-    radii: list[float], results: list[Pruned], ours: _Side, theirs: _Side
-) -> list[ladder.Rung]:
-    return [
-        ladder.Rung(
-            radius,
-            int((~result.keep).sum()),
-            [
-                ladder.Example(
-                    float(result.distances[row]), ours.shown(row), theirs.shown(result.match[row])
-                )
-                for row in ladder.examples_of(result, before)
-            ],
-        )
-        for before, radius, result in zip([-1, *radii], radii, results, strict=False)
+def _rung(radius: float, before: float, result: Pruned, sides: Compared) -> ladder.Rung:
+    rows = np.array(ladder.examples_of(result, before), np.int64)
+    ours, theirs = sides.ours.told(rows), sides.matches(result, rows)
+    examples = [
+        ladder.Example(float(distance), ours.shown(place), theirs.shown(place))
+        for place, distance in enumerate(result.distances[rows])
     ]
+    return ladder.Rung(radius, int((~result.keep).sum()), examples)
 
 
 def _present(choices: ladder.Ladder, output: str | None) -> None:

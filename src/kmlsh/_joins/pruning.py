@@ -8,12 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kmlsh import _native
-from kmlsh._base import cautions, frames
 from kmlsh._base.arrays import Doubles, Longs, Mask, Matrix
-from kmlsh._base.checks import check_radius
 from kmlsh._base.workers import Workers
 from kmlsh._joins.cells import CellPairs
-from kmlsh._joins.planned import Goal, checked_sides, plan_pairs
+from kmlsh._joins.planned import Goal, plan_pairs
 from kmlsh._joins.radius import plan_radius
 from kmlsh._joins.results import Pruned
 from kmlsh._recall import planner
@@ -25,81 +23,11 @@ from kmlsh._tables.table import CellLists
 
 _PAIRS_HELD, _PAIRS_A_ROW = 1 << 21, 16  # with more, rows are decided part by part
 _THINNING = 64  # one row in so many shows whether there would be more
-_NONE = -1
+NONE = -1
 _DENSE, _MOST_SCANS = 2_000, 1_000  # rows within the radius of one; passes that may thin those
 
 
-def prune(
-    X: ArrayLike,
-    radius: float,
-    *,
-    against: ArrayLike | None = None,
-    priority: ArrayLike | None = None,
-    by: Any = None,
-    recall: float = 0.99,
-    metric: str = "euclidean",
-    seed: int = 0,
-    threads: int | None = None,
-    progress: bool | None = None,
-) -> Pruned:
-    """Choose the rows of X to keep, so that none lies within `radius` of another.
-
-    Rows are taken by falling `priority`, and then in order. One is dropped if a row that was kept
-    lies within the radius. So every dropped row has a kept match of at least its priority, always.
-    Only a missed duplicate is approximate, and `recall` bounds those.
-
-    Parameters
-    ----------
-    against : rows Y. Then only the rows of X near a row of Y are dropped, and matches are in Y.
-    priority : a number or date for each row; the highest is kept first.
-    by : a label for each row. Only rows with the same label are compared. With `against`, a pair:
-        the labels of X, and those of Y.
-    """
-    radius, goal = check_radius(radius), Goal.checked(recall, metric, seed)
-    with Workers(threads, progress) as workers:
-        result = prune_at([radius], X, against, priority, by, goal, workers)[0]
-    if not result.keep.all():
-        rows = np.asarray(frames.unwrapped("X", X, quiet=True))
-        cautions.of_pruning(rows.reshape(len(result.keep), -1), result.keep)
-    return result
-
-
-def prune_at(
-    radii: Sequence[float],
-    X: ArrayLike,
-    against: ArrayLike | None,
-    priority: ArrayLike | None,
-    by: Any,
-    goal: Goal,
-    workers: Workers,
-) -> list[Pruned]:
-    """As `prune` for each radius, from one join. The recall is that of the widest."""
-    stored, asking = checked_sides(X, against, "against")
-    if asking is None:
-        labels = None if by is None else _label_numbers(_one_a_row("by", by, len(stored)))
-        return _among_themselves(
-            stored, _ranks(priority, len(stored)), labels, radii, goal, workers
-        )
-    if priority is not None:
-        raise ValueError("priority chooses among the rows of X, which against does not compare")
-    if by is not None:
-        if not isinstance(by, tuple) or len(by) != 2:
-            raise ValueError("with against, by must be a pair: (labels of X, labels of against)")
-        sides = _one_a_row("by[0]", by[0], len(asking)), _one_a_row("by[1]", by[1], len(stored))
-        by = _label_numbers(np.concatenate([side.astype(object) for side in sides]))
-    found, measured = _against(asking, stored, by, max(radii), goal, workers)
-    results = []
-    for radius in radii:
-        keep = (found.rows == _NONE) | (found.distances > radius)
-        match, distances = (
-            np.where(keep, _NONE, found.rows),
-            np.where(keep, np.inf, found.distances),
-        )
-        results.append(Pruned(keep, match, distances, measured))
-    return results
-
-
-def _one_a_row(name: str, values: Any, count: int) -> Matrix:
+def one_a_row(name: str, values: Any, count: int) -> Matrix:
     array = np.asarray(
         values, object if isinstance(values, list | tuple) and name != "priority" else None
     )
@@ -108,7 +36,7 @@ def _one_a_row(name: str, values: Any, count: int) -> Matrix:
     return array
 
 
-def _label_numbers(labels: Matrix) -> Longs:
+def label_numbers(labels: Matrix) -> Longs:
     """Missing labels count as one label."""
     if labels.dtype != object:
         return np.unique(labels, return_inverse=True)[1]
@@ -121,11 +49,11 @@ def _is_missing(value: Any) -> bool:
     return value is None or str(value != value) != "False"  # pandas' NA is neither true nor false
 
 
-def _ranks(priority: ArrayLike | None, count: int) -> Longs:
+def turns_of(priority: ArrayLike | None, count: int) -> Longs:
     """Each row's turn, from 0."""
     if priority is None:
         return np.arange(count)
-    values = _one_a_row("priority", priority, count)
+    values = one_a_row("priority", priority, count)
     missing = list(map(_is_missing, values)) if values.dtype == object else values != values
     if np.any(missing):
         raise ValueError(f"priority is missing at row {np.argmax(missing)}")
@@ -133,13 +61,13 @@ def _ranks(priority: ArrayLike | None, count: int) -> Longs:
     return np.argsort(np.argsort(-levels, kind="stable"))
 
 
-class _Matches(NamedTuple):
+class Matches(NamedTuple):
     rows: Longs
     distances: Doubles
 
     @classmethod
-    def none(cls, count: int) -> "_Matches":
-        return cls(np.full(count, _NONE), np.full(count, np.inf))
+    def none(cls, count: int) -> "Matches":
+        return cls(np.full(count, NONE), np.full(count, np.inf))
 
     def offer(self, parts: Iterable[Triples]) -> None:
         """Each left row keeps its nearest right one; of equals, the lowest."""
@@ -164,7 +92,7 @@ def _parts(labels: Longs | None) -> Iterator[tuple[Any, CellLists | None]]:
         yield rows, CellLists(*_native.group_rows(labels[rows].astype(np.uint32), len(sizes)))
 
 
-def _among_themselves(
+def among_themselves(
     vectors: Matrix,
     ranks: Longs,
     labels: Longs | None,
@@ -173,8 +101,8 @@ def _among_themselves(
     workers: Workers,
 ) -> list[Pruned]:
     everyone, recalls = np.arange(len(vectors)), []
-    results = [_Matches(everyone.copy(), np.zeros(len(vectors))) for _ in radii]
-    for part, cells in _parts(labels):
+    results = [Matches(everyone.copy(), np.zeros(len(vectors))) for _ in radii]
+    for part, cells in _parts(labels) if len(vectors) else ():
         rows = everyone[part]
         distinct = Distinct.of(vectors[part]) if cells is None else None
         groups = np.arange(len(rows), dtype=np.uint32) if distinct is None else distinct.groups
@@ -197,13 +125,13 @@ def _among_themselves(
 
 def _choose(
     vectors: Matrix, ranks: Longs, radii: Sequence[float], goal: Goal, workers: Workers
-) -> tuple[list[_Matches], Recall]:
+) -> tuple[list[Matches], Recall]:
     """The matches for each radius, and the widest one's recall. Dense rows need a join each."""
 
     def encode(rows: Longs | slice) -> Store:
         return Store.of(vectors[rows], goal.metric, workers)
 
-    def by_join(rows: Longs | slice) -> tuple[list[_Matches], Recall]:
+    def by_join(rows: Longs | slice) -> tuple[list[Matches], Recall]:
         planned = plan_pairs(vectors[rows], max(radii), goal, workers)
         matches = list(_matches_by_radius(planned.join, ranks[rows], radii, workers))
         match = matches[int(np.argmax(radii))].rows
@@ -214,9 +142,9 @@ def _choose(
     if len(radii) > 1:
         each = [_choose(vectors, ranks, [radius], goal, workers) for radius in radii]
         return [found for (found,), _ in each], each[int(np.argmax(radii))][1]
-    found = _Matches.none(len(vectors))
+    found = Matches.none(len(vectors))
     found.offer(_surely_dropped(encode(slice(None)), dense, ranks, radii[0]))
-    rest = np.flatnonzero(found.rows == _NONE)
+    rest = np.flatnonzero(found.rows == NONE)
     (matches,), measured = by_join(rest)
     found.rows[rest], found.distances[rest] = rest[matches.rows], matches.distances
     return [found], measured
@@ -243,7 +171,7 @@ def _surely_dropped(store: Store, dense: Longs, ranks: Longs, radius: float) -> 
 
 def _matches_by_radius(
     join: CellPairs, ranks: Longs, radii: Sequence[float], workers: Workers
-) -> Iterator[_Matches]:
+) -> Iterator[Matches]:
     """For each radius, each of the join's rows with its match, which is itself if it is kept."""
     order, workers.stage = np.argsort(ranks), "Choosing rows"
     turns, count = np.argsort(order), len(order)
@@ -266,7 +194,7 @@ def _matches_by_radius(
     def mask(rows: Longs) -> Mask:
         return np.bincount(rows, minlength=count) > 0
 
-    def decide(join: CellPairs, rows: Longs, found: _Matches, pairs: Triples | None) -> None:
+    def decide(join: CellPairs, rows: Longs, found: Matches, pairs: Triples | None) -> None:
         """No kept row before these lies near any of them."""
         if pairs is not None:
             places = _native.first_kept(*pairs, join.radius)[turns[rows]]
@@ -279,31 +207,31 @@ def _matches_by_radius(
         # Kept rows lie apart, so few of them are near any later row.
         first, later = np.split(rows, [len(rows) // 8 + 1])
         decide(join, first, found, listed(join, first))
-        found.offer(join.pairs(workers, mask(later), mask(first[found.rows[first] == _NONE])))
-        later = later[found.rows[later] == _NONE]
+        found.offer(join.pairs(workers, mask(later), mask(first[found.rows[first] == NONE])))
+        later = later[found.rows[later] == NONE]
         decide(join, later, found, listed(join, later))
 
     every_pair = listed(join, order)
     for radius in radii:
-        found, narrowed = _Matches.none(count), replace(join, radius=radius)
+        found, narrowed = Matches.none(count), replace(join, radius=radius)
         fewer = every_pair is None and radius < join.radius
         decide(narrowed, order, found, listed(narrowed, order) if fewer else every_pair)
-        kept = found.rows == _NONE
+        kept = found.rows == NONE
         found.rows[kept], found.distances[kept] = np.flatnonzero(kept), 0
         yield found
 
 
-def _against(
+def against_table(
     asking: Matrix,
     stored: Matrix,
     labels: Longs | None,
     radius: float,
     goal: Goal,
     workers: Workers,
-) -> tuple[_Matches, Recall]:
+) -> tuple[Matches, Recall]:
     """`labels` are those of the asking rows, and then of the stored ones."""
     everyone, count, recalls = np.arange(len(asking) + len(stored)), len(asking), []
-    result = _Matches.none(count)
+    result = Matches.none(count)
     for part, cells in _parts(labels):
         rows = everyone[part]
         ours, theirs = rows[rows < count], rows[rows >= count] - count
@@ -319,9 +247,9 @@ def _against(
             both = CellPairs.of(Store.of(np.vstack([X, Y]), goal.metric, workers), radius, [cells])
             pairs, measured = both.pairs(workers, rows < count, rows >= count), EXACT
             groups, targets = np.arange(len(ours), dtype=np.uint32), rows - count
-        found = _Matches.none(len(ours))
+        found = Matches.none(len(ours))
         found.offer(pairs)
-        matched = found.rows[groups] != _NONE
+        matched = found.rows[groups] != NONE
         result.rows[ours[matched]] = targets[found.rows[groups][matched]]
         result.distances[ours] = found.distances[groups]
         recalls.append((measured, int(matched.sum())))

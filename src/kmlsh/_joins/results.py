@@ -117,19 +117,33 @@ class Groups:
 class Pruned:
     """`X[keep]` stays. A dropped row i lies distances[i] from the kept row match[i].
 
-    A kept row is its own match, at distance 0. With `against`, matches are rows of that array, and
-    a kept row has the match -1, at an infinite distance. `recall` is that of the near pairs.
+    A kept row is its own match, at distance 0. With `against`, a kept row has the match -1, at an
+    infinite distance, and `source` says where the other matches are: a table's go by row number,
+    and an index's by id. `recall` is that of the near pairs, or against an index, of near rows.
     """
 
     keep: Mask
     match: Longs
     distances: Doubles
     recall: Recall
+    _sources: Longs | None = None  # if matches may be in several places
+
+    @property
+    def source(self) -> Longs:
+        """Each match's place in the list `against`, or 0 for a lone one; -1 for X, or no match."""
+        if self._sources is not None:
+            return self._sources
+        own_matches = (self.match[self.keep] >= 0).any()
+        return np.where(self.keep | own_matches, -1, 0)
 
     def __repr__(self) -> str:
         kept = f"{np.count_nonzero(self.keep):,} of {len(self.keep):,} rows kept"
         return f"<kmlsh.Pruned: {kept}, recall {self.recall}>"
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame of `keep`, `match` and `distance`, with a line for each row."""
-        return frame(keep=self.keep, match=self.match, distance=self.distances)
+        """A pandas DataFrame of `keep`, `match` and `distance`, with a line for each row.
+
+        It has `source` too, if matches may be in several places.
+        """
+        source = {} if self._sources is None else {"source": self._sources}
+        return frame(keep=self.keep, match=self.match, distance=self.distances, **source)

@@ -233,13 +233,22 @@ def spread(counts: Longs, phases: Doubles) -> Longs:
 
 
 def sample_within(
-    exact: Searcher, queries: Queries, radius: float, rng: np.random.Generator, workers: Workers
+    exact: Searcher,
+    queries: Queries,
+    radius: float,
+    rng: np.random.Generator,
+    workers: Workers,
+    labels: tuple[Longs, Longs] | None = None,
 ) -> tuple[Longs, Numbers]:
+    """With the `labels` of the queries and of the stored rows, only equals are neighbours."""
     counts = np.zeros(len(queries), np.int64)
     neighbours = np.zeros((len(queries), _KEPT), np.uint32)
     phases = rng.random(len(queries))  # drawn beforehand, so that batching cannot change them
 
     def keep(pairs: BatchHits) -> None:
+        if labels is not None:
+            alike = labels[0][pairs.asked[pairs.queries]] == labels[1][pairs.rows]
+            pairs = BatchHits(pairs.asked, *(column[alike] for column in pairs[1:]))
         found = np.bincount(pairs.queries, minlength=len(pairs.asked))
         counts[pairs.asked] = found
         if len(pairs.rows):

@@ -32,6 +32,9 @@ class Codes:
     def of(cls, values: Matrix, narrow: bool = False) -> Self:
         return cls(values, _native.code_bias(values) if values.dtype == np.int8 else None, narrow)
 
+    def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
+        return type(self), (self.values, self.bias, self.narrow)
+
     def __len__(self) -> int:
         return len(self.values)
 

@@ -183,6 +183,10 @@ void bind_join(nb::module_& module) {
     module.def("scatter_pairs", scatter_pairs);
     module.def("sort_rows", sort_rows);
     module.def("first_kept", kept_places);
+    module.def("settle_rows", [](Indices later, Indices earlier, Array<uint8_t> fates) {
+        const uint32_t* others = sized(earlier, later.size());
+        unlocked([&] { settle_rows(later.data(), others, later.size(), fates.data(), fates.size()); });
+    }, "later"_a, "earlier"_a, "fates"_a.noconvert());
     module.def("linkage", [](Offsets left, Offsets right) {
         return to_numpy(unlocked([&] { return linkage(left.data(), sized(right, left.size()), left.size()); }), 3);
     });

@@ -1,6 +1,8 @@
 // Passes over a join's pairs that must take them one by one: pruning, and single linkage.
 #pragma once
 
+#include <algorithm>
+#include <cstdint>
 #include <numeric>
 #include <stdexcept>
 #include <vector>
@@ -19,6 +21,24 @@ inline std::vector<int64_t> first_kept(const int64_t* offsets, size_t n_rows, co
         }
     }
     return places;
+}
+
+enum class Fate : uint8_t { dropped, kept, open };
+
+// The same rule, where some rows' pairs are not all known; such a row is paired with itself. Pairs
+// come in the turns of their later rows, and a row in none keeps the fate that it has.
+inline void settle_rows(const uint32_t* later, const uint32_t* earlier, size_t n_pairs, uint8_t* fates, size_t n_rows) {
+    for (size_t at = 0; at < n_pairs;) {
+        const uint32_t row = later[at];
+        Fate fate = Fate::kept;
+        for (; at < n_pairs && later[at] == row; ++at) {
+            if (std::max(row, earlier[at]) >= n_rows) throw std::invalid_argument("a pair ends outside the rows");
+            const Fate other = earlier[at] == row ? Fate::open : Fate(fates[earlier[at]]);
+            if (other == Fate::kept) fate = Fate::dropped;
+            else if (other == Fate::open && fate == Fate::kept) fate = Fate::open;
+        }
+        fates[row] = uint8_t(fate);
+    }
 }
 
 // Merges the rows of a tree edge by edge. Rows are the first nodes, and each edge makes one more.

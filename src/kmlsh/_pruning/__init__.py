@@ -1,0 +1,1 @@
+"""`prune`, which stands above the index since it takes one for `against`."""
