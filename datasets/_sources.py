@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from . import _fetch
-from ._split import Split, hold_out
+from ._split import Split, first_occurrences, hold_out
 
 
 def fashion(folder: Path) -> Split:
@@ -77,6 +77,40 @@ def _embedded(texts: list[str], model_name: str) -> np.ndarray:
                 states = model(torch.tensor([tokens[row] for row in rows])).last_hidden_state
                 vectors[rows] = states.float().mean(dim=1).numpy()
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def gpt2(folder: Path) -> Split:
+    """The tokens' output embeddings. A query is the model's state within a gloss."""
+    _fetch.require_modules("torch", "transformers")
+    import torch
+    from transformers import AutoModel, AutoTokenizer
+
+    name, glosses, rng = "openai-community/gpt2", _glosses(folder), np.random.default_rng(0)
+    tokenizer, model = AutoTokenizer.from_pretrained(name), AutoModel.from_pretrained(name).eval()
+    texts = tokenizer([glosses[i] for i in rng.permutation(len(glosses))[:2_000]])["input_ids"]
+    starts = torch.tensor([text[:9] for text in texts if len(text) >= 9][:500])
+    with torch.inference_mode():
+        states = model(starts).last_hidden_state[:, 1:].flatten(0, 1).numpy()
+    return model.wte.weight.detach().numpy(), rng.permutation(states)
+
+
+def molecules(folder: Path) -> Split:
+    """Morgan fingerprints of radius 2 and 2,048 bits, of the molecules among RDKit's own files."""
+    _fetch.require_modules("rdkit")
+    from rdkit import Chem, RDConfig, RDLogger
+    from rdkit.Chem.rdFingerprintGenerator import GetMorganGenerator
+
+    RDLogger.DisableLog("rdApp.*")
+    generator = GetMorganGenerator(radius=2, fpSize=2_048)
+    files = "NCI/first_5K.smi", "Pains/test_data/wehi_mols.csv"
+    lines = [
+        line for name in files for line in Path(RDConfig.RDDataDir, name).read_text().splitlines()
+    ]
+    smiles = [line.replace(",", " ").split()[0].strip('"') for line in lines]
+    parsed = filter(None, map(Chem.MolFromSmiles, smiles))
+    bits = np.array([generator.GetFingerprintAsNumPy(molecule) for molecule in parsed])
+    rows = np.packbits(bits, axis=1)
+    return hold_out(rows[first_occurrences(rows)], n_queries=1_000)
 
 
 def _glosses(folder: Path) -> list[str]:

@@ -260,7 +260,8 @@ def test_an_index_gives_its_metric_and_its_scale(kmlsh, weeks):
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ("--similarity 0.9", "old.kmlsh was built with --metric euclidean"),
+        ("--similarity 0.9", "the metric is euclidean"),
+        ("-r 1 --metric cosine", "old.kmlsh was built with --metric euclidean"),
         ("-r 1 --by note", "old.kmlsh is an index"),
         ("-r 1 --keep last", "only with --within"),
         ("-r 1 --standardize", "built without --standardize"),

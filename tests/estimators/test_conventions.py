@@ -106,7 +106,7 @@ def test_a_fitted_model_owns_its_data_and_pickles(model):
         ([[0, 0], [1, 1], [2, np.nan]], ValueError, "NaN at row 2, column 1"),
         ([[0, 0], [1, 1], [np.inf, 2]], ValueError, "infinity at row 2, column 0"),
         (np.ma.masked_equal(np.eye(3), 1), ValueError, "masked"),
-        (sparse.eye(3).tocsr(), TypeError, "Sparse"),
+        (sparse.eye(3).tocsr(), TypeError, "sparse.*random projection"),
         (np.arange(5), ValueError, "1D"),
         (np.empty((0, 3)), ValueError, "0 sample"),
     ],

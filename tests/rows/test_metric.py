@@ -15,7 +15,7 @@ from support import brute
 from support.data import blobs
 
 
-@pytest.mark.parametrize("each", Metric)
+@pytest.mark.parametrize("each", [each for each in Metric if each.meaning.in_sklearn])
 def test_lengths_between_points_give_the_true_distances(kernel, each):
     X = blobs(60, 37, dtype=np.float64)
     graph = kmlsh.knn_join(X[:1], 59, X[1:], metric=each.value)
@@ -30,7 +30,7 @@ def test_lengths_between_points_give_the_true_distances(kernel, each):
 
 def test_an_unknown_metric_is_an_error_at_every_depth():
     with Workers(1) as workers:
-        with pytest.raises(ValueError, match="'cosine' or 'chebyshev'; got 'taxi'"):
+        with pytest.raises(ValueError, match="'cosine', .* or 'jaccard'; got 'taxi'"):
             Store.of(blobs(50), "taxi", workers)
         store = Store.of(blobs(50), "cosine", workers)
     codec = SimpleNamespace(**vars(store.codec) | {"metric": "taxi"})

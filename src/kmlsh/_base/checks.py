@@ -16,6 +16,11 @@ from kmlsh._base.cautions import caution
 from kmlsh._base.limits import EXACT_INTEGERS, MAX_DIM, MAX_MAGNITUDE, MAX_ROWS, MAX_THREADS
 
 _INTEGERS, _REALS = (int, numbers.Integral), (float, numbers.Real)  # the quicker test first
+SPARSE = (
+    "is a sparse matrix, and kmlsh needs dense rows: take .toarray() if it is narrow, or else, as "
+    "for TF-IDF, a random projection to 256 columns (scikit-learn's GaussianRandomProjection), "
+    "which keeps neighbours where an SVD does not"
+)
 
 
 def check_integer(name: str, value: object, low: int, high: int | None = None) -> int:
@@ -101,6 +106,9 @@ def check_vectors(name: str, data: Any, *, first_row: int = 0) -> Matrix:
     array = _numeric_array(name, frames.unwrapped(name, data))
     if array.ndim != 2:
         hint = "; for one column use reshape(-1, 1)" if array.ndim == 1 else ""
+        hint += ", or for hashes the metric hamming" * (
+            array.ndim == 1 and array.dtype == np.uint64
+        )
         raise ValueError(f"{name} must have the shape (rows, dim); got {array.shape}{hint}")
     if not array.size:
         raise ValueError(f"{name} is empty: its shape is {array.shape}")
@@ -127,10 +135,28 @@ def check_queries(name: str, data: Any, dim: int, labels: Sequence[str] = ()) ->
     return _clean(name, array, 0)
 
 
-def _numeric_array(name: str, data: Any) -> Matrix:
+def check_bits(name: str, data: Any, labels: Sequence[str] = (), dim: int | None = None) -> Matrix:
+    """An array of any shape that keeps every bit, as one of float64 would not."""
+    table = frames.unwrapped(name, data, labels, dim)
+    array = _numeric_array(name, table)
+    if array.dtype == np.float64 and not isinstance(table, np.ndarray):
+        # NumPy makes floats of Python's integers if some need the sign bit and others do not.
+        cells = np.asarray(table, object)
+        if all(type(cell) is int and 0 <= cell < 2**64 for cell in cells.flat):
+            array = cells.astype(np.uint64)
+    if array.ndim and len(array) > MAX_ROWS:
+        raise ValueError(f"{name} has {len(array):,} rows; the limit is {MAX_ROWS:,}")
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def refuse_sparse(name: str, data: Any) -> None:
     sparse = sys.modules.get("scipy.sparse")
     if sparse is not None and sparse.issparse(data):
-        raise TypeError(f"{name} is a sparse matrix; kmlsh needs dense rows: use {name}.toarray()")
+        raise TypeError(f"{name} {SPARSE}")
+
+
+def _numeric_array(name: str, data: Any) -> Matrix:
+    refuse_sparse(name, data)
     if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
         place = tuple(np.argwhere(np.ma.getmaskarray(data))[0].tolist())
         raise ValueError(f"{name} has a masked value at {place}")
@@ -185,8 +211,7 @@ def _clean(name: str, array: Matrix, first_row: int) -> Matrix:
 def _check_kept_apart(name: str, integers: Matrix) -> None:
     rounded = integers.astype(np.float64)
     advice = (
-        "if they are hashes, whose hamming distance counts, save their bits as columns, as from "
-        "np.unpackbits; if they are times, subtract the first"
+        "if they are hashes, the metric to use is hamming; if they are times, subtract the first"
     )
     if len(np.unique(rounded, axis=0)) < len(np.unique(integers, axis=0)):
         raise ValueError(f"{name} has integers so large that float64 makes rows equal; {advice}")

@@ -30,6 +30,9 @@ _VECTOR_ENDING = re.compile(
     r"(embed(ding)?s?|vectors?|(\b|_)(vecs?|embs?|features))([._]?(bytes|blob|b64|base64|values))?$",
     re.IGNORECASE,
 )
+_HASH = re.compile(
+    r"hash(?!tag)|fingerprint|(\b|_)(fps?|bits|pdq|maccs)(\b|_)|[ef]cfp|morgan", re.IGNORECASE
+)
 _CLASS = re.compile(r"labels?|class|target|cluster|category|digit", re.IGNORECASE)
 _INDEX = re.compile(r"Unnamed: \d+(\.\d+)?|__index_level_\d+__|__null_dask_index__|\.\.\.1")
 _AXIS = re.compile(r"[a-z]|.*\d", re.IGNORECASE)
@@ -64,6 +67,10 @@ def is_vector_label(label: str) -> bool:
 def ends_like_vectors(label: str) -> bool:
     """A label such as "text_embedding", unlike "embedding_model", promises the vectors."""
     return _VECTOR_ENDING.search(label[-40:]) is not None
+
+
+def is_hash_label(label: str) -> bool:
+    return _HASH.search(label) is not None
 
 
 def is_class_label(label: str) -> bool:

@@ -108,14 +108,11 @@ def saved_indexes(paths: list[str], run: Run) -> list[Saved]:
     ]
 
 
-def shared_metric(indexes: list[Saved], asked: Metric | None, by_similarity: bool) -> Metric:
+def shared_metric(indexes: list[Saved], metric: Metric | None) -> Metric | None:
     """An index has its own."""
-    metric = asked or Metric.named(indexes[0].rows.metric if indexes else "euclidean")
     for path, index in indexes:
-        if index.metric != metric:
-            cause = (
-                "--similarity is a cosine" if by_similarity else f"rows are compared by {metric}"
-            )
+        if index.metric != (metric := metric or Metric.named(index.metric)):
+            cause = f"rows are compared by {metric}"
             raise Misuse(f"{path} was built with --metric {index.metric}, but {cause}")
     return metric
 

@@ -121,6 +121,7 @@ def report(
     *,
     k: Annotated[int | None, flags.k_flag("Measure on K nearest neighbours.")] = None,
     radius: Annotated[float | None, flags.radius_flag("Measure on neighbours within R.")] = None,
+    similarity: flags.Similarity = None,
     output: Annotated[
         str | None,
         flag("-o", "--output", value="FILE", help="An .html page with plots, or .json or .csv."),
@@ -153,7 +154,6 @@ def report(
     from kmlsh import selectivity
     from kmlsh._model.report import wording
 
-    flags.refuse_both(radius, k)
     shape.refuse_with({"--recall": recall})
     if output not in (None, "-"):
         if Path(output).suffix.lower() not in (".html", ".htm", ".json", ".csv"):
@@ -163,10 +163,12 @@ def report(
         if recall is not None or shape != ShapeFlags():
             raise Misuse(f"{file} is an index already; --recall and a shape are for building one")
         index, asked = inputs.load(file, run, metric), None
+        radius, metric = flags.threshold(radius, similarity, Metric.named(index.metric), k)
         if queries is not None:
-            asked = inputs.read_second(queries, reading, read_second, run)
+            asked = inputs.read_second(queries, reading, read_second, run, bits=metric.takes_bits)
             asked = inputs.matched_to_index(queries, asked, file, index, reading, run)
     else:
+        radius, metric = flags.threshold(radius, similarity, metric, k)
         found, asked = inputs.with_second(
             file, inputs.read(file, reading, run, metric=metric), queries, reading, read_second, run
         )
@@ -175,7 +177,7 @@ def report(
             plan = {"recall": recall, "radius": radius, "k": k, "queries": asked and asked.vectors}
         with about(file):
             index = Index.build(
-                found.vectors, metric=str(metric or "euclidean"), seed=seed, **plan, **run.options()
+                found.vectors, metric=metric.value, seed=seed, **plan, **run.options()
             )
     if radius is None and k is None:
         radius, k = inputs.usual_search(index)

@@ -142,6 +142,27 @@ def metric_flag(note: str = "") -> Any:
     return flag("--metric", value="NAME", help=f"{Metric.listed(for_help=True)}.{note}")
 
 
+def threshold(
+    radius: float | None, similarity: float | None, metric: Metric | None, k: int | None = None
+) -> tuple[float | None, Metric]:
+    """The radius that the flags mean, if any, and the metric. `metric` may be an index's."""
+    given = [
+        name
+        for name, v in {"--radius": radius, "--similarity": similarity, "-k": k}.items()
+        if v is not None
+    ]
+    if len(given) > 1:
+        raise Misuse(f"give {given[0]} or {given[1]}, not both")
+    if similarity is None:
+        return radius, metric or Metric.euclidean
+    metric = metric or Metric.cosine
+    if (least := metric.meaning.least_similarity) is None:
+        raise Misuse(f"--similarity is for cosine and jaccard, but the metric is {metric}")
+    if not least <= similarity <= 1:
+        raise Misuse(f"--similarity must be from {least} to 1; got {similarity:g}")
+    return round(1 - similarity, 15), metric
+
+
 def refuse_both(radius: float | None, k: int | None) -> None:
     if radius is not None and k is not None:
         raise Misuse("give --radius or -k, not both")
@@ -161,7 +182,15 @@ VectorsPath = Annotated[
 ]
 IndexPath = Annotated[str, Argument(metavar="INDEX", help="A file made by kmlsh build.")]
 EitherPath = Annotated[str, Argument(metavar="FILE", help="A file of vectors, or an index.")]
-MetricFlag = Annotated[Metric, metric_flag()]
+MetricFlag = Annotated[Metric | None, metric_flag("  [default: euclidean]")]
+Similarity = Annotated[
+    float | None,
+    flag(
+        "--similarity",
+        value="S",
+        help="The same as --radius 1-S, by cosine unless the metric is jaccard.",
+    ),
+]
 MetricUnlessIndex = Annotated[
     Metric | None, metric_flag(" An index has its own.  [default: euclidean]")
 ]

@@ -42,7 +42,7 @@ def build(
         flags.recall_flag("The share of true neighbours to find; 1 is exact.  [default: 0.95]"),
     ] = None,
     queries: flags.SampleQueries = None,
-    metric: flags.MetricFlag = Metric.euclidean,
+    metric: Annotated[Metric, flags.metric_flag()] = Metric.euclidean,
     seed: flags.Seed = 0,
     shape: ShapeFlags,
     reading: Reading,

@@ -9,17 +9,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 
 from kmlsh import Index, VectorFile
+from kmlsh._base.arrays import Matrix
 from kmlsh._base.checks import check_vectors
 from kmlsh._base.frames import in_order
-from kmlsh._base.labels import is_axis_label
+from kmlsh._base.labels import is_axis_label, is_hash_label
 from kmlsh._cli.flags import READING, Run, flag, parse_group
 from kmlsh._cli.messages import Failure, Misuse, cause_of, warn
 from kmlsh._files import FORMATS, ReadError
 from kmlsh._files import reading as files
-from kmlsh._files.errors import NoRows, counted, quote
-from kmlsh._files.result import Options
+from kmlsh._files.errors import FOR_HASHES, NoRows, counted, quote
+from kmlsh._files.result import HASH_TYPES, Options
 from kmlsh._index.building import DEFAULT_K
 from kmlsh._index.container import MAGIC
+from kmlsh._rows.bits import Packing
 from kmlsh._rows.metric import Metric
 from kmlsh._rows.scaling import Scaling
 
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 
 _DOMINANT_SPREAD = 5  # times that of a usual column; with less, a large share may be chance
 _SCALE_VALUES = 1 << 21
+_HASH_SPREAD = 2**62  # times in nanoseconds would lie 146 years apart
 
 Also = tuple[tuple[str, str], ...]
 
@@ -81,7 +84,11 @@ class Reading:
     ] = None
     dtype: Annotated[
         str | None,
-        _reading("--dtype", "TYPE", "Of vectors held as bytes or base64, such as float32."),
+        _reading(
+            "--dtype",
+            "TYPE",
+            "Of vectors held as bytes or base64, such as float32; of hashes, hex or uint64.",
+        ),
     ] = None
     skip_incomplete: Annotated[
         bool,
@@ -122,45 +129,61 @@ def read(
     also: Also = (),
     *,
     metric: Metric | None = None,
+    bits: bool = False,
     copy: "Copy | None" = None,
     may_be_empty: bool = False,
     may_be_lone: bool = False,
 ) -> VectorFile:
     """As it is in the file. `also` asks for further columns, each after its flag.
 
-    Give `metric` for the rows that a command is about. `copy` gets the whole table. Where the
-    dimension is known, the file `may_be_lone`: one bare vector.
+    Give `metric` for the rows that a command is about, and for others whether they are `bits`.
+    `copy` gets the whole table. Where the dimension is known, the file `may_be_lone`: one bare
+    vector.
     """
     if is_index(path):
         raise Failure(f"{path} is an index, but a file of vectors is needed here")
+    bits |= metric is not None and metric.takes_bits
+    if bits and reading.standardize:
+        raise Misuse("--standardize is for numbers, and not for bits")
+    if reading.dtype in HASH_TYPES and not bits:
+        raise Misuse(f"--dtype {reading.dtype} is for hashes; {FOR_HASHES}")
     asked = {name: value for name, value in reading.options().items() if name != "format"}
     try:
-        options = Options(**asked, also=also, copy=copy, may_be_lone=may_be_lone)
+        options = Options(**asked, also=also, copy=copy, may_be_lone=may_be_lone, bits=bits)
         found = files.read(on_disk(path), reading.format, options)
     except NoRows as empty:
         if not may_be_empty or empty.n_incomplete:
             raise
         warn(empty.with_flags())
-        return VectorFile(np.empty((0, empty.dim), np.float32))
-    if metric is not None and reading.columns is None:
+        return VectorFile(np.empty((0, empty.dim), np.float32), _of_bits=bits)
+    if metric is not None and reading.columns is None and not bits:
         _check_lone_column(path, found, metric)
     try:
-        vectors = check_vectors(path, found.vectors)
+        vectors = _checked_bits(path, found) if bits else check_vectors(path, found.vectors)
     except ValueError as error:
         advice = " (counting from 0); --skip-incomplete leaves out such rows" * (
             "must be finite" in str(error)
         )
         raise Failure(f"{error}{advice}") from None
     run.note(f"{path}: {found.describe()}")
-    return replace(found, vectors=vectors)
+    return replace(found, vectors=vectors, _of_bits=bits)
+
+
+def _checked_bits(path: str, found: VectorFile) -> Matrix:
+    words, packing = Packing.of(path, found.vectors)
+    return found.vectors if found.vectors.dtype.name == packing.kind else packing.rows(words)
 
 
 def _check_lone_column(path: str, found: VectorFile, metric: Metric) -> None:
     """A table of texts that has no embeddings yet may well have one number, such as a length."""
-    if found.vectors.shape[1] > 1 or not found.columns:
+    values = found.vectors
+    if values.shape[1] > 1 or not found.columns:
         return
     lone = f"{path}: the only coordinate is the column {quote(found.columns[0])}"
     advice = f"if that is meant, pass --columns {shlex.quote(found.columns[0])}"
+    is_spread = values.dtype.kind in "iu" and int(values.max()) - int(values.min()) > _HASH_SPREAD
+    if is_spread or is_hash_label(found.columns[0]):
+        raise Failure(f"{lone}, but {FOR_HASHES}; for {metric}, {advice}")
     if metric.unit_length:
         raise Failure(f"{lone}, and by {metric} all numbers of one sign are alike; {advice}")
     if (found.skipped or found.names) and not is_axis_label(found.columns[0]):
@@ -169,6 +192,8 @@ def _check_lone_column(path: str, found: VectorFile, metric: Metric) -> None:
 
 def uneven_scales(found: VectorFile) -> list[str]:
     """A line to say so, if one column holds most of the variance."""
+    if found._of_bits:
+        return []
     sample = found.vectors[:: -(-found.vectors.size // _SCALE_VALUES)]
     variances = sample.var(axis=0, dtype=np.float64)
     top, others = variances.max(), np.delete(variances, variances.argmax())
@@ -238,9 +263,12 @@ def read_matching(
         if own_flags is not None:
             raise Misuse("--read-second is given, but there is no second file")
         return None
-    other = read_second(second, reading, own_flags, run, **how)
+    other = read_second(second, reading, own_flags, run, bits=found._of_bits, **how)
     if not len(found.vectors):
         return other
+    if found._of_bits and len(other.vectors):
+        packing = Packing(found.vectors.dtype.name, found.vectors.shape[1])
+        other = replace(other, vectors=packing.rows(packing.words(second, other.vectors)))
     return _matched(second, other, first, found.vectors.shape[1], found.columns, run)
 
 
@@ -279,7 +307,7 @@ def _matched(
     """`found` as it compares with the vectors of `other`: the same columns go in the same order."""
     if not len(found.vectors):
         return replace(found, vectors=np.empty((0, dim), np.float32))
-    if found.vectors.shape[1] != dim:
+    if found.vectors.shape[1] != dim and not found._of_bits:  # which may be packed or not
         raise Failure(
             f"{path} has vectors of dimension {found.vectors.shape[1]:,}, "
             f"but those in {other} have dimension {dim:,}"

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from enum import StrEnum
 from typing import Annotated, Any
 
@@ -48,9 +49,10 @@ def join(
     *,
     k: Annotated[int | None, flags.k_flag("Pair each row with its K nearest.")] = None,
     radius: Annotated[float | None, flags.radius_flag("Find the pairs within R.")] = None,
+    similarity: flags.Similarity = None,
     output: Output,
     recall: RecallFlag = 0.95,
-    metric: flags.MetricFlag = Metric.euclidean,
+    metric: flags.MetricFlag = None,
     seed: flags.Seed = 0,
     cluster: Cluster,
     reading: Reading,
@@ -69,7 +71,7 @@ def join(
       kmlsh join queries.npy vectors.npy -k 1 --metric cosine
       kmlsh join parts/ --radius 20 --workers 2 -o pairs/
     """
-    flags.refuse_both(radius, k)
+    radius, metric = flags.threshold(radius, similarity, metric, k)
     options: dict[str, Any] = {"recall": recall, "metric": metric.value, "seed": seed}
     if cluster != Cluster():
         if other is not None or read_second is not None:
@@ -141,12 +143,13 @@ def dedup(
     radius: Annotated[
         float | None, flags.radius_flag("Rows within R are duplicates; 0 for exact copies.")
     ] = None,
+    similarity: flags.Similarity = None,
     every_row: Annotated[
         bool, flag("--all", help="List every row, in the file's order, and not only duplicates.")
     ] = False,
     output: Output,
     recall: RecallFlag = 0.95,
-    metric: flags.MetricFlag = Metric.euclidean,
+    metric: flags.MetricFlag = None,
     seed: flags.Seed = 0,
     reading: Reading,
     run: Run,
@@ -160,8 +163,9 @@ def dedup(
     \b
     Examples:
       kmlsh dedup vectors.csv --radius 0
-      kmlsh dedup vectors.npy --metric cosine --radius 0.01 --all -o groups.csv
+      kmlsh dedup vectors.npy --similarity 0.99 --all -o groups.csv
     """
+    radius, metric = flags.threshold(radius, similarity, metric)
     output.check(file)
     found = inputs.read_stored(file, reading, metric, run)
     with about(file):
@@ -197,6 +201,7 @@ def cluster(
     radius: Annotated[
         float | None, flags.radius_flag("Use DBSCAN, with rows within R as neighbours.", "--eps")
     ] = None,
+    similarity: flags.Similarity = None,
     min_size: Annotated[
         int | None,
         flag(
@@ -225,7 +230,7 @@ def cluster(
     ] = None,
     output: Output,
     recall: RecallFlag = 0.99,
-    metric: flags.MetricFlag = Metric.euclidean,
+    metric: flags.MetricFlag = None,
     seed: flags.Seed = 0,
     reading: Reading,
     run: Run,
@@ -240,12 +245,12 @@ def cluster(
       kmlsh cluster vectors.csv -o clusters.csv
       kmlsh cluster vectors.npy --radius 24 --min-samples 10 -o clusters.parquet
     """
+    radius, metric = flags.threshold(radius, similarity, metric)
     if radius is not None and (min_size is not None or show_column is not None):
         raise Misuse("--min-size and --show are for clusters without a --radius")
     output.check(file)
-    found = inputs.read_stored(
-        file, reading, metric, run, (("show", show_column),) if show_column else ()
-    )
+    also = (("show", show_column),) if show_column else ()
+    found = _for_estimators(inputs.read_stored(file, reading, metric, run, also), metric)
     from kmlsh.estimators import DBSCAN, HDBSCAN
 
     rows, settings = np.arange(len(found.vectors)), _estimator_options(recall, metric, seed, run)
@@ -310,7 +315,7 @@ def outliers(
     ] = None,
     output: Output,
     recall: RecallFlag = 0.99,
-    metric: flags.MetricFlag = Metric.euclidean,
+    metric: flags.MetricFlag = None,
     seed: flags.Seed = 0,
     reading: Reading,
     run: Run,
@@ -325,7 +330,8 @@ def outliers(
       kmlsh outliers vectors.npy --score distance -k 5 -o scores.csv
     """
     output.check(file)
-    found = inputs.read_stored(file, reading, metric, run)
+    metric = metric or Metric.euclidean
+    found = _for_estimators(inputs.read_stored(file, reading, metric, run), metric)
     k = k or max(1, min(_OUTLIER_K, len(found.vectors) - 1))
     with about(file), warnings.catch_warnings():
         _check_k(k, found, own_file=True)
@@ -343,6 +349,13 @@ def outliers(
     run.finish(f"{counted(len(scores), 'row')} scored", fitted.recall_, f"-k {k}")
 
 
+def _for_estimators(found: VectorFile, metric: Metric) -> VectorFile:
+    """They know no bits of their own accord, but pass on words that come with a `Metric`."""
+    if not metric.takes_bits:
+        return found
+    return replace(found, vectors=metric.checked_rows("X", found.vectors)[0])
+
+
 def _estimator_options(recall: float, metric: Metric, seed: int, run: Run) -> dict[str, Any]:
     running = {"n_jobs": run.threads or -1, "progress": run.progress}
-    return {"recall": recall, "metric": metric.value, "random_state": seed, **running}
+    return {"recall": recall, "metric": metric, "random_state": seed, **running}

@@ -10,6 +10,7 @@ import numpy as np
 from kmlsh import Pruned, Recall
 from kmlsh._base.arrays import Doubles
 from kmlsh._cli.messages import cut, printable
+from kmlsh._rows.metric import Metric
 
 _SHARES = (0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2)  # of the rows have a neighbour within a rung
 _EXAMPLES, _BINS = 3, 40
@@ -56,7 +57,8 @@ class Ladder:
 
     def _heading(self, rung: Rung) -> tuple[str, str]:
         flag = f"--radius {rung.radius:g}"
-        flag += f" (--similarity {1 - rung.radius:.10g})" if self.metric == "cosine" else ""
+        if Metric.named(self.metric).meaning.least_similarity is not None:
+            flag += f" (--similarity {1 - rung.radius:.10g})"
         return (
             flag,
             f"drops {rung.n_dropped:,} of {self.n_rows:,} rows "

@@ -22,7 +22,6 @@ from kmlsh._files.errors import counted, listing, quote
 from kmlsh._files.writing.atomic import replacing
 from kmlsh._joins.planned import Goal
 from kmlsh._pruning.api import Pruning
-from kmlsh._rows.metric import Metric
 
 if TYPE_CHECKING:
     from kmlsh._files.writing.copying import Copy
@@ -84,14 +83,7 @@ def prune(
     radius: Annotated[
         float | None, flags.radius_flag("Rows within R are duplicates; 0 for exact copies.")
     ] = None,
-    similarity: Annotated[
-        float | None,
-        flag(
-            "--similarity",
-            value="S",
-            help="Or: rows with a cosine similarity of S or more, such as 0.95.",
-        ),
-    ] = None,
+    similarity: flags.Similarity = None,
     output: Annotated[
         str | None,
         flag(
@@ -136,11 +128,10 @@ def prune(
       kmlsh prune queries.npy --against vectors.npy --radius 15 -o unseen.npy
       kmlsh prune more.csv --against index.kmlsh --within --radius 15 -o new.csv
     """
-    radius, metric = _threshold(radius, similarity, metric)
     against = rule.against or []
-    _check_outputs(file, radius, output, dropped, against, overwrite_input)
     indexes = saved_indexes(against, run)
-    metric = shared_metric(indexes, metric, similarity is not None)
+    radius, metric = flags.threshold(radius, similarity, shared_metric(indexes, metric))
+    _check_outputs(file, radius, output, dropped, against, overwrite_input)
     if indexes and rule.by:
         raise Misuse(f"--by needs a column, but {indexes[0].path} is an index, which has none")
     asked = [("keep", rule.keep.partition(":")[2]), ("show", show_column)]
@@ -215,20 +206,6 @@ def _offer_radii(search: _Search, output: str | None) -> None:
     recall = results[-1].recall
     _present(ladder.Ladder(title, job.goal.metric, len(job.rows), nearest, rungs, recall), output)
     run.finish("no table was written; choose --radius R, and name the cleaned one with -o", recall)
-
-
-def _threshold(
-    radius: float | None, similarity: float | None, metric: Metric | None
-) -> tuple[float | None, Metric | None]:
-    if similarity is None:
-        return radius, metric
-    if radius is not None:
-        raise Misuse("give --radius or --similarity, not both")
-    if metric not in (None, Metric.cosine):
-        raise Misuse(f"--similarity is a cosine, and does not go with --metric {metric}")
-    if not -1 <= similarity <= 1:
-        raise Misuse(f"--similarity must be from -1 to 1; got {similarity:g}")
-    return round(1 - similarity, 15), Metric.cosine
 
 
 @contextlib.contextmanager

@@ -91,4 +91,5 @@ def library_faults(format: str) -> Iterator[None]:
         raise ReadError(f"the file is damaged, or is not {format}: {cause_of(error)}") from None
 
 
+FOR_HASHES = "hashes and fingerprints need the metric hamming or jaccard"
 SKIP_ADVICE = f"{option('skip_incomplete', True)} leaves out such rows"

@@ -16,7 +16,7 @@ from kmlsh._files.binary import layouts
 from kmlsh._files.errors import SKIP_ADVICE, NoRows, ReadError, option
 from kmlsh._files.folders.listing import Part, is_several, list_parts
 from kmlsh._files.folders.parts import read_parts
-from kmlsh._files.result import Options, VectorFile
+from kmlsh._files.result import HASH_TYPES, Options, VectorFile
 from kmlsh._files.source import Source
 
 _TABLE_OPTIONS = ("columns", "name_column", "dtype")
@@ -107,6 +107,7 @@ def read_vectors(
         decimal: The decimal mark of a text table, "." or ",".
         encoding: The encoding of a text file, such as "cp1251".
         dtype: The number type of vectors that a table holds as bytes or base64, such as "float32".
+            For a column of hashes or fingerprints, "hex" or "uint64".
         skip_incomplete: Leave out rows with a missing or infinite value; `.rows` numbers the rest.
         quoting: How a text table writes a quote inside a cell: "double" (""), "backslash" (\\"), or
             "none" if quotes are plain text.
@@ -295,9 +296,10 @@ def _check_options(format: str, options: Options) -> None:
         allowed = name in (*_OPTIONS_OF[format], "skip_incomplete", "also")
         if getattr(options, name) is not None and not allowed:
             raise ReadError(f"{option(name)} does not apply to {format} files")
-    if options.dtype not in (None, *_PACKED_TYPES):
+    types = (*(("uint8", "int8") if options.bits else _PACKED_TYPES), *HASH_TYPES)
+    if options.dtype not in (None, *types):
         raise ReadError(
-            f"{option('dtype')} must be one of {', '.join(_PACKED_TYPES)}, not {options.dtype!r}"
+            f"{option('dtype')} must be one of {', '.join(types)}, not {options.dtype!r}"
         )
 
 

@@ -13,6 +13,8 @@ from kmlsh._files.errors import NoRows, counted, listing
 if TYPE_CHECKING:
     from kmlsh._files.writing.copying import Copy
 
+HASH_TYPES = ("hex", "uint64")
+
 
 @dataclass(frozen=True)
 class Options:
@@ -34,7 +36,16 @@ class Options:
     copy: "Copy | None" = field(default=None, compare=False)  # which is to get the whole table
     is_part: bool = field(default=False, compare=False)
     may_be_lone: bool = field(default=False, compare=False)  # a 1-d array is then one row
+    bits: bool = field(default=False, compare=False)  # the command's metric takes them
     constants: Mapping[str, Any] = field(default_factory=dict, compare=False)  # a part's columns
+
+    @property
+    def wants_bits(self) -> bool:
+        return self.bits or self.dtype in HASH_TYPES
+
+    def holds_hashes(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
+        """Whether such an array has a row in each value."""
+        return self.bits and len(shape) == 1 and dtype.kind in "iu" and dtype.itemsize == 8
 
     def labels_asked(self) -> tuple[str, ...]:
         given = self.columns.split(",") if isinstance(self.columns, str) else self.columns
@@ -76,6 +87,7 @@ class VectorFile(ReadRows):
     _n_rows: int = 0  # in the file, if there are `rows`
     _others: tuple[Any, ...] = ()  # Arrow columns, for `Options.also`
     _is_lone: bool = False  # the file holds one bare vector, and no matrix
+    _of_bits: bool = False  # it was read for a metric that takes them
     _beside: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # arrays, a value a row
 
     def _among(self, complete: NDArray[np.bool_]) -> "VectorFile":

@@ -91,7 +91,7 @@ def fixed_trees(
 ) -> list[Tree]:
     # A table depends only on the seed and its number, so more tables extend fewer.
     rngs = [np.random.default_rng([seed, number]) for number in numbers]
-    if depth == 1:
+    if depth == 1 and not store.codec.metric.takes_bits:  # faiss's k-means is of floats
         return train_flat(store.codes, n_cells, rngs, workers)
     return [train_tree(store.codes, n_cells, depth, rng, workers) for rng in rngs]
 

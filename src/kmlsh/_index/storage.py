@@ -18,7 +18,7 @@ from kmlsh._recall.estimate import Recall
 from kmlsh._rows.codec import Codec, Codes
 from kmlsh._rows.metric import Metric
 from kmlsh._rows.scaling import Scaling
-from kmlsh._rows.small_codes import MOST_CENTROIDS, SmallCodec, code_bytes
+from kmlsh._rows.small_codes import MOST_CENTROIDS, SmallCodec, centroid_bytes, code_bytes
 from kmlsh._rows.store import Store
 from kmlsh._rows.vectors import Vectors
 from kmlsh._tables.searcher import Probing, Question
@@ -177,10 +177,12 @@ def _links(
     if entries.max() >= rows:
         raise ValueError("its entry rows do not exist")
     centre = _array(arrays, "links.centre", np.float64, like.dim)
-    centroids = _array(arrays, "links.centroids", np.uint8, cells, code_bytes(like.dim))
+    centroids = _array(
+        arrays, "links.centroids", np.uint8, cells, centroid_bytes(like.metric, like.dim)
+    )
     return Links(
         SmallCodec(like.metric, centre, step, centroids),
-        aligned(_array(arrays, "links.codes", np.uint8, rows, code_bytes(like.dim))),
+        aligned(_array(arrays, "links.codes", np.uint8, rows, code_bytes(like.metric, like.dim))),
         LinkLists(rows, aligned(_array(arrays, "links.lists", np.uint32, rows, LIST_WORDS))),
         entries,
         _array(arrays, "links.fingerprints", np.uint64, size),

@@ -102,7 +102,7 @@ def _other_calls(store: Store, sampler: Sampler, workers: Workers) -> list[_Call
     if sampler.question != _PLAIN or not sampler.asks_stored_rows:
         calls.append(_Call(_PLAIN, draw_fresh(exact, sampler.stored_rows(size), *how), allowed))
     for count in _AVERAGED:
-        parts = (store.vectors[rows] for rows in rng.integers(len(store), size=(count, size)))
-        means = Queries(np.asarray(sum(store.codec.metric.points(part) / count for part in parts)))
+        parts = [store.vectors[rows] for rows in rng.integers(len(store), size=(count, size))]
+        means = Queries(store.codec.metric.blended(parts, rng))
         calls.append(_Call(_PLAIN, draw_sample(exact, means, *how), _UNUSUAL * allowed, z=0))
     return calls

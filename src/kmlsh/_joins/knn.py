@@ -30,7 +30,7 @@ def knn_join(
     """
     goal = Goal.checked(recall, metric, seed)
     with Workers(threads, progress) as workers:
-        vectors, queries = checked_sides(X, Y)
+        vectors, queries = checked_sides(X, Y, goal.metric)
         if queries is None:
             k = check_k(k, len(vectors) - 1, f"other rows for each of the {len(vectors)} in X")
         else:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmlsh._base.arrays import Doubles, Longs, Matrix
-from kmlsh._base.checks import check_queries, check_recall, check_seed, check_vectors
+from kmlsh._base.checks import check_queries, check_recall, check_seed
 from kmlsh._base.frames import coordinate_labels
 from kmlsh._base.workers import Workers
 from kmlsh._joins.clumps import nearest_by_clumps
@@ -16,7 +16,7 @@ from kmlsh._recall import planner
 from kmlsh._recall.estimate import Recall, pooled, warn_if_short
 from kmlsh._recall.pilot import Workload
 from kmlsh._rows.groups import find_clumps
-from kmlsh._rows.metric import check_metric
+from kmlsh._rows.metric import Metric, check_metric
 from kmlsh._rows.store import Store
 from kmlsh._tables import search
 from kmlsh._tables.searcher import Queries, Question, Searcher
@@ -55,11 +55,15 @@ class TableJoin:
         return stored
 
 
-def checked_sides(X: object, Y: object, name: str = "Y") -> tuple[Matrix, Matrix | None]:
+def checked_sides(
+    X: object, Y: object, metric: str, name: str = "Y"
+) -> tuple[Matrix, Matrix | None]:
     """The rows to store, and those that query them; None for a self-join."""
     if Y is None:
-        return check_vectors("X", X), None
-    stored = check_vectors(name, Y)
+        return Metric.named(metric).checked_rows("X", X)[0], None
+    stored, packing = Metric.named(metric).checked_rows(name, Y)
+    if packing is not None:
+        return stored, packing.words("X", X, coordinate_labels(Y))
     return stored, check_queries("X", X, stored.shape[1], coordinate_labels(Y))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kmlsh._base.arrays import Longs, Matrix, Numbers, owners
-from kmlsh._base.checks import check_radius, check_vectors, detached
+from kmlsh._base.checks import check_radius, detached
 from kmlsh._base.workers import Workers
 from kmlsh._joins.clumps import room_in
 from kmlsh._joins.planned import Goal, TableJoin, checked_sides, plan_pairs, plan_table
@@ -42,7 +42,7 @@ def radius_join(
     """
     radius, goal = check_radius(radius), Goal.checked(recall, metric, seed)
     with Workers(threads, progress) as workers:
-        join = plan_radius(*checked_sides(X, Y), radius, goal, workers)
+        join = plan_radius(*checked_sides(X, Y, goal.metric), radius, goal, workers)
 
         def sampled_counts(picks: Longs) -> Matrix:
             brute = Searcher.brute_force(join.store)
@@ -80,7 +80,7 @@ def iter_radius_join(
     """
     radius, goal = check_radius(radius), Goal.checked(recall, metric, seed)
     with Workers(threads, progress) as workers:
-        vectors, queries = checked_sides(X, Y)
+        vectors, queries = checked_sides(X, Y, goal.metric)
         vectors = detached(vectors, X if Y is None else Y)
         queries = None if queries is None else detached(queries, X)
         join = plan_radius(vectors, queries, radius, goal, workers)
@@ -109,7 +109,7 @@ def radius_groups(
     """
     radius, goal = check_radius(radius), Goal.checked(recall, metric, seed)
     with Workers(threads, progress) as workers:
-        distinct = Distinct.of(check_vectors("X", X))
+        distinct = Distinct.of(checked_sides(X, None, goal.metric)[0])
         planned = plan_pairs(distinct.vectors, radius, goal, workers)
         roots = planned.join.merge(workers)
     labels = numbered_by_first_row(roots[distinct.groups])

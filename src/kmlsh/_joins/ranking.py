@@ -47,6 +47,8 @@ class Nearest(NamedTuple):
 
 def full_ranking(store: Store, sample: Nearest, allowance: float) -> Ranking | None:
     """Trusts all the keys by which lists lose next to nothing. None if the codes cannot rank."""
+    if store.codec.metric.takes_bits:  # their keys are their distances
+        return Ranking(store, 0)
     keys = sample.keys(store)
     lost = sample.lost(keys)
     if not store.codec.as_bytes:

@@ -6,12 +6,11 @@ import numpy as np
 
 from kmlsh._base import frames
 from kmlsh._base.arrays import Doubles, Longs, Matrix
-from kmlsh._base.checks import check_queries, check_vectors
 from kmlsh._base.workers import Workers
 from kmlsh._index.index import Index
 from kmlsh._index.snapshot import Snapshot
 from kmlsh._joins.knn import nearest_graph
-from kmlsh._joins.planned import Goal
+from kmlsh._joins.planned import Goal, checked_sides
 from kmlsh._joins.pruning import NONE, Matches, against_table, label_numbers, one_a_row
 from kmlsh._pruning.indexed import against_index
 from kmlsh._recall.estimate import EXACT, Recall
@@ -77,11 +76,14 @@ def checked_sources(X: Any, against: Any, by: Any, metric: str) -> tuple[Matrix,
             sources.append(IndexSource(given._queries(X, "X"), given._snapshot))
             continue
         if _is_empty(given):
-            asking = check_vectors("X", X) if scaler is None else scaler._queries(X, "X")
+            asking = (
+                checked_sides(X, None, metric)[0] if scaler is None else scaler._queries(X, "X")
+            )
             stored = asking[:0]
         elif scaler is None:
-            stored = check_vectors(name, given)
-            asking = check_queries("X", X, stored.shape[1], frames.coordinate_labels(given))
+            stored, matched = checked_sides(X, given, metric, name)
+            assert matched is not None
+            asking = matched
         else:
             asking, stored = scaler._queries(X, "X"), scaler._queries(given, name)
         labels = None
@@ -90,7 +92,7 @@ def checked_sources(X: Any, against: Any, by: Any, metric: str) -> tuple[Matrix,
             theirs = one_a_row(f"by[{place}]", by[place], len(stored))
             labels = label_numbers(np.concatenate([ours.astype(object), theirs.astype(object)]))
         sources.append(TableSource(asking, stored, labels))
-    return sources[0].asking if sources else check_vectors("X", X), sources
+    return sources[0].asking if sources else checked_sides(X, None, metric)[0], sources
 
 
 def _named(against: Any) -> dict[str, Any]:

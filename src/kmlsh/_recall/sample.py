@@ -175,9 +175,8 @@ def planted(store: Store, radius: float, count: int, rng: np.random.Generator) -
     Each is a stored row, moved by the radius towards another, which is worse than noise.
     """
     rows, others = rng.integers(len(store), size=(2, count), dtype=np.uint32)
-    metric, ones = store.codec.metric, np.ones(count)
-    points, goals = metric.points(store.vectors[rows]), metric.points(store.vectors[others])
-    moved = points + min(float(metric.length_at(radius)), 1e150) * metric.directions(goals - points)
+    moved = store.codec.metric.moved(store.vectors[rows], store.vectors[others], radius, rng)
+    ones = np.ones(count)
     return Sample(Queries(moved), ones, ones, ones * radius, rows[:, None])
 
 

@@ -1,4 +1,7 @@
-"""Turns vectors into codes: one byte a coordinate, or float32 where bytes are too coarse."""
+"""Turns vectors into codes: one byte a coordinate, or float32 where bytes are too coarse.
+
+Rows of bits are their own codes.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -12,13 +15,14 @@ from kmlsh._rows.metric import Metric
 
 MAX_BYTE_DIM = 16_384  # keys of wider rows could overflow int32
 _FLOAT_SLOWNESS = 8.6  # of the float tile, a coordinate
+_WORD_SLOWNESS = 12  # of the tile for bits, beside a coordinate of bytes
 _WILD_SHARE = 0.005  # of the rows may be clipped, which costs them true distances, for a finer grid
 _SMALLEST_STEP = 1e-300  # 1 / step must be finite
 
 
 @dataclass(frozen=True)
 class Codes:
-    """(rows, width) int8 or float32 codes; int8 rows carry the bias that the tile needs."""
+    """(rows, width) codes of `Codec.dtype`; int8 rows carry the bias that the tile needs."""
 
     values: Matrix
     bias: NDArray[np.int32] | None
@@ -94,6 +98,10 @@ class Codec:
         return self.dim
 
     @property
+    def dtype(self) -> type:
+        return self.metric.meaning.bit_codes or (np.int8 if self.as_bytes else np.float32)
+
+    @property
     def unshortened(self) -> "Codec":
         return self
 
@@ -105,7 +113,8 @@ class Codec:
     @property
     def pair_cost(self) -> float:
         """Rough nanoseconds for the tile to compare two codes."""
-        return byte_pair_cost(self.width * (1 if self.as_bytes else _FLOAT_SLOWNESS))
+        slowness = _WORD_SLOWNESS if self.metric.takes_bits else _FLOAT_SLOWNESS
+        return byte_pair_cost(self.width * (1 if self.as_bytes else slowness))
 
     @property
     def true_distance_cost(self) -> float:
@@ -115,11 +124,14 @@ class Codec:
     def blank(self, rows: int) -> Matrix:
         if self.as_bytes:
             return np.zeros((rows, -(-self.width // 4) * 4), np.int8)
-        return np.empty((rows, self.dim), np.float32)
+        return np.empty((rows, self.dim), self.dtype)
 
     def encode(self, vectors: Matrix, into: Matrix | None = None) -> Encoded:
         codes = self.blank(len(vectors)) if into is None else into
-        errors, clipped = np.empty(len(vectors)), np.empty(len(vectors), np.uint8)
+        errors, clipped = np.zeros(len(vectors)), np.zeros(len(vectors), np.uint8)
+        if self.metric.takes_bits:
+            codes[:] = vectors.view(self.dtype)
+            return Encoded(Codes(codes, None), errors, clipped)
         encode = _native.encode_bytes if self.as_bytes else _native.encode_floats
         form = self.metric.unit_length, self.lattice, self.narrow, self.rotated
         encode(vectors, self.centre, self.step, *form, codes, errors, clipped)

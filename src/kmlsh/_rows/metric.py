@@ -4,13 +4,16 @@ Rows are *points* on the codes' grid, and a distance rises with the *length* bet
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import StrEnum
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from kmlsh._base.arrays import Doubles, Matrix
+from kmlsh._base.checks import check_vectors
+from kmlsh._rows import bits
+from kmlsh._rows.bits import Packing
 
 
 class _Meaning(NamedTuple):
@@ -21,6 +24,13 @@ class _Meaning(NamedTuple):
     explained: str = ""  # after its name, in help
     aliases: tuple[str, ...] = ()  # scikit-learn's
     powers: tuple[float | None, ...] = ()  # the p with which scikit-learn's "minkowski" means it
+    least_similarity: int | None = None  # where the distance is 1 less a similarity
+    in_sklearn: bool = True  # its name means the same there, for the same arrays
+    bit_codes: type | None = None  # for rows of bits: the type by which the tile knows their codes
+    of_union: bool = False  # the bits that differ count as a share of those in either row
+
+
+_OF_BITS = _Meaning(2, length_at=np.sqrt, distance_at=np.square, in_sklearn=False)
 
 
 class Metric(StrEnum):
@@ -31,9 +41,23 @@ class Metric(StrEnum):
     euclidean = "euclidean", _Meaning(2, aliases=("l2",), powers=(2, None))
     cosine = (
         "cosine",
-        _Meaning(2, True, lambda d: np.sqrt(2 * d), lambda chord: chord**2 / 2, " (1 - cos)"),
+        _Meaning(
+            2,
+            True,
+            lambda d: np.sqrt(2 * d),
+            lambda chord: chord**2 / 2,
+            " (1 - cos)",
+            least_similarity=-1,
+        ),
     )
     chebyshev = "chebyshev", _Meaning(math.inf, aliases=("infinity",), powers=(math.inf,))
+    hamming = "hamming", _OF_BITS._replace(explained=" (bits that differ)", bit_codes=np.uint32)
+    jaccard = (
+        "jaccard",
+        _OF_BITS._replace(
+            explained=" (1 - Tanimoto)", bit_codes=np.int32, of_union=True, least_similarity=0
+        ),
+    )
 
     def __new__(cls, name: str, meaning: _Meaning) -> Self:
         metric = str.__new__(cls, name)
@@ -53,8 +77,12 @@ class Metric(StrEnum):
 
     @classmethod
     def from_sklearn(cls, name: object, p: object) -> "Metric":
+        """The commands give a member, and rows that are checked for it."""
+        if isinstance(name, cls):
+            return name
         minkowski = isinstance(name, str) and name in ("minkowski", "p")
-        for metric in cls if isinstance(name, str) else ():
+        shared = [metric for metric in cls if metric.meaning.in_sklearn]
+        for metric in shared if isinstance(name, str) else ():
             if name in (metric, *metric.meaning.aliases) or (
                 minkowski and p in metric.meaning.powers
             ):
@@ -62,13 +90,17 @@ class Metric(StrEnum):
         if minkowski:
             raise ValueError(f"with metric={name!r}, p must be 2 or infinity; got {p!r}")
         raise ValueError(
-            f"metric must be {', '.join(repr(m.value) for m in cls)}, or 'minkowski' with p=2 or "
-            f"p=inf; got {name!r}, for which scikit-learn's own estimator is the one to use"
+            f"metric must be {', '.join(repr(m.value) for m in shared)}, or 'minkowski' with p=2 "
+            f"or p=inf; got {name!r}, for which scikit-learn's own estimator is the one to use"
         )
 
     @property
     def unit_length(self) -> bool:
         return self.meaning.unit_length
+
+    @property
+    def takes_bits(self) -> bool:
+        return self.meaning.bit_codes is not None
 
     @property
     def sums_squares(self) -> bool:
@@ -89,6 +121,28 @@ class Metric(StrEnum):
 
     def lengths(self, keys: Matrix) -> Matrix:
         return np.sqrt(keys) if self.sums_squares else keys
+
+    def checked_rows(self, name: str, data: Any) -> tuple[Matrix, Packing | None]:
+        """A user's rows as they are stored; and for bits, the form that they had."""
+        if not self.takes_bits:
+            return check_vectors(name, data), None
+        words, packing = Packing.of(name, data)
+        if not len(words):
+            raise ValueError(f"{name} is empty: its shape is {(0, packing.n_columns)}")
+        return words, packing
+
+    def moved(self, rows: Matrix, goals: Matrix, radius: float, rng: np.random.Generator) -> Matrix:
+        """Rows at the radius from these, each in the direction of its goal."""
+        if self.takes_bits:
+            return bits.moved(rows, goals, radius, self.meaning.of_union, rng)
+        points, length = self.points(rows), min(float(self.length_at(radius)), 1e150)
+        return points + length * self.directions(self.points(goals) - points)
+
+    def blended(self, parts: Sequence[Matrix], rng: np.random.Generator) -> Matrix:
+        """Rows that each lie amid one row of every part."""
+        if self.takes_bits:
+            return bits.blended(parts, rng)
+        return np.asarray(sum(self.points(part) / len(parts) for part in parts))
 
     def points(self, rows: Matrix) -> Doubles:
         points: Doubles = rows.astype(np.float64)

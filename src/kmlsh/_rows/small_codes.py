@@ -18,8 +18,13 @@ MOST_CENTROIDS = 4_096
 _SAMPLES_A_CELL, _CENTRE_SAMPLES = 48, 512
 
 
-def code_bytes(dim: int) -> int:
-    return -(-(-(-dim // 2) + 8) // 32) * 32
+def code_bytes(metric: Metric, dim: int) -> int:
+    """Bits need no smaller code."""
+    return 0 if metric.takes_bits else -(-(-(-dim // 2) + 8) // 32) * 32
+
+
+def centroid_bytes(metric: Metric, dim: int) -> int:
+    return code_bytes(metric, dim) or 4 * dim
 
 
 @dataclass(frozen=True)
@@ -29,13 +34,17 @@ class SmallCodec:
     metric: Metric
     centre: Doubles
     step: float
-    centroids: Flags  # small codes themselves
+    centroids: Flags  # small codes themselves, or bits
 
     @classmethod
     def of(cls, store: Store, cells: Numbers, rng: np.random.Generator) -> "SmallCodec":
         """Each centroid is the mean of some rows of a cell."""
         metric, step, n_cells = store.codec.metric, store.codec.step, int(cells.max()) + 1
         rows = rng.choice(len(store), min(len(store), _SAMPLES_A_CELL * n_cells), replace=False)
+        if metric.takes_bits:
+            centroids = np.zeros((n_cells, centroid_bytes(metric, store.codec.dim)), np.uint8)
+            _native.move_centroids(store.codes[rows].native, cells[rows], centroids)
+            return cls(metric, store.codec.centre, step, centroids)
         centre = np.median(metric.points(store.vectors[rows[:_CENTRE_SAMPLES]]), axis=0)
         if store.clipped is not None and not store.clipped[rows].all():
             rows = rows[store.clipped[rows] == 0]
@@ -56,7 +65,7 @@ class SmallCodec:
     ) -> tuple[Flags, Numbers, Fingerprints]:
         """Codes, cells and fingerprints. Rows at distance 0 have the same of the last."""
         count, dim = vectors.shape
-        codes = aligned_empty((count, code_bytes(dim)), np.uint8)
+        codes = aligned_empty((count, code_bytes(self.metric, dim)), np.uint8)
         homes = np.full(count, MOST_CENTROIDS, np.uint32) if cells is None else cells
         fingerprints = np.empty(count, np.uint64)
 

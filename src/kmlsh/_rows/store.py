@@ -83,6 +83,8 @@ class Store:
         """A copy that holds these rows, in this order."""
         clipped = None if self.clipped is None else self.clipped[rows]
         vectors = self.vectors.take(rows, workers)
+        if (shared := _as_own_codes(vectors, self.codec)) is not None:
+            return shared
         return Store(
             self.codec, vectors, copy_codes(self.codes, rows, workers), clipped, self.rounding
         )
@@ -107,7 +109,16 @@ def copy_codes(codes: Codes, rows: Matrix, workers: Workers) -> Codes:
     return Codes(values, None if codes.bias is None else codes.bias[rows], codes.narrow)
 
 
+def _as_own_codes(vectors: Vectors, codec: Codec) -> Store | None:
+    """Bits that lie in one piece are held only once."""
+    if not codec.metric.takes_bits or vectors.added is not None or vectors.places is not None:
+        return None
+    return Store(codec, vectors, Codes(vectors.given.view(codec.dtype), None), None, 0.0)
+
+
 def encode_store(vectors: Vectors, codec: Codec, workers: Workers) -> Store:
+    if (shared := _as_own_codes(vectors, codec)) is not None:
+        return shared
     values = codec.blank(len(vectors))
     bias = np.empty(len(vectors), np.int32) if codec.as_bytes else None
     clipped = np.empty(len(vectors), np.uint8)
@@ -148,6 +159,8 @@ def count_copies(steps: Doubles) -> Longs:
 def _choose_codec(vectors: Vectors, metric: Metric, workers: Workers, narrow: bool) -> Codec:
     """Bytes if they are lossless, or fine beside the distances between neighbours."""
     rows, dim = vectors.shape
+    if metric.takes_bits:
+        return Codec(metric, np.zeros(dim), 1.0, as_bytes=False)
     size = min(rows, 32_768, max(512, _SAMPLED_VALUES // dim))
     # In random order, so that no stride through it falls in step with a pattern in the rows.
     sample = vectors[np.random.default_rng(0).choice(rows, size, replace=False)]

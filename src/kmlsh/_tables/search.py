@@ -4,6 +4,7 @@ Queries are first ordered by home cell. A batch then visits few cells, each with
 which is what keeps the tile's lanes full.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -267,7 +268,7 @@ def _is_brief(searcher: AnySearcher, queries: Queries) -> bool:
     if isinstance(searcher, Walker):
         return (
             len(queries) <= _BRIEF_WALKS
-            and len(queries) * searcher.links.codes.size <= _BRIEF_PRODUCTS
+            and len(queries) * math.prod(searcher.vectors.shape) <= _BRIEF_PRODUCTS
         )
     return len(queries) * len(searcher.store) * (searcher.store.codec.dim + 64) <= _BRIEF_PRODUCTS
 

@@ -11,7 +11,13 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_random_
 
 from kmlsh._base import frames
 from kmlsh._base.arrays import Matrix
-from kmlsh._base.checks import check_integer, check_queries, check_recall, check_vectors
+from kmlsh._base.checks import (
+    check_integer,
+    check_queries,
+    check_recall,
+    check_vectors,
+    refuse_sparse,
+)
 from kmlsh._base.limits import MAX_THREADS
 from kmlsh._base.workers import usable_cores
 from kmlsh._joins.planned import Goal
@@ -93,6 +99,7 @@ class NeighbourEstimator(BaseEstimator):  # type: ignore[misc]
         return array
 
     def _as_array(self, X: ArrayLike, at_least: int) -> Any:
+        refuse_sparse("X", X)
         if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
             return X  # for kmlsh's check to refuse; scikit-learn's would drop the mask
         # kmlsh's own check of finite values names the row and column.

@@ -9,7 +9,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kmlsh._files.binary.containers import SPARSE, Entry, check_matrix, choose
+from kmlsh._base.checks import SPARSE
+from kmlsh._files.binary.containers import Entry, check_matrix, choose
 from kmlsh._files.binary.layouts import from_bfloat16
 from kmlsh._files.errors import ReadError, library_faults, quote
 from kmlsh._files.result import Options, VectorFile
@@ -24,6 +25,8 @@ _TENSOR_TYPES = {"F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": "<u2", "BOOL"
 def read_npy(source: Source, options: Options) -> VectorFile:
     head = io.BytesIO(source.data[:65536])
     (shape, dtype, _), by_column = _npy_header(head)
+    if options.holds_hashes(shape, dtype):
+        shape = (*shape, 1)
     if is_lone := options.may_be_lone and len(shape) == 1:
         shape, by_column = (1, *shape), False
     check_matrix("the array", Entry(shape, dtype))

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from kmlsh._base.checks import SPARSE
 from kmlsh._base.labels import ends_like_vectors, is_vector_label
-from kmlsh._files.errors import NoRows, ReadError, listing, option, quote
+from kmlsh._files.errors import FOR_HASHES, NoRows, ReadError, listing, option, quote
 from kmlsh._files.folders.listing import natural
 from kmlsh._files.result import Options, VectorFile
 
 USUAL_KEYS = ("train", "vectors", "embeddings", "x")
 NAME_KEYS = ("names", "name", "ids", "id", "words", "keys")
-SPARSE = "is a sparse matrix: save a dense one, as from its .toarray()"
 
 _SPARSE_PIECES = (("indices", "indptr"), ("ir", "jc"), ("row", "col"))  # each beside "data"
 _COLUMN_KEY = re.compile(
@@ -54,6 +54,7 @@ def check_matrix(what: str, entry: Entry, advice: str = "") -> None:
         raise ReadError(f"{what} holds {quote(str(entry.dtype))} values, not real numbers{advice}")
     if len(entry.shape) != 2:
         shapes = "(1, -1) for one vector or (-1, 1) for one column"
+        shapes += f"; {FOR_HASHES}" * (entry.dtype.kind in "iu" and entry.dtype.itemsize == 8)
         raise ReadError(
             f"{what} has the shape {entry.shape}, not (rows, dimension): reshape it to "
             + (shapes if len(entry.shape) < 2 else f"({entry.shape[0]}, -1)")
@@ -80,6 +81,8 @@ def choose(
         return _stacked(keys, entries, load, options)
     key = _vectors_key(own) if options.key is None else _known(entries, "key", options.key)
     entry = entries[key]
+    if options.holds_hashes(entry.shape, entry.dtype):
+        entry = entry._replace(shape=(*entry.shape, 1))
     if is_lone := options.may_be_lone and len(entry.shape) == 1:
         entry = entry._replace(shape=(1, *entry.shape))
     others = {
@@ -97,7 +100,7 @@ def choose(
         if (is_lone or about.shape[:1] == (rows,)) and not (about.flaw or about.dtype.hasobject)
     }
     return VectorFile(
-        load(key)[None] if is_lone else load(key),
+        load(key) if entry is entries[key] else load(key).reshape(entry.shape),
         None if name_key is None else list(map(_as_name, beside[name_key].tolist())),
         key=key,
         name_column=name_key,

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kmlsh._files.binary.containers import NAME_KEYS, SPARSE, USUAL_KEYS, Entry, choose
+from kmlsh._base.checks import SPARSE
+from kmlsh._files.binary.containers import NAME_KEYS, USUAL_KEYS, Entry, choose
 from kmlsh._files.errors import ReadError, library_faults, quote
 from kmlsh._files.result import Options, VectorFile
 from kmlsh._files.source import Source

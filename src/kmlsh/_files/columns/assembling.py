@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from kmlsh._files.columns.cells import Column, Notation, incomplete_rows, matrix
 from kmlsh._files.columns.choosing import Choice, choose, names_in
+from kmlsh._files.columns.hashes import as_bit_lists, as_bits
 from kmlsh._files.columns.wrappings import as_lists, typed_column
 from kmlsh._files.errors import BadCell, NoRows, counted
 from kmlsh._files.result import Options, VectorFile
@@ -45,7 +46,10 @@ class Assembler:
         table = [*table, *beside]
         choice = self.choice or choose(table, self._options)
         present = _finder(table)
-        coordinates = [as_lists(present(c), self._options.dtype) for c in choice.coordinates]
+        coordinates = [
+            as_bit_lists(column) if column.spelling else as_lists(column, self._options.dtype)
+            for column in map(present, choice.coordinates)
+        ]
         rest = [present(c) for c in (choice.names, *choice.others) if c is not None]
         complete = np.ones(len(table[0].values), bool)
         if self._options.skip_incomplete:
@@ -101,8 +105,9 @@ class Assembler:
         choice = self.choice
         if choice is None:
             raise NoRows("the table holds no rows")
+        vectors, options = self._vectors.rows, self._options
         found = VectorFile(
-            self._vectors.rows,
+            as_bits(vectors, choice.coordinates, options.dtype) if options.wants_bits else vectors,
             self._names if choice.names else None,
             columns=tuple(column.name for column in choice.coordinates),
             name_column=choice.names.name if choice.names else None,

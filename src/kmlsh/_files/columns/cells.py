@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from kmlsh._base.limits import EXACT_INTEGERS
-from kmlsh._files.columns.spelling import GROUP_SPACES, MISSING, Cell, Kind, cell_type
-from kmlsh._files.errors import SKIP_ADVICE, BadCell, counted, option, quote
+from kmlsh._files.columns.spelling import GROUP_SPACES, HASH, MISSING, Cell, Kind, cell_type
+from kmlsh._files.errors import FOR_HASHES, SKIP_ADVICE, BadCell, counted, option, quote
 from kmlsh._files.source import MAPPED_FROM_BYTES
 
 _BLOCK_VALUES = 1 << 17
@@ -25,6 +25,7 @@ class Column:
     is_index: bool = False
     is_inner: bool = False  # a field of another column
     is_beside: bool = False  # from outside the table, so no coordinate unless it is asked for
+    spelling: str = ""  # of packed bits; see hashes.py
 
     def only(self, rows: NDArray[np.bool_]) -> "Column":
         return self if rows.all() else replace(self, values=self.values.filter(pa.array(rows)))
@@ -204,9 +205,8 @@ def _common_type(columns: list[Column], blocks: list[NDArray[Any]]) -> np.dtype[
 
 
 def _too_long(row: int, column: Column, digits: str) -> BadCell:
-    return BadCell(
-        row, column.title, f"{quote(digits)} has too many digits to keep exactly{_advice(column)}"
-    )
+    cause = f"{quote(digits)} has too many digits to keep exactly{_advice(column)}; {FOR_HASHES}"
+    return BadCell(row, column.title, cause)
 
 
 def _advice(column: Column) -> str:
@@ -309,6 +309,8 @@ def _fault(text: str, column: Column, notation: Notation) -> str:
             f"{quote(text)} is not a number with {notation.decimal!r} as the decimal mark; mend "
             f"it, or set the mark with {option('decimal')}"
         )
+    if HASH.fullmatch(text.strip()):
+        return f"{quote(text)} is not a number{_advice(column)}; {FOR_HASHES}"
     return f"{quote(text)} is not a number{'' if _holds_vectors(column) else _advice(column)}"
 
 

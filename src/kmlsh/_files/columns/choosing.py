@@ -15,18 +15,21 @@ from kmlsh._base.labels import (
     ends_like_vectors,
     holds_ids,
     is_class_label,
+    is_hash_label,
     is_key_label,
     is_vector_label,
     one_vector,
     suspected_ids,
     whole_numbers,
 )
+from kmlsh._files.columns import hashes
 from kmlsh._files.columns.cells import Column, is_list, is_numeric, is_text
 from kmlsh._files.columns.spelling import VECTOR_KINDS, Kind
 from kmlsh._files.errors import BadCell, NoRows, ReadError, listing, option, quote
 from kmlsh._files.result import Options
 
 _NAME_LISTS = ("ids", "names", "words", "keys", "texts", "documents")
+_FEWEST_BIT_COLUMNS = 8
 
 
 class Choice(NamedTuple):
@@ -51,16 +54,20 @@ def choose(table: list[Column], options: Options) -> Choice:
     # The largest of a coordinate may be kept, but a label that groups rows is none.
     aside = [c for c, (flag, _) in zip(others, options.also, strict=True) if flag != "keep"]
     if options.columns is None:
-        chosen = _coordinates(
-            [c for c in table if c is not names and c not in aside and not c.is_beside]
-        )
+        usable = [c for c in table if c is not names and c not in aside and not c.is_beside]
+        chosen = (_hash_column(usable) if options.wants_bits else []) or _coordinates(usable)
         if asked is not False:
             _refuse_unlabelled_ids(table, chosen, has_names=names is not None)
     else:
         chosen = [
             _meant(table[place], table, options) for place in _positions(table, options.columns)
         ]
-    if options.dtype is not None and not any(column.kind is Kind.PACKED for column in chosen):
+    if options.wants_bits:
+        chosen = [hashes.with_spelling(c, options.dtype, is_lone=len(chosen) == 1) for c in chosen]
+    elif len(chosen) == 1 and chosen[0].kind in (Kind.TEXT, Kind.PACKED):
+        hashes.refuse_hex(chosen[0])
+    is_packed = options.wants_bits or any(column.kind is Kind.PACKED for column in chosen)
+    if options.dtype is not None and not is_packed:
         raise ReadError(
             f"{option('dtype')} is for packed bytes, which column {chosen[0].title} does not hold"
         )
@@ -179,11 +186,28 @@ def _coordinates(table: list[Column]) -> list[Column]:
     if len(vectors) > 1 or (vectors and len(numbers) >= max(1, _first_length(vectors[0]))):
         raise _undecided(vectors + numbers)
     if not vectors and not numbers:
+        for column in filter(lambda column: not _is_id(column), outer):
+            hashes.refuse_hex(column)
         raise ReadError(
             f"none of the columns {listing([column.title for column in outer])} holds "
             f"coordinates; choose some with {option('columns')}"
         )
     return vectors or [numbers[place] for place in one_vector([c.label or "" for c in numbers])]
+
+
+def _hash_column(table: list[Column]) -> list[Column]:
+    """The one that holds hashes, if any does. An unlabelled one must have no rival for the bits."""
+    others = [column for column in table if not column.is_inner and not _is_id(column)]
+    found = [column for column in others if hashes.holds_hashes(column)]
+    rivals = [c for c in others if c.kind in (Kind.VECTOR, Kind.RUN) and c not in found]
+    numbers = [c for c in others if c.kind is Kind.NUMBER and c not in found]
+    labelled = [column for column in found + rivals if is_hash_label(column.name)]
+    if len(labelled) >= _FEWEST_BIT_COLUMNS or not (labelled or found):  # as in fp_0, fp_1, ...
+        return []
+    found = labelled or found + rivals + numbers * (len(numbers) >= _FEWEST_BIT_COLUMNS)
+    if len(found) > 1:
+        raise _undecided(found)
+    return found
 
 
 def _undecided(rivals: list[Column]) -> ReadError:

@@ -28,7 +28,7 @@ class Kind(enum.Enum):
     VECTOR = enum.auto()
     RUN = enum.auto()  # a vector, if the table has nothing better
     FIELDS = enum.auto()  # likewise: a struct of numbers
-    PACKED = enum.auto()  # vectors as bytes or base64
+    PACKED = enum.auto()  # vectors as bytes or base64, or hashes
     UNREAD = enum.auto()  # vectors, it seems, but in no form that is read
     TEXT = enum.auto()
     OTHER = enum.auto()
@@ -42,6 +42,7 @@ _SIGN = "[-+\u2212]?"
 _PLAIN = rf"{_SIGN}(?:\d++\.?\d*+|\.\d++)(?:e[-+]?\d+)?"
 _QUOTED = rf"""["']{_SIGN}\d++\.\d++(?:e[-+]?\d+)?["']"""  # as in a list of strings
 PLAIN_NUMBER = re.compile(_PLAIN, re.IGNORECASE)
+HASH = re.compile(r"(?:0[xX]|\\x)?[0-9a-fA-F]{8,}|-[0-9]{8,}")  # in hex or decimal
 GROUP_SPACES = " \u00a0\u202f'"
 MISSING = r"[-+]?(?:nan|inf|infinity)|n/?a|<na>|null|none|\\n|#n/a|#[a-z/0]+[!?]|[-?.]"
 _SPELLINGS = {

@@ -51,7 +51,7 @@ def typed_columns(label: str, values: Any, wanted: tuple[str, ...] = ()) -> Iter
 def typed_column(position: int, label: str, values: Any, *, is_index: bool = False) -> Column:
     """A column of a format that has types of its own. Text there may still spell vectors."""
     kind, labelled = Kind.OTHER, is_vector_label(label)
-    if _is_binary(values.type):
+    if is_binary(values.type):
         sample = values[: 10 * _SAMPLE].drop_null()[:_SAMPLE].to_pylist()
         with contextlib.suppress(pa.ArrowException):  # some writers keep text as bytes
             text = values.cast(pa.large_string())
@@ -121,7 +121,7 @@ def _kind_of_lists(values: Any, labelled: bool) -> Kind:
     ):
         return Kind.VECTOR
     if not pa.types.is_nested(flat.type):
-        return Kind.UNREAD if labelled and _is_binary(flat.type) else Kind.OTHER
+        return Kind.UNREAD if labelled and is_binary(flat.type) else Kind.OTHER
     inside = any(column.kind in spelling.VECTOR_KINDS for column in typed_columns("", flat))
     sparse = labelled and pa.types.is_struct(flat.type) and _has_only_numbers(flat.type)
     return Kind.UNREAD if inside or sparse else Kind.OTHER
@@ -131,7 +131,7 @@ def _spell_reals(cells: list[str]) -> bool:
     return all(map(spelling.PLAIN_NUMBER.fullmatch, cells)) and any("." in cell for cell in cells)
 
 
-def _is_binary(kind: Any) -> bool:
+def is_binary(kind: Any) -> bool:
     types = pa.types
     checks = (
         types.is_binary,
@@ -174,7 +174,7 @@ def _lengths(lists: Any) -> NDArray[np.int64]:
     return np.asarray(pc.list_value_length(lists).fill_null(0).to_numpy(), np.int64)
 
 
-def _lists(lengths: NDArray[Any], flat: Any, missing: NDArray[np.bool_]) -> Any:
+def lists_of(lengths: NDArray[Any], flat: Any, missing: NDArray[np.bool_]) -> Any:
     offsets = np.concatenate([[0], np.cumsum(lengths)])
     flat = flat.combine_chunks() if isinstance(flat, pa.ChunkedArray) else flat
     return pa.chunked_array([pa.LargeListArray.from_arrays(offsets, flat, mask=pa.array(missing))])
@@ -193,12 +193,12 @@ def _unwrapped(values: Any) -> Any:
             else flat.take(pa.array(np.cumsum(lengths) - 1, mask=lengths == 0))
         )
     if is_list(flat.type) and (_lengths(flat) == 1).all():
-        return _lists(lengths, pc.list_flatten(flat), missing)
+        return lists_of(lengths, pc.list_flatten(flat), missing)
     if (
         pa.types.is_struct(flat.type) and len(flat.type) == 1
     ):  # as old Parquet writers wrap each value
-        return _lists(lengths, flat.flatten()[0], missing)
-    return _lists(lengths, flat, missing) if flat.type != values.type.value_type else None
+        return lists_of(lengths, flat.flatten()[0], missing)
+    return lists_of(lengths, flat, missing) if flat.type != values.type.value_type else None
 
 
 def as_lists(column: Column, dtype: str | None) -> Column:
@@ -220,7 +220,7 @@ def as_lists(column: Column, dtype: str | None) -> Column:
         ]
         rows = np.column_stack([field.to_numpy() for field in fields])
         rows = rows.astype(np.float64) if rows.dtype == object else rows
-        values = _lists(
+        values = lists_of(
             np.full(len(rows), rows.shape[1]), rows.ravel(), values.is_null().to_numpy()
         )
     else:
@@ -252,7 +252,7 @@ def _unpacked(column: Column, dtype: str | None) -> Any:
             )
     flat = np.frombuffer(b"".join(cells), kind)
     lengths = np.fromiter(map(len, cells), np.int64, len(cells)) // kind.itemsize
-    return _lists(lengths, from_bfloat16(flat) if dtype == "bfloat16" else flat, lengths == 0)
+    return lists_of(lengths, from_bfloat16(flat) if dtype == "bfloat16" else flat, lengths == 0)
 
 
 def _dense(column: Column) -> Any:
@@ -277,4 +277,4 @@ def _dense(column: Column) -> Any:
         )
     flat = np.zeros(sizes.sum())
     flat[(np.cumsum(sizes) - sizes)[rows] + places] = pc.list_flatten(values).to_numpy()
-    return _lists(sizes, flat, values.is_null().to_numpy())
+    return lists_of(sizes, flat, values.is_null().to_numpy())

@@ -118,6 +118,7 @@ class _Copier:
         choice = block.choice
         is_one_cell = [c.kind for c in choice.coordinates] in ([Kind.VECTOR], [Kind.RUN])
         coordinates = {c.position: c for c in choice.coordinates if c.kind is not Kind.PACKED}
+        hashes = {column.position for column in choice.coordinates if column.spelling}
         fields, columns = [], []
         for place, (label, values) in enumerate(zip(_labels(self._layout), cells, strict=True)):
             column, numbers = coordinates.get(place), None
@@ -129,6 +130,7 @@ class _Copier:
             role: bytes | Notation | None = None
             if numbers is None and self._types_cells:
                 is_name = choice.names is not None and choice.names.position == place
+                is_name |= place in hashes
                 is_name |= any(
                     test(label or "") for test in (is_name_label, is_key_label, _VERSION.search)
                 )

@@ -13,6 +13,7 @@ from kmlsh._files.binary.layouts import seem_floats
 from kmlsh._files.columns import spelling
 from kmlsh._files.columns.spelling import PLAIN_NUMBER, VALUES, Cell, Kind, cell_type
 from kmlsh._files.errors import ReadError, counted, option, quote
+from kmlsh._files.result import HASH_TYPES, Options
 from kmlsh._files.source import Bytes
 from kmlsh._files.text.decoding import Record, lines
 from kmlsh._files.text.quoting import Dialect, records
@@ -100,14 +101,18 @@ class FirstRows:
     """The first rows under one delimiter, and the shape that most of those with numbers share."""
 
     def __init__(
-        self, data: Bytes, dialect: Dialect, offset: int, line: int, *, has_base64: bool
+        self, data: Bytes, dialect: Dialect, offset: int, line: int, options: Options
     ) -> None:
         self.data, self.delimiter = data, dialect.delimiter
         self.rows = list(_first_rows(data, dialect, offset, line))
-        self.packed: set[int] = set()  # columns with base64, which is as good as a vector here
+        self.packed: set[int] = set()  # columns of base64 or hashes, as good as vectors here
+        has_base64 = options.dtype not in (None, *HASH_TYPES)
         for row in self.rows:
             for place, cell in enumerate(row.cells):
-                if len(cell) >= _SHORTEST_BASE64 and _is_packed(cell.strip(), surely=has_base64):
+                if len(cell) >= _SHORTEST_BASE64 and (
+                    (options.wants_bits and spelling.HASH.fullmatch(cell.strip()))
+                    or _is_packed(cell.strip(), surely=has_base64)
+                ):
                     row.cells[place] = "[0, 0]"
                     self.packed.add(place)
         self.types = {row.line: [cell_type(cell) for cell in row.cells] for row in self.rows}

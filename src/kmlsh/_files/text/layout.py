@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from kmlsh._files.columns import spelling
 from kmlsh._files.columns.spelling import NUMBERS, Cell, Kind, cell_type
-from kmlsh._files.errors import NoRows, ReadError, option, quote
+from kmlsh._files.errors import FOR_HASHES, NoRows, ReadError, option, quote
 from kmlsh._files.result import Options
 from kmlsh._files.source import Bytes
 from kmlsh._files.text.decoding import Record, lines
@@ -38,7 +38,7 @@ def find_layout(data: Bytes, options: Options) -> Layout:
         dialect = (
             evidence.dialect(delimiter) if evidence else Dialect(delimiter, str(options.quoting))
         )
-        return dialect, FirstRows(data, dialect, offset, line, has_base64=options.dtype is not None)
+        return dialect, FirstRows(data, dialect, offset, line, options)
 
     delimiter = options.delimiter or declared or _find_delimiter(data, offset, split_at)
     delimiter = _DELIMITER_NAMES.get(delimiter, delimiter)
@@ -56,6 +56,8 @@ def find_layout(data: Bytes, options: Options) -> Layout:
             f"no column holds numbers: line {sample.rows[-1].line} is "
             f"{quote(delimiter.join(sample.rows[-1].cells))}; if the fields are split wrongly, "
             f"pass {option('delimiter')}, or if the vectors are base64, {option('dtype')}"
+            + f"; {FOR_HASHES}"
+            * any(spelling.HASH.fullmatch(c.strip()) for c in sample.rows[-1].cells)
         )
     header, first = sample.find_header(options.header)
     above, body = sample.rows[:first], sample.rows[first:]
