@@ -43,9 +43,15 @@ def parameters(line):
 
 
 def still_works(released, current):
-    """Only optional keywords may have been added."""
-    (*old, old_named), (*new, new_named) = parameters(released), parameters(current)
-    return old == new and old_named <= new_named and all(d for _, d in new_named - old_named)
+    """Only optional keywords may have been added, and positional parameters made optional."""
+    (name, old, old_named), (new_name, new, new_named) = parameters(released), parameters(current)
+    required = {parameter for parameter, default in old if default is None}
+    new = [(parameter, None if parameter in required else default) for parameter, default in new]
+    return (
+        (name, old) == (new_name, new)
+        and old_named <= new_named
+        and all(d for _, d in new_named - old_named)
+    )
 
 
 def test_everything_offered_is_pinned():
@@ -62,6 +68,8 @@ def test_everything_pinned_still_works():
     ("current", "works"),
     [
         ("f(a, b=1, *, c=2, d=None)", True),
+        ("f(a=None, b=1, *, c=2)", True),
+        ("f(a, b, *, c=2)", False),
         ("f(a, b=1, *, c=2, d)", False),
         ("f(a, b=1, *, c=3)", False),
         ("f(b=1, a=0, *, c=2)", False),

@@ -4,6 +4,7 @@ from kmlsh._base.checks import apply_kernel_setting as _apply_kernel_setting
 from kmlsh._base.limits import ResultTooLargeError
 from kmlsh._base.moved import keep_old_names as _keep_old_names
 from kmlsh._files import VectorFile, read_vectors
+from kmlsh._index.filters import Filter
 from kmlsh._index.index import Index
 from kmlsh._index.results import Candidates, Hits, Neighbours
 from kmlsh._joins.knn import knn_join
@@ -15,6 +16,7 @@ from kmlsh._recall.estimate import Recall, RecallWarning
 __version__ = "0.1.0"
 __all__ = [
     "Candidates",
+    "Filter",
     "Graph",
     "Groups",
     "Hits",

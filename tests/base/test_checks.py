@@ -63,7 +63,6 @@ def test_build_options(options, error, message):
 @pytest.mark.parametrize(
     ("data", "error", "message"),
     [
-        (np.empty((0, 3)), ValueError, "X is empty"),
         (np.empty((3, 0)), ValueError, "X is empty"),
         ([1, 2, 3], ValueError, "reshape"),
         (None, TypeError, "X.*None"),

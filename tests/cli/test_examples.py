@@ -71,7 +71,7 @@ def test_the_help_pages(kmlsh, example_files, command):
         assert done.status == 0, done.err
 
 
-@pytest.mark.parametrize("command", sorted(set(_COMMANDS) - {"model", "remove"}))
+@pytest.mark.parametrize("command", sorted(set(_COMMANDS) - {"model", "remove", "contains"}))
 def test_every_reading_option_is_a_flag(kmlsh, command):
     page = kmlsh(f"{command} --help").out
     for name in list(inspect.signature(read_vectors).parameters)[1:]:

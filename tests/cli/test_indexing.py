@@ -8,7 +8,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from kmlsh import Index
-from kmlsh._cli import indexing
+from kmlsh._cli import indexing, updating
 from kmlsh._cli.flags import Run
 from kmlsh._cli.inputs import Reading
 
@@ -93,7 +93,7 @@ def test_changes_at_the_same_time_are_all_kept(kmlsh, files):
     kmlsh("build x.npy -o i.kmlsh")
 
     def add(_):
-        indexing.add("i.kmlsh", "q.npy", reading=Reading(), run=Run(quiet=True))
+        updating.add("i.kmlsh", "q.npy", reading=Reading(), run=Run(quiet=True))
 
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(add, range(8)))

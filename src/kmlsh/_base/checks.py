@@ -21,6 +21,7 @@ SPARSE = (
     "for TF-IDF, a random projection to 256 columns (scikit-learn's GaussianRandomProjection), "
     "which keeps neighbours where an SVD does not"
 )
+_FOR_A_MASK = "a mask becomes ids by index.ids[mask == 1], and a filter by index.filter(mask=mask)"
 
 
 def check_integer(name: str, value: object, low: int, high: int | None = None) -> int:
@@ -81,6 +82,7 @@ def check_ids(name: str, ids: Any) -> Longs:
         others = [i for i in given if type(i) is bool or not isinstance(i, _INTEGERS)]
         odd = others[0] if others else max(given, key=abs)
         hint = "; ids_of turns names into ids" if isinstance(odd, str) else ""
+        hint = f"; {_FOR_A_MASK}" if isinstance(odd, bool | np.bool_) else hint
         raise TypeError(f"{name} must be 64-bit integers; got {odd!r}{hint}")
     if array.size and array.max() > np.iinfo(np.int64).max:
         raise ValueError(f"{name} must fit int64; got {array.max()}")
@@ -88,13 +90,15 @@ def check_ids(name: str, ids: Any) -> Longs:
 
 
 def check_id_set(name: str, ids: Any) -> Longs:
-    """As `check_ids`, where a repeat means nothing. So many zeros and ones are probably a mask."""
+    """As `check_ids`, where a repeat means nothing. Repeated zeros and ones are probably a mask."""
     array = check_ids(name, ids)
-    if len(array) > 2 and 0 <= array[0] <= 1 and not (array >> 1).any():
-        caution(
-            f"{name} holds only 0 and 1, which are taken as ids; for a mask over the index's rows, "
-            "pass index.ids[mask.astype(bool)]"
-        )
+    if (
+        len(array)
+        and not array[0] >> 1
+        and not (array >> 1).any()
+        and len(array) > len({*array[:3]})
+    ):
+        caution(f"{name} holds only 0 and 1, which are taken as ids; {_FOR_A_MASK}")
     return array
 
 

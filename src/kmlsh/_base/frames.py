@@ -35,6 +35,12 @@ def _labels(data: Any) -> list[Any] | None:
     return None if labels is None else list(labels)
 
 
+def has_no_rows(data: Any) -> bool:
+    """An empty table's types cannot tell its coordinates, nor the length of its vectors."""
+    rows = data.vectors if isinstance(data, ReadRows) else data
+    return getattr(rows, "shape", ())[:1] == (0,) or (isinstance(rows, list | tuple) and not rows)
+
+
 def _column(data: Any, labels: list[Any], place: int) -> Any:
     return data.iloc[:, place] if hasattr(data, "iloc") else data[labels[place]]
 
@@ -146,6 +152,8 @@ def unwrapped(
     """
     if isinstance(data, ReadRows):
         return data.vectors
+    if dim and not isinstance(data, np.ndarray) and has_no_rows(data):
+        return np.empty((0, dim), np.float32)
     if (labels := _labels(data := _as_table(data, wanted))) is None:
         return _stacked(name, data, "") if _is_column_of_vectors(data) else data
     places, doubt = _chosen(name, data, labels, wanted, dim)

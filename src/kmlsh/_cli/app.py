@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import kmlsh
-from kmlsh._cli import describing, indexing, joining, messages, pruning
+from kmlsh._cli import describing, indexing, joining, messages, pruning, updating
 from kmlsh._cli.flags import Command, with_flag_groups
 
 _COMMANDS: dict[str, Callable[..., None]] = {
@@ -22,8 +22,9 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "outliers": joining.outliers,
     "build": indexing.build,
     "search": indexing.search,
-    "add": indexing.add,
-    "remove": indexing.remove,
+    "add": updating.add,
+    "remove": updating.remove,
+    "contains": updating.contains,
     "report": describing.report,
     "model": describing.model,
 }

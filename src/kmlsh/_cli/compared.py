@@ -94,7 +94,7 @@ class Saved(NamedTuple):
     def told(self, ids: Longs) -> Told:
         snapshot, names = self.rows._snapshot, None
         if snapshot.names is not None:  # `Index.names` would sort all of its ids first
-            rows = np.flatnonzero(snapshot.rows_with(ids))
+            rows = np.flatnonzero(np.isin(snapshot.ids, ids))
             by_id = dict(zip(snapshot.ids[rows].tolist(), snapshot.names.decode(rows), strict=True))
             names = [by_id[number] for number in ids.tolist()]
         return Told([self.path] * len(ids), ids, names, None)

@@ -1,9 +1,5 @@
-"""The commands that make, search and change an index."""
+"""The commands that make and search an index."""
 
-import contextlib
-import os
-import re
-import sys
 import warnings
 from collections.abc import Iterator
 from typing import Annotated
@@ -11,24 +7,19 @@ from typing import Annotated
 import numpy as np
 from typer import Argument
 
-from kmlsh import Index, Recall, RecallWarning, VectorFile
+from kmlsh import Filter, Index, Recall, RecallWarning, VectorFile
 from kmlsh._base.arrays import Doubles, Longs, owners, slices
-from kmlsh._cli import flags, inputs
+from kmlsh._cli import flags, inputs, updating
 from kmlsh._cli.flags import Run, ShapeFlags, flag
 from kmlsh._cli.inputs import Reading
 from kmlsh._cli.messages import Failure, Misuse, about, warn
 from kmlsh._cli.outputs import Batch, Named, Output, check_destination, writing
-from kmlsh._files.errors import counted, listing, quote
+from kmlsh._files.errors import counted, quote
 from kmlsh._recall.estimate import EXACT, UNMEASURED
 from kmlsh._rows.metric import Metric
 
 _HITS_AT_A_TIME = 1 << 22
 _LOW_RECALL = 0.9  # for an index that was promised none
-
-SaveAs = Annotated[
-    str | None,
-    flag("-o", "--output", value="FILE", help="Save the result here, and leave INDEX as it is."),
-]
 
 
 def build(
@@ -51,7 +42,8 @@ def build(
 ) -> None:
     """Make an index that can be searched many times.
 
-    It holds the vectors and their names. A row's id is its number in FILE, from 0.
+    It holds the vectors and their names. A row's id is its number in FILE, from 0. FILE may be
+    empty, for an index that kmlsh add fills.
 
     \b
     Examples:
@@ -62,9 +54,11 @@ def build(
     flags.refuse_both(radius, k)
     shape.refuse_with({"--recall": recall, "--radius": radius, "-k": k, "--queries": queries})
     check_destination(output, file, queries)
-    found = inputs.read(file, reading, run, metric=metric)
+    found = inputs.read(file, reading, run, metric=metric, may_be_empty=True)
+    if reading.standardize and not len(found.vectors):
+        raise Misuse(f"{file} has no rows, from which --standardize would take the scales")
     sample = inputs.read_matching(file, found, queries, reading, read_second, run)
-    scaling = inputs.scaling_for(file, found, reading, run)
+    scaling = inputs.scaling_for(file, found, reading, run) if len(found.vectors) else None
     with about(file):
         index = Index.build(
             inputs.scaled(found, scaling).vectors,
@@ -106,6 +100,17 @@ def search(
     ] = None,
     k: Annotated[int | None, flags.k_flag("Find each query's K nearest rows.")] = None,
     radius: Annotated[float | None, flags.radius_flag("Find the rows within R.")] = None,
+    allowed_names: Annotated[
+        list[str] | None,
+        flag("--allowed-names", value="FILE", help="Search only rows of these names, one a line."),
+    ] = None,
+    allowed_ids: Annotated[
+        list[str] | None,
+        flag("--allowed-ids", value="FILE", help="Or: only the rows with these ids, one a line."),
+    ] = None,
+    pad: Annotated[
+        bool, flag("--pad", help="If there are fewer than K rows to search, give those.")
+    ] = False,
     output: Output,
     reading: Reading,
     run: Run,
@@ -125,36 +130,71 @@ def search(
     flags.refuse_both(radius, k)
     if (queries is None) == (not names):
         raise Misuse("give either a file of queries or --name")
-    output.check(index_file, queries)
+    if allowed_names and allowed_ids:
+        raise Misuse("give --allowed-names or --allowed-ids, not both")
+    lists = allowed_names or allowed_ids or []
+    if [queries, *lists].count("-") > 1:
+        raise Misuse("standard input can be only one of the files")
+    output.check(index_file, queries, *lists)
     index = inputs.load(index_file, run)
     if queries is None:
         with about(index_file):
-            own = np.array(_ids_named(index, names or []))
+            own = np.array(updating.ids_named(index, names or []))
         asked = VectorFile(index.vectors(own), index.names(own), rows=own)
     else:
-        asked = inputs.read(queries, reading, run, may_be_empty=True, may_be_lone=True)
-        asked = inputs.matched_to_index(queries, asked, index_file, index, reading, run)
+        asked = updating.read_for(index_file, index, queries, reading, run)
+    allowed = _filter(index_file, index, allowed_names, allowed_ids)
+    n_rows = len(index) if allowed is None else index._snapshot.scope_through(allowed).n_rows
     if not len(index):
-        raise Failure(f"{index_file}: the index is empty; add rows with kmlsh add")
+        warn(f"{index_file}: the index is empty; add rows with kmlsh add")
+    elif k is not None and k > n_rows and not pad and (queries or allowed):
+        rows = counted(n_rows, "row" if allowed is None else "allowed row")
+        raise Failure(f"{index_file}: -k is {k}, but there are only {rows}; --pad gives those")
     if radius is None and k is None:
         radius, k = inputs.usual_search(index)
+    k = None if radius is not None else max(min(k or 1, n_rows), 1)
     with about(index_file), warnings.catch_warnings():
         # The library can only suspect a low recall. Here it is measured.
         warnings.simplefilter("ignore", RecallWarning)
         recall = index.recall
-        if not len(asked.vectors):
+        if not (len(asked.vectors) and n_rows):
             recall = UNMEASURED
         elif recall is None or not recall.exact:
-            recall = index.measure_recall(asked.vectors, radius=radius, k=k, progress=run.progress)
+            recall = index.measure_recall(
+                asked.vectors, radius=radius, k=k, allowed=allowed, progress=run.progress
+            )
         elif recall.value is None:  # at the radius that it was built for, no row had a neighbour
             recall = EXACT
         progress = False if output.is_terminal else run.progress
-        count = output.stream(_hits(index, asked, radius, k, queries is None, progress), run)
+        hits = _hits(index, asked, radius, k, queries is None, allowed, progress)
+        count = output.stream(hits, run)
     question = flags.as_flag(radius, k)
     run.finish(
         f"{counted(count, 'hit')} for {counted(len(asked.vectors), 'row')}", recall, question
     )
     _warn_if_low(index_file, index, recall, question)
+
+
+def _filter(
+    path: str, index: Index, name_lists: list[str] | None, id_lists: list[str] | None
+) -> Filter | None:
+    if name_lists:
+        if len(index) and index.names([]) is None:
+            raise Failure(f"{path}: the index has no names; give its rows by --allowed-ids")
+        names = updating.listed_names(None, name_lists)
+        allowed, known, spelt = index.filter(names=names), index.contains(names=names), names
+    elif id_lists:
+        ids = updating.listed_ids(None, id_lists)
+        updating.warn_if_names(index, ids, "--allowed-names")
+        allowed, known, spelt = index.filter(ids=ids), index.contains(ids), list(map(str, ids))
+    else:
+        return None
+    if not known.all():
+        warn(
+            f"{path} lacks {(~known).sum():,} of the {len(known):,} that are allowed, such as "
+            f"{quote(spelt[known.argmin()])}"
+        )
+    return allowed
 
 
 def _hits(
@@ -163,15 +203,18 @@ def _hits(
     radius: float | None,
     k: int | None,
     stored: bool,
+    allowed: Filter | None,
     progress: bool | None,
 ) -> Iterator[Batch]:
     def batch(queries: Longs, ids: Longs, distances: Doubles) -> Batch:
+        kept = distances < np.inf
         if stored:
-            others = ids != asked._numbers(queries)
-            if k is not None:  # its copies may have crowded the row itself out
-                lists = others.reshape(-1, min(k + 1, len(index)))
+            kept &= ids != asked._numbers(queries)
+            if k is not None:  # its copies, or a filter, may have kept the row itself out
+                lists = kept.reshape(-1, k + 1)
                 lists[lists.all(axis=1), -1] = False
-            queries, ids, distances = queries[others], ids[others], distances[others]
+        if not kept.all():
+            queries, ids, distances = queries[kept], ids[kept], distances[kept]
         distinct, places = np.unique(ids, return_inverse=True) if named else (ids[:0], ids)
         return {
             "query": asked._numbers(queries),
@@ -187,13 +230,15 @@ def _hits(
         return
     if k is not None:
         for part in slices(len(asked.vectors), max(1, _HITS_AT_A_TIME // k)):
-            count = min(k + 1, len(index)) if stored else k
-            distances, ids = index.knn_search(asked.vectors[part], count, progress=progress)
+            count = k + stored
+            distances, ids = index.knn_search(
+                asked.vectors[part], count, allowed=allowed, pad=True, progress=progress
+            )
             yield batch(np.arange(ids.size) // count + part.start, ids.ravel(), distances.ravel())
         return
     assert radius is not None
     first = 0
-    for hits in index.iter_range_search(asked.vectors, radius, progress=progress):
+    for hits in index.iter_range_search(asked.vectors, radius, allowed=allowed, progress=progress):
         yield batch(owners(hits.offsets) + first, hits.ids, hits.distances)
         first += len(hits)
 
@@ -205,159 +250,4 @@ def _warn_if_low(path: str, index: Index, recall: Recall, question: str) -> None
         warn(
             f"{path} finds only about {recall.value:.0%} of the true neighbours at {question}; "
             f"for more, build it with {question} and these queries as --queries"
-        )
-
-
-def add(
-    index_file: flags.IndexPath,
-    file: flags.VectorsPath,
-    *,
-    output: SaveAs = None,
-    reading: Reading,
-    run: Run,
-) -> None:
-    """Add a file's rows to an index.
-
-    They get the next ids, in order. Ids never shift and are never used twice.
-
-    \b
-    Examples:
-      kmlsh add index.kmlsh more.csv
-      kmlsh add index.kmlsh more.csv -o larger.kmlsh
-    """
-    with _changing(index_file, output, [file], run) as index:
-        found = inputs.read(file, reading, run, may_be_empty=True, may_be_lone=True)
-        found = inputs.matched_to_index(file, found, index_file, index, reading, run)
-        with about(file):
-            ids = index.add(found.vectors, names=found.names, progress=run.progress)
-    span = (
-        "".join(f" (id {only})" for only in ids)
-        if len(ids) < 2
-        else f" (ids {ids[0]} to {ids[-1]})"
-    )
-    _finish_change(f"added {counted(len(ids), 'row')}{span}", output or index_file, index, run)
-
-
-def remove(
-    index_file: flags.IndexPath,
-    ids: Annotated[list[int] | None, Argument(metavar="[ID]...", help="Ids to remove.")] = None,
-    *,
-    names: Annotated[
-        list[str] | None,
-        flag("--name", value="NAME", help="Remove every row of this name. May be repeated."),
-    ] = None,
-    ids_from: Annotated[
-        list[str] | None,
-        flag("--ids-from", value="FILE", help="Ids, one a line; - is standard input."),
-    ] = None,
-    names_from: Annotated[
-        list[str] | None, flag("--names-from", value="FILE", help="Names, one a line.")
-    ] = None,
-    by_id: Annotated[
-        bool, flag("--by-id", help="The numbers are ids, though rows have such numbers as names.")
-    ] = False,
-    output: SaveAs = None,
-    run: Run,
-) -> None:
-    """Remove rows from an index, by id or by name.
-
-    If any of them is not in the index, nothing is removed.
-
-    \b
-    Examples:
-      kmlsh remove index.kmlsh 17 42
-      kmlsh remove index.kmlsh --name digit-5
-      kmlsh remove index.kmlsh --ids-from old.txt
-    """
-    if not (ids or names or ids_from or names_from):
-        raise Misuse("say which rows to remove: ids, --name, --ids-from or --names-from")
-    doomed = {*(ids or ()), *(number for path in ids_from or () for number in _listed_ids(path))}
-    listed_names = [name for path in names_from or () for _, name in inputs.read_lines(path)]
-    lists = [*(ids_from or ()), *(names_from or ())]
-    with _changing(index_file, output, lists, run) as index, about(index_file):
-        numbers = sorted(doomed)
-        doomed.update(_ids_named(index, [*(names or ()), *listed_names]))
-        if huge := [number for number in doomed if not -(2**63) <= number < 2**63]:
-            raise ValueError(f"the id {huge[0]} is not in the index")
-        _say_which(index, numbers, by_id, run)
-        index.remove(sorted(doomed))
-    _finish_change(f"removed {counted(len(doomed), 'row')}", output or index_file, index, run)
-
-
-def _listed_ids(path: str) -> Iterator[int]:
-    for number, line in inputs.read_lines(path):
-        try:
-            yield int(line)
-        except ValueError:
-            raise Failure(f"{path}: line {number}: {quote(line)} is not an id") from None
-
-
-def _ids_named(index: Index, wanted: list[str]) -> list[int]:
-    if wanted and index.names([]) is None:
-        raise ValueError("the index has no names; give its rows by id")
-    return [number for _, ids in index._snapshot.ids_named(wanted) for number in ids]
-
-
-def _say_which(index: Index, ids: list[int], surely: bool, run: Run) -> None:
-    """An id is a row's number, which is easily taken for a number in the table's own id column."""
-    all_names = index.names(index.ids) if ids else None
-    if all_names is None:
-        return
-    if unknown := np.setdiff1d(ids, index.ids).tolist():
-        if str(unknown[0]) in all_names:
-            raise ValueError(
-                f"the id {unknown[0]} is not in the index; for the row of that name, give --name "
-                f"{unknown[0]}"
-            )
-        return
-    named = list(zip(ids, index.names(ids) or [], strict=True))
-    spelt = {int(name) for name in all_names if re.fullmatch("0|[1-9][0-9]{0,18}", name)}
-    # Where the names count like the ids, a number may also be that of a row which is gone.
-    count_alike = all(map(str.isdigit, all_names)) and min(spelt, default=-1) in range(
-        max(ids) + len(index)
-    )
-    for number, name in () if surely else named:
-        if str(number) != name and (number in spelt or (count_alike and number)):
-            raise ValueError(
-                f"{number} may be a name, or the id of the row named {quote(name)}, as ids are row "
-                f"numbers from 0; pass --name {number} (or --names-from), or else --by-id"
-            )
-    run.note(f"by id: {listing([f'{number} is named {quote(name)}' for number, name in named])}")
-
-
-@contextlib.contextmanager
-def _changing(path: str, output: str | None, sources: list[str], run: Run) -> Iterator[Index]:
-    """Yield the index, and save it if the block ends well."""
-    with _locked(path):
-        check_destination(output or path, *sources)
-        index = inputs.load(path, run)
-        yield index
-        with writing(output or path):
-            index.save(output or path)
-
-
-@contextlib.contextmanager
-def _locked(path: str) -> Iterator[None]:
-    """Make commands that change one index take turns, so that none undoes another's change."""
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    while True:
-        with open(path, "rb") as file:
-            with contextlib.suppress(OSError):  # some file systems have no locks
-                fcntl.flock(file, fcntl.LOCK_EX)
-            # Saving replaces the file, so the lock that was waited for may be on the old one.
-            if os.path.samestat(os.fstat(file.fileno()), os.stat(path)):
-                yield
-                return
-
-
-def _finish_change(change: str, path: str, index: Index, run: Run) -> None:
-    run.finish(f"{path}: {change}, now {len(index):,} in all")
-    if index.recall is not None and index.recall.stale:
-        warn(
-            f"{path} has changed much since its recall was measured; "
-            "kmlsh search and kmlsh report measure it afresh"
         )

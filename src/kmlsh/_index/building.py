@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmlsh._base.arrays import Longs, Matrix, Numbers
+from kmlsh._base.arrays import Matrix, Numbers
 from kmlsh._base.checks import check_integer, check_k, check_radius
 from kmlsh._base.limits import MAX_TABLES, machine_memory
 from kmlsh._base.workers import Workers
 from kmlsh._index import linking
+from kmlsh._index.catalogue import Catalogue
+from kmlsh._index.form import RowForm
 from kmlsh._index.relinking import link_held_rows
-from kmlsh._index.snapshot import Names, Promise, Snapshot
+from kmlsh._index.snapshot import Promise, Snapshot
 from kmlsh._index.stretch import fitted
 from kmlsh._joins.links import Thinner
 from kmlsh._recall import planner
@@ -21,7 +23,7 @@ from kmlsh._recall.pilot import Workload
 from kmlsh._rows.store import Store
 from kmlsh._tables.search import count_within
 from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
-from kmlsh._tables.table import Tree, fill_tables
+from kmlsh._tables.table import Table, Tree, fill_tables
 from kmlsh._tables.training import natural_depth, train_flat, train_tree
 from kmlsh._tables.walker import Links
 
@@ -53,6 +55,11 @@ class FixedShape:
     def checked(
         cls, n_rows: int, n_tables: object, n_cells: object, depth: object, n_probes: object
     ) -> "FixedShape":
+        if not n_rows:
+            raise ValueError(
+                "X is empty, and cells of a given shape are trained on rows; an index that is "
+                "built for a recall may start empty"
+            )
         tables = check_integer("n_tables", _or(n_tables, _DEFAULT_TABLES), 1, MAX_TABLES)
         if 4 * tables * n_rows > machine_memory():
             raise ValueError(f"n_tables is {tables}, too many for {n_rows:,} rows in this memory")
@@ -76,6 +83,8 @@ def checked_question(radius: object, k: object, n_rows: int) -> Question:
         raise ValueError(f"give radius or k, not both; got radius={radius} and k={k}")
     if radius is not None:
         return Question(radius=check_radius(radius))
+    if not n_rows:  # they are yet to come
+        return Question(k=DEFAULT_K if k is None else check_integer("k", k, 1))
     return Question(k=min(DEFAULT_K, n_rows) if k is None else check_k(k, n_rows))
 
 
@@ -94,6 +103,17 @@ def fixed_trees(
     if depth == 1 and not store.codec.metric.takes_bits:  # faiss's k-means is of floats
         return train_flat(store.codes, n_cells, rngs, workers)
     return [train_tree(store.codes, n_cells, depth, rng, workers) for rng in rngs]
+
+
+def build_empty(
+    like: Matrix, form: RowForm, question: Question, recall: float, workers: Workers
+) -> Built:
+    """For stored rows of this width and type."""
+    none = np.empty(0, np.uint32)
+    store = Store.of(np.zeros((1, like.shape[1]), like.dtype), form.metric, workers)
+    store = store.take(none, workers)
+    searcher = Searcher(store, (Table.single_cell(store),), Probing(exact=True))
+    return Built(searcher, none, Promise(recall, question, EXACT, 0))
 
 
 def usual_workload(store: Store) -> Workload:
@@ -166,7 +186,21 @@ def _promised(
     return links, Promise(sampler.recall, sampler.question, measured, n_rows, few_rows=few)
 
 
-def with_links(old: Snapshot, workers: Workers) -> Snapshot:
+def upgraded(snapshot: Snapshot, name: str, threads: int | None) -> Snapshot:
+    """One that has just been loaded, with links if it is owed them."""
+    if snapshot.promise is None or snapshot.probing.exact or snapshot.links is not None:
+        return snapshot
+    with Workers(threads, None) as workers:
+        snapshot = _with_links(snapshot, workers)
+    if snapshot.links is not None:
+        message = (
+            f"{name} has an earlier format and was linked on loading; save it again to spare that"
+        )
+        warnings.warn(message, stacklevel=3)
+    return snapshot
+
+
+def _with_links(old: Snapshot, workers: Workers) -> Snapshot:
     """A planned index of format version 1 or 2 has none. It keeps its tables."""
     promise, store = old.promise, old.store
     assert promise is not None
@@ -187,19 +221,19 @@ def _any_neighbour(
     return bool(count_within(exact, sample, radius, workers, enough=1).any())
 
 
-def snapshot_of(built: Built, ids: Longs | None, names: Names | None, seed: int) -> Snapshot:
+def snapshot_of(built: Built, catalogue: Catalogue, form: RowForm, seed: int) -> Snapshot:
+    """The catalogue is that of the data."""
     (searcher, order, promise, links), store = built, built.searcher.store
-    ids = order.astype(np.int64) if ids is None else ids[order]
     return Snapshot(
         store.codec,
         store.vectors,
         store if links is None else None,
         tuple(searcher.tables),
         searcher.probing,
-        ids,
-        next_id=max(int(ids.max()) + 1, 0),
+        catalogue.taken(order),
+        form,
+        next_id=int(catalogue.ids.max(initial=-1)) + 1,
         seed=seed,
-        names=None if names is None else names.take(order),
         promise=promise,
         links=links,
     )

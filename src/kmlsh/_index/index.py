@@ -1,7 +1,6 @@
 """The public index: argument checks and documentation around snapshots."""
 
 import os
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, Self
@@ -10,41 +9,35 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kmlsh._base import frames
-from kmlsh._base.arrays import Longs, Matrix
+from kmlsh._base.arrays import Longs, Mask, Matrix
+from kmlsh._base.cautions import caution
 from kmlsh._base.checks import (
     check_id_set,
     check_integer,
     check_k,
-    check_queries,
     check_radius,
     check_recall,
     check_seed,
     check_threads,
-    check_vectors,
     detached,
     in_stored_type,
 )
 from kmlsh._base.limits import check_result_size
 from kmlsh._base.workers import Workers
-from kmlsh._index import building, searching, storage
+from kmlsh._index import building, changes, searching, storage
+from kmlsh._index.catalogue import Catalogue, Names, checked_names
 from kmlsh._index.container import FORMAT_VERSION, DamagedError, read_container, write_container
+from kmlsh._index.filters import Filter, checked_mask
+from kmlsh._index.form import RowForm
 from kmlsh._index.results import Candidates, Hits, Neighbours
-from kmlsh._index.snapshot import Names, Snapshot
-from kmlsh._index.updates import Updater, checked_new_ids, compacted
-from kmlsh._recall.estimate import Recall, RecallWarning
-from kmlsh._rows.metric import check_metric
+from kmlsh._index.snapshot import Snapshot
+from kmlsh._index.updates import Updater, compacted, restarted
+from kmlsh._recall.estimate import Recall
+from kmlsh._rows.metric import Metric
 from kmlsh._rows.scaling import Scaling
 from kmlsh._rows.store import Store
 from kmlsh._rows.vectors import Vectors
-from kmlsh._tables.search import (
-    AnySearcher,
-    BatchHits,
-    Triples,
-    collect_within,
-    nearest,
-    pairs_within,
-    sorted_rows,
-)
+from kmlsh._tables.search import nearest
 from kmlsh._tables.searcher import Probing, Queries, Searcher
 
 Ids = ArrayLike | Iterable[int]
@@ -94,7 +87,7 @@ class Index:
     ) -> Self:
         """Index the (rows, dim) vectors `X`: for a recall, or with a shape of your own.
 
-        With neither, it is built for a recall of 0.95 at k=10.
+        With neither, it is built for a recall of 0.95 at k=10. One for a recall may start empty.
 
         Parameters
         ----------
@@ -118,31 +111,35 @@ class Index:
                 f"{fixed[0]} fixes the index's shape and {planned[0]} asks for it to be planned; "
                 "give one or the other"
             )
-        if not isinstance(copy, bool | np.bool_):
-            raise TypeError(f"copy must be True or False; got {copy!r}")
-        metric, seed = check_metric(metric), check_seed(seed)
+        _check_flag("copy", copy)
+        form, seed = RowForm(Metric.named(metric)), check_seed(seed)
         wanted = check_recall(0.95 if recall is None else recall)
         with Workers(threads, progress) as workers:
-            vectors = Vectors(check_vectors("X", X), borrowed=not copy)
-            (rows, dim), labels = vectors.shape, frames.coordinate_labels(X)
+            form, given = form.settled_by("X", X, may_be_lone=False)
+            vectors, rows = Vectors(given, borrowed=not copy), len(given)
             ids, names = frames.own_ids(X, ids), frames.own_names(X, names)
-            own_ids = None if ids is None else checked_new_ids(ids, rows)
-            own_names = None if names is None else Names.of(names, rows)
+            catalogue = Catalogue(
+                np.arange(rows, dtype=np.int64) if ids is None else changes.checked_ids(ids, rows),
+                None if names is None else Names.of(names, rows),
+            )
+            question = building.checked_question(radius, k, rows)
             if fixed:
                 layout = building.FixedShape.checked(rows, **shape)
-                store = Store.of(vectors, metric, workers)
+                store = Store.of(vectors, form.metric, workers)
                 built = building.build_fixed(store, layout, seed, workers)
-            else:
-                question = building.checked_question(radius, k, rows)
+            elif rows:
                 sample = (
-                    None
-                    if queries is None
-                    else _some(check_queries("queries", queries, dim, labels), "queries")
+                    None if queries is None else _some(form.stored("queries", queries), "queries")
                 )
-                store = Store.of(vectors, metric, workers)
+                store = Store.of(vectors, form.metric, workers)
                 built = building.build_planned(store, question, wanted, sample, seed, workers)
-        snapshot = building.snapshot_of(built, own_ids, own_names, seed)
-        return cls.__new__(cls)._start(replace(snapshot, columns=labels), threads)
+            else:
+                if queries is not None:
+                    caution(
+                        "X is empty, so queries has nothing to tune; the index does not keep it"
+                    )
+                built = building.build_empty(given, form, question, wanted, workers)
+        return cls.__new__(cls)._start(building.snapshot_of(built, catalogue, form, seed), threads)
 
     def __len__(self) -> int:
         return len(self._snapshot)
@@ -156,7 +153,8 @@ class Index:
 
     @property
     def dim(self) -> int:
-        return self._snapshot.codec.dim
+        """0 for an index that was built from an empty list or table, until it gets rows."""
+        return self._snapshot.form.dim
 
     @property
     def metric(self) -> str:
@@ -203,45 +201,92 @@ class Index:
 
     def ids_of(self, names: Iterable[str] | str) -> Longs:
         """The id of each name. An unknown one is a KeyError, and a shared one a ValueError."""
-        found = self._snapshot.ids_named([names] if isinstance(names, str) else list(names))
-        for name, ids in found:
-            if len(ids) > 1:
-                raise ValueError(
-                    f"{len(ids):,} rows are named {name!r}; the first have the ids {ids[:3]}"
-                )
-        return np.array([ids[0] for _, ids in found], np.int64)
+        snapshot, wanted = self._snapshot, changes.names_given(names)
+        places, rows = snapshot.rows_named(wanted, must_exist=True)
+        if len(rows) > len(wanted):
+            shared = places[1:][places[1:] == places[:-1]][0]
+            ids = snapshot.ids[rows[places == shared]].tolist()
+            raise ValueError(
+                f"{len(ids):,} rows are named {wanted[shared]!r}; the first have the ids {ids[:3]}"
+            )
+        return snapshot.ids[rows]
+
+    def contains(self, ids: Ids | None = None, *, names: Iterable[str] | str | None = None) -> Mask:
+        """For each id, or else for each name, whether a row has it."""
+        changes.check_one_of(ids=ids, names=names)
+        if names is None:
+            return self._snapshot.rows_or_none(ids) >= 0
+        wanted = changes.names_given(names)
+        return np.bincount(self._snapshot.rows_named(wanted)[0], minlength=len(wanted)) > 0
 
     def vectors(self, ids: Ids) -> Matrix:
         """A copy of the vectors with these ids, as they were given: (*ids.shape, dim)."""
         snapshot = self._snapshot
         rows = snapshot.rows_of(ids)
-        vectors = snapshot.vectors[rows.ravel()].reshape(*rows.shape, self.dim)
-        return vectors if snapshot.scaling is None else snapshot.scaling.undone(vectors)
+        vectors = snapshot.form.given(snapshot.vectors[rows.ravel()])
+        return vectors.reshape(*rows.shape, vectors.shape[1])
+
+    def filter(
+        self,
+        *,
+        ids: Ids | None = None,
+        names: Iterable[str] | str | None = None,
+        mask: ArrayLike | None = None,
+    ) -> Filter:
+        """For `allowed=`, to use often: the rows with these ids or names, now or added later.
+
+        A `mask` has True or 1 for each of `index.ids` that is allowed.
+        """
+        changes.check_one_of(ids=ids, names=names, mask=mask)
+        snapshot = self._snapshot
+        if names is not None:
+            if snapshot.names is None and len(snapshot):
+                raise ValueError("the index has no names; give ids= or mask=")
+            made = Filter._of(frozenset(map(str, changes.names_given(names))))
+        elif mask is not None:
+            present = self.ids
+            made = Filter._of(present[checked_mask(mask, len(present))])
+        else:
+            made = Filter._of(np.sort(check_id_set("ids", ids)))
+        snapshot.scope_through(made)
+        return made
 
     def knn_search(
         self,
         Q: ArrayLike,
         k: int,
         *,
-        allowed: Ids | None = None,
+        allowed: Filter | Ids | None = None,
+        pad: bool = False,
         n_probes: int | None = None,
         threads: int | None = None,
         progress: bool | None = None,
     ) -> Neighbours:
         """The k nearest rows that each query finds, by a walk or in its cells; never fewer.
 
-        Only the ids in `allowed` are searched, if it is given. `n_probes` replaces the index's own
-        search by one of so many cells, and with it any recall that the index was built for.
+        Only the rows of a `filter`, or with the ids, in `allowed` are searched, if it is given.
+        Fewer than k rows are an error; with `pad`, the rest is id -1 at an infinite distance.
+        `n_probes` replaces the index's own search by one of so many cells, and with it any recall
+        that the index was built for.
         """
-        snapshot, queries = self._snapshot, self._queries(Q)
+        snapshot, queries = self._asked(Q)
         searcher, n_rows = searching.searcher_for(snapshot, allowed, n_probes)
-        k = check_k(k, n_rows, "rows in the index" if allowed is None else "allowed rows")
+        k = check_integer("k", k, 1)
+        if pad is not False:
+            _check_flag("pad", pad)
+        if k > n_rows and not pad:
+            rows = "rows in the index" if allowed is None else "allowed rows"
+            check_k(k, n_rows, f"{rows}; pad=True returns those")
         check_result_size(len(queries) * k, 16, "call knn_search on fewer queries at a time")
-        if searching.needs_no_workers(snapshot, queries, progress):
+        if not n_rows:
+            found = np.empty((len(queries), 0)), np.empty((len(queries), 0), np.int64)
+        elif searching.needs_no_workers(snapshot, queries, progress):
             check_threads(threads)
-            return Neighbours(*searcher.native.nearest(queries, k))
-        with self._workers(threads, progress, "Searching") as workers:
-            return Neighbours(*nearest(searcher, Queries(queries), k, workers))
+            found = searcher.native.nearest(queries, min(k, n_rows))
+        else:
+            with self._workers(threads, progress, "Searching") as workers:
+                found = nearest(searcher, Queries(queries), min(k, n_rows), workers)
+        return searching.neighbours(snapshot, *found, k)
 
     def range_search(
         self,
@@ -249,35 +294,19 @@ class Index:
         radius: float,
         *,
         min_votes: int = 1,
-        allowed: Ids | None = None,
+        allowed: Filter | Ids | None = None,
         n_probes: int | None = None,
         threads: int | None = None,
         progress: bool | None = None,
     ) -> Hits:
         """The rows within `radius`, inclusive, found by a walk or in `min_votes` probed cells."""
-        snapshot, queries, radius = self._snapshot, self._queries(Q), check_radius(radius)
-        searcher = self._range_searcher(snapshot, min_votes, allowed, n_probes)
-        instead = "take it in batches from index.iter_range_search(Q, radius)"
+        (snapshot, queries), radius = self._asked(Q), check_radius(radius)
+        searcher = searching.range_searcher(snapshot, min_votes, allowed, n_probes)
         if searching.needs_no_workers(snapshot, queries, progress):
             check_threads(threads)
-            distances, ids = searcher.native.within(queries, radius, min_votes)
-            check_result_size(len(ids), 16, instead)
-            return Hits(np.array([0, len(ids)], np.int64), distances, ids, snapshot.next_id)
-
-        def with_ids(pairs: BatchHits) -> Triples:
-            return Triples(pairs.asked[pairs.queries], snapshot.ids[pairs.rows], pairs.distances)
-
+            return searching.hits_of_one(snapshot, searcher, queries, radius, min_votes)
         with self._workers(threads, progress, "Searching") as workers:
-            offsets, ids, distances = collect_within(
-                searcher,
-                Queries(queries),
-                radius,
-                workers,
-                name=with_ids,
-                instead=instead,
-                min_votes=min_votes,
-            )
-        return Hits(offsets, distances, ids, snapshot.next_id)
+            return searching.all_hits(snapshot, searcher, queries, radius, min_votes, workers)
 
     def iter_range_search(
         self,
@@ -285,45 +314,21 @@ class Index:
         radius: float,
         *,
         min_votes: int = 1,
-        allowed: Ids | None = None,
+        allowed: Filter | Ids | None = None,
         n_probes: int | None = None,
         threads: int | None = None,
         progress: bool | None = None,
     ) -> Iterator[Hits]:
         """As `range_search`, in bounded memory: each batch answers the next len(batch) queries."""
-        snapshot, queries, radius = (
-            self._snapshot,
-            Queries(detached(self._queries(Q), Q)),
-            check_radius(radius),
-        )
-        searcher = self._range_searcher(snapshot, min_votes, allowed, n_probes)
-        workers = self._workers(threads, progress, "Searching")
-
-        def as_hits(pairs: BatchHits) -> Hits:
-            part = Triples(
-                pairs.queries.astype(np.int64), snapshot.ids[pairs.rows], pairs.distances
-            )
-            offsets, ids, distances = sorted_rows([part], len(pairs.asked), Workers(1))
-            return Hits(offsets, distances, ids, snapshot.next_id)
-
-        def batches() -> Iterator[Hits]:
-            with workers:
-                yield from pairs_within(
-                    searcher,
-                    queries,
-                    radius,
-                    workers,
-                    min_votes=min_votes,
-                    keep_order=True,
-                    then=as_hits,
-                )
-
-        return batches()
+        (snapshot, queries), radius = self._asked(Q), check_radius(radius)
+        searcher = searching.range_searcher(snapshot, min_votes, allowed, n_probes)
+        queries, workers = detached(queries, Q), self._workers(threads, progress, "Searching")
+        return searching.batches_of_hits(snapshot, searcher, queries, radius, min_votes, workers)
 
     def cells(self, Q: ArrayLike, *, threads: int | None = None) -> Longs:
         """(queries, n_tables): each query's home cell in each table."""
         with self._workers(threads) as workers:
-            return searching.home_cells(self._snapshot, self._queries(Q), workers)
+            return searching.home_cells(*self._asked(Q), workers)
 
     def candidates(
         self,
@@ -334,11 +339,12 @@ class Index:
         threads: int | None = None,
     ) -> Candidates:
         """The union of each query's home cells, or of its `n_probes` nearest cells a table."""
-        snapshot, votes = self._snapshot, self._checked_votes(min_votes)
+        snapshot, queries = self._asked(Q)
+        votes = searching.checked_votes(snapshot, min_votes)
         probes = snapshot.probing.n_probes if n_probes is None else n_probes
         searcher = snapshot.probed(Probing(check_integer("n_probes", probes, 1)), snapshot.alive)
         with self._workers(threads) as workers:
-            return searching.candidates(searcher, self._queries(Q), votes, workers)
+            return searching.candidates(searcher, queries, votes, workers)
 
     def measure_recall(
         self,
@@ -349,7 +355,7 @@ class Index:
         seed: int = 0,
         threads: int | None = None,
         progress: bool | None = None,
-        allowed: Ids | None = None,
+        allowed: Filter | Ids | None = None,
     ) -> Recall:
         """Hold the index against exact search on up to 1,000 of the queries, or of its own rows.
 
@@ -357,13 +363,14 @@ class Index:
         rows stand in for new queries, so they do not see their copies. `allowed` is as in a search.
         """
         snapshot = self._snapshot
-        if radius is None and k is None and snapshot.promise is not None:
-            radius, k = snapshot.promise.question.radius, snapshot.promise.question.k
         searcher, n_rows = searching.searcher_for(snapshot, allowed, None)
         others = n_rows - (Q is None)
         if others < 1:
             held = "the index has" if allowed is None else "allowed names"
             raise ValueError(f"{held} {n_rows} rows, too few to measure recall")
+        if radius is None and k is None and snapshot.promise is not None:
+            radius, k = snapshot.promise.question.radius, snapshot.promise.question.k
+            k = k and min(k, others)
         question = building.checked_question(radius, k, others)
         queries = None if Q is None else _some(self._queries(Q), "Q")
         with self._workers(threads, progress) as workers:
@@ -384,20 +391,59 @@ class Index:
 
         A planned index links them, and plans again once half of its rows have changed.
         """
-        vectors = in_stored_type(self._queries(X, "X"), X, self._snapshot.vectors.dtype)
-        names = frames.own_names(X, names)
-        new_names = None if names is None else Names.of(names, len(vectors))
-        with self._updater.lock, self._workers(threads, progress, "Adding") as workers:
-            self._snapshot, new_ids = self._updater.add(
-                self._snapshot, vectors, ids, new_names, workers
-            )
-        return new_ids
+        return self._written(changes.adding, X, ids, names, threads, progress)
 
-    def remove(self, ids: Ids) -> None:
-        """Remove the rows with these ids. An unknown id is a KeyError, and nothing is removed."""
-        doomed = check_id_set("ids", ids)
+    def upsert(
+        self,
+        X: ArrayLike,
+        *,
+        ids: Ids | None = None,
+        names: Iterable[str] | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> Longs:
+        """Replace the rows that have these ids, or without ids these names; add the others.
+
+        Returns each row's id. A replaced row keeps its id, and its name unless it is given one.
+        Searches see all of it or none. Rows that are in the index as given are left alone, so a
+        repeat changes nothing.
+        """
+        return self._written(changes.upserting, X, ids, names, threads, progress)
+
+    def _written(
+        self,
+        changing: changes.Changing,
+        X: ArrayLike,
+        ids: Ids | None,
+        names: Iterable[str] | None,
+        threads: int | None,
+        progress: bool | None,
+    ) -> Longs:
+        names = frames.own_names(X, names)
+        listed = None if names is None else checked_names(names)
+        with self._updater.lock, self._workers(threads, progress, "Adding") as workers:
+            old, rows = self._asked(X, "X")
+            rows = in_stored_type(rows, X, old.vectors.given.dtype)
+            change, all_ids = changing(old, rows, ids, listed)
+            if len(rows):
+                self._snapshot = self._updater.applied(old, change, workers)
+        return all_ids
+
+    def remove(
+        self,
+        ids: Ids | None = None,
+        *,
+        names: Iterable[str] | str | None = None,
+        missing: str = "raise",
+    ) -> None:
+        """Remove the rows with these ids, or else every row with one of these names.
+
+        One that is unknown is a KeyError, and nothing is removed, unless `missing` is "ignore".
+        """
+        changes.check_one_of(ids=ids, names=names)
         with self._updater.lock, self._workers(None) as workers:
-            self._snapshot = self._updater.remove(self._snapshot, doomed, workers)
+            change = changes.removing(self._snapshot, ids, names, missing)
+            self._snapshot = self._updater.applied(self._snapshot, change, workers)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the index to one file, atomically: a failure leaves an older file whole."""
@@ -414,7 +460,9 @@ class Index:
             snapshot = storage.from_parts(settings, arrays)
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             raise DamagedError(os.fspath(path), f"its parts do not fit ({error})") from None
-        return cls.__new__(cls)._start(_upgraded(snapshot, os.fspath(path), threads), threads)
+        return cls.__new__(cls)._start(
+            building.upgraded(snapshot, os.fspath(path), threads), threads
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         settings, arrays = self._parts()
@@ -425,7 +473,7 @@ class Index:
         if state["format"] > FORMAT_VERSION:
             raise ValueError(f"the pickle has the newer format version {state['format']}")
         snapshot, threads = storage.from_parts(*state["parts"]), state["threads"]
-        self._start(_upgraded(snapshot, "the pickled index", threads), threads)
+        self._start(building.upgraded(snapshot, "the pickled index", threads), threads)
 
     def _parts(self) -> storage.Parts:
         return storage.to_parts(self._compacted())
@@ -436,15 +484,23 @@ class Index:
             return compacted(self._snapshot, workers)
 
     def _describe_columns(self, columns: tuple[str, ...], scaling: Scaling | None) -> None:
-        self._snapshot = replace(self._snapshot, columns=columns, scaling=scaling)
+        form = replace(self._snapshot.form, columns=columns, scaling=scaling)
+        self._snapshot = replace(self._snapshot, form=form)
 
     def _brute_force(self) -> Searcher:
         return Searcher.brute_force(self._snapshot.store, self._snapshot.alive, self._snapshot.ids)
 
-    def _queries(self, Q: ArrayLike, name: str = "Q") -> Matrix:
+    def _asked(self, Q: ArrayLike, name: str = "Q") -> tuple[Snapshot, Matrix]:
+        """The index as it is now, and these rows as it would store them."""
         snapshot = self._snapshot
-        rows = check_queries(name, Q, snapshot.codec.dim, snapshot.columns)
-        return rows if snapshot.scaling is None else snapshot.scaling.applied(rows)
+        if snapshot.form.dim:
+            return snapshot, snapshot.form.stored(name, Q)
+        form, rows = snapshot.form.settled_by(name, Q, may_be_lone=True)
+        blank = replace(snapshot, form=form)
+        return restarted(blank, rows[:0], snapshot.catalogue, Workers(1)), rows
+
+    def _queries(self, Q: ArrayLike, name: str = "Q") -> Matrix:
+        return self._asked(Q, name)[1]
 
     def _workers(
         self, threads: int | None, progress: bool | None = False, stage: str = "Working"
@@ -453,34 +509,10 @@ class Index:
         workers.stage = stage
         return workers
 
-    def _checked_votes(self, min_votes: object) -> int:
-        votes = check_integer("min_votes", min_votes, 1)
-        if votes > self.n_tables:
-            raise ValueError(f"min_votes is {votes}, but n_tables is only {self.n_tables}")
-        return votes
 
-    def _range_searcher(
-        self, snapshot: Snapshot, min_votes: int, allowed: object, n_probes: object
-    ) -> AnySearcher:
-        searcher, _ = searching.searcher_for(snapshot, allowed, n_probes)
-        if self._checked_votes(min_votes) == 1 or n_probes is not None or snapshot.promise is None:
-            return searcher
-        message = f"min_votes={min_votes} drops neighbours, so the planned recall does not hold"
-        warnings.warn(message, RecallWarning, stacklevel=3)
-        return snapshot.probed(snapshot.probing, searcher.allowed)
-
-
-def _upgraded(snapshot: Snapshot, name: str, threads: int | None) -> Snapshot:
-    if snapshot.promise is None or snapshot.probing.exact or snapshot.links is not None:
-        return snapshot
-    with Workers(threads, None) as workers:
-        snapshot = building.with_links(snapshot, workers)
-    if snapshot.links is not None:
-        message = (
-            f"{name} has an earlier format and was linked on loading; save it again to spare that"
-        )
-        warnings.warn(message, stacklevel=3)
-    return snapshot
+def _check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {value!r}")
 
 
 def _some(sample: Matrix, name: str) -> Matrix:

@@ -1,24 +1,63 @@
 """What searches return."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kmlsh._base.arrays import Doubles, Longs, csr_from_rows, owners
+from kmlsh._base.arrays import Doubles, Longs, csr_from_rows, lazy, owners
 from kmlsh._base.frames import frame
+from kmlsh._index.catalogue import Catalogue
 
 
-class Neighbours(NamedTuple):
-    """(queries, k) arrays, each row by distance and then id."""
+class FoundNames:
+    """The names that some ids had at a search. They are read only if they are asked for."""
 
+    def __init__(self, catalogue: Catalogue, ids: Longs) -> None:
+        self._catalogue, self._ids = catalogue, ids.flatten()  # the caller may change its own
+
+    def __iter__(self) -> Iterator[str]:
+        names = self._catalogue.names
+        assert names is not None
+        return iter(names.decode(self._catalogue.newest_rows(self._ids)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)
+
+
+class _Nearest(NamedTuple):
     distances: Doubles
     ids: Longs
 
+
+class Neighbours(_Nearest):
+    """(queries, k) arrays, each row by distance and then id. It unpacks as (distances, ids)."""
+
+    _names: Iterable[str] | None = None  # of the entries that are no padding
+
+    @property
+    def names(self) -> list[list[str | None]] | None:
+        """As `ids`: the names that the rows had at the search. None for padding, or without any."""
+        return self._listed
+
+    @lazy
+    def _listed(self) -> list[list[str | None]] | None:
+        if self._names is None:
+            return None
+        names = np.full(self.ids.shape, None, object)
+        names[self.distances < np.inf] = np.array(list(self._names), object)
+        return list(names.tolist())
+
     def to_frame(self) -> Any:
-        """A pandas DataFrame of `query`, `id` and `distance`."""
-        queries = np.repeat(np.arange(len(self.ids)), self.ids.shape[1])
-        return frame(query=queries, id=self.ids.ravel(), distance=self.distances.ravel())
+        """A pandas DataFrame of `query`, `id`, `distance` and any `name`, without padding."""
+        found = self.distances < np.inf
+        return _frame(np.nonzero(found)[0], self.ids[found], self.distances[found], self._names)
+
+
+def _frame(queries: Longs, ids: Longs, distances: Doubles, names: Iterable[str] | None) -> Any:
+    named = {} if names is None else {"name": np.array(list(names), object)}
+    return frame(query=queries, id=ids, distance=distances, **named)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +85,7 @@ class Hits:
     distances: Doubles
     ids: Longs
     _n_columns: int = field(repr=False)
+    _names: Iterable[str] | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -58,9 +98,18 @@ class Hits:
     def __repr__(self) -> str:
         return f"<kmlsh.Hits: {len(self.ids):,} for {len(self):,} queries>"
 
+    @property
+    def names(self) -> list[str] | None:
+        """As `ids`: the names that the rows had at the search. None if the index had none."""
+        return self._listed
+
+    @lazy
+    def _listed(self) -> list[str] | None:
+        return None if self._names is None else list(self._names)
+
     def to_frame(self) -> Any:
-        """A pandas DataFrame of `query`, `id` and `distance`."""
-        return frame(query=owners(self.offsets), id=self.ids, distance=self.distances)
+        """A pandas DataFrame of `query`, `id`, `distance` and any `name`."""
+        return _frame(owners(self.offsets), self.ids, self.distances, self.names)
 
     def to_csr(self) -> Any:
         """A SciPy matrix with a row for each query and a column for each id; zeros are explicit."""

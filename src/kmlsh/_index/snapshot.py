@@ -2,13 +2,17 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from kmlsh._base.arrays import Flags, Longs, Matrix, lazy, offsets_from, runs
+from kmlsh._base.arrays import Flags, Longs, lazy
 from kmlsh._base.checks import check_ids
 from kmlsh._base.workers import Workers
+from kmlsh._index.catalogue import Catalogue, Names
+from kmlsh._index.filters import Filter
+from kmlsh._index.form import RowForm
 from kmlsh._recall.estimate import Recall
 from kmlsh._rows.codec import Codec
 from kmlsh._rows.scaling import Scaling
@@ -20,45 +24,6 @@ from kmlsh._tables.table import Table
 from kmlsh._tables.walker import Links, Walker
 
 _STALE_SHARE = 0.2  # of the planned rows, added or removed
-_ERRORS = "surrogatepass"  # file names may hold lone surrogates
-
-
-@dataclass(frozen=True)
-class Names:
-    """Row r is named text[offsets[r]:offsets[r + 1]]."""
-
-    text: Flags
-    offsets: Longs
-
-    @classmethod
-    def of(cls, names: Iterable[str], count: int) -> "Names":
-        if isinstance(names, str | bytes):
-            raise TypeError(f"names must be a sequence of strings; got {names!r:.60}")
-        encoded = []
-        for row, name in enumerate(names):
-            if not isinstance(name, str):
-                raise TypeError(f"names must be strings; got {name!r:.60} at row {row}")
-            encoded.append(name.encode("utf-8", _ERRORS))
-        if len(encoded) != count:
-            raise ValueError(f"names has {len(encoded)} entries, but there are {count} rows")
-        lengths = np.fromiter(map(len, encoded), np.int64, count)
-        return cls(np.frombuffer(b"".join(encoded), np.uint8), offsets_from(lengths))
-
-    @classmethod
-    def blank(cls, count: int) -> "Names":
-        return cls(np.empty(0, np.uint8), np.zeros(count + 1, np.int64))
-
-    def take(self, rows: Matrix) -> "Names":
-        lengths = np.diff(self.offsets)[rows]
-        if lengths.min(initial=0) < 0 or lengths.max(initial=0) > len(self.text):
-            raise ValueError("the index is damaged: its names are out of place")
-        text = self.text.take(runs(self.offsets[rows], lengths), mode="clip")
-        return Names(text, offsets_from(lengths))
-
-    def decode(self, rows: Longs) -> list[str]:
-        text = self.text.data
-        spans = zip(self.offsets[rows].tolist(), self.offsets[rows + 1].tolist(), strict=True)
-        return [str(text[start:end], "utf-8", _ERRORS) for start, end in spans]
 
 
 @dataclass(frozen=True)
@@ -77,6 +42,13 @@ class Promise:
         return replace(self.recall, stale=stale)
 
 
+class Scope(NamedTuple):
+    """What a call searches, and how many rows that is."""
+
+    searcher: AnySearcher
+    n_rows: int
+
+
 @dataclass(frozen=True)
 class Snapshot:
     codec: Codec
@@ -84,19 +56,33 @@ class Snapshot:
     coded: Store | None  # walks need no byte codes, so a linked index makes them on first use
     tables: tuple[Table, ...]
     probing: Probing
-    ids: Longs
+    catalogue: Catalogue
+    form: RowForm
     next_id: int  # above every id that the index has ever held
     seed: int
-    names: Names | None = None
     promise: Promise | None = None
-    columns: tuple[str, ...] = ()  # the coordinates' labels, if they came from a table
-    scaling: Scaling | None = None  # that the stored rows have had, and that new ones get
     alive: Flags | None = None  # None if no removed row is still stored
     n_removed: int = 0
     links: Links | None = None
 
     def __len__(self) -> int:
-        return len(self.ids) - self.n_removed
+        return len(self.catalogue.ids) - self.n_removed
+
+    @property
+    def ids(self) -> Longs:
+        return self.catalogue.ids
+
+    @property
+    def names(self) -> Names | None:
+        return self.catalogue.names
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.form.columns
+
+    @property
+    def scaling(self) -> Scaling | None:
+        return self.form.scaling
 
     @lazy
     def store(self) -> Store:
@@ -115,11 +101,28 @@ class Snapshot:
         """The index's own search of these rows."""
         promise = self.promise
         if promise is not None and n_rows <= promise.few_rows:
-            return Searcher.brute_force(self.store, allowed, self.ids)
+            exact = Searcher.brute_force(self.store, allowed, self.ids)
+            return exact if allowed is None else exact.among(np.flatnonzero(allowed.view(bool)))
         if self.links is None:
             return self.probed(self.probing, allowed)
         guide = self.codec, self.tables[0].tree
         return Walker(self.links, self.vectors, n_rows, self.alive, allowed, self.ids, guide)
+
+    def scope_of(self, matching: Flags) -> Scope:
+        """The live ones of these stored rows."""
+        allowed = matching if self.alive is None else matching & self.alive
+        n_rows = int(np.count_nonzero(allowed))
+        return Scope(self.among(allowed, n_rows), n_rows)
+
+    def scope_through(self, kept: Filter) -> Scope:
+        if (scope := self._scopes.get(kept)) is None:
+            scope = self._scopes[kept] = self.scope_of(kept._matching(self.catalogue))
+        return scope
+
+    @lazy
+    def _scopes(self) -> WeakKeyDictionary[Filter, Scope]:
+        """Held here, so that a filter which lies idle keeps no old rows in memory."""
+        return WeakKeyDictionary()
 
     def probed(self, probing: Probing, allowed: Flags | None) -> Searcher:
         return Searcher(self.store, self.tables, probing, allowed, self.ids)
@@ -127,45 +130,35 @@ class Snapshot:
     def live_rows(self) -> Longs:
         return np.arange(len(self.ids)) if self.alive is None else np.flatnonzero(self.alive)
 
-    def rows_with(self, ids: Longs) -> Flags:
-        """A mask of the live rows that have one of these ids."""
-        mask = np.isin(self.ids, ids).view(np.uint8)
-        return mask if self.alive is None else mask & self.alive
-
-    def rows_of(self, given: Any) -> Longs:
-        """The live row of each id, in the shape of the ids."""
+    def rows_or_none(self, given: Any) -> Longs:
+        """The live row of each id, or -1, in the shape of the ids."""
         nested = isinstance(given, list | tuple) and given and not np.isscalar(given[0])
         if (nested or hasattr(given, "shape")) and np.ndim(given) > 1:
-            return self.rows_of(np.ravel(given)).reshape(np.shape(given))
-        ids = check_ids("ids", given)
-        rows, sorted_ids = self._by_id
-        places = np.searchsorted(sorted_ids, ids)
-        known = places < len(rows)
-        known[known] = sorted_ids[places[known]] == ids[known]
-        if not known.all():
-            raise UnknownIdError(ids[~known])
-        return rows[places]
+            return self.rows_or_none(np.ravel(given)).reshape(np.shape(given))
+        rows = self.catalogue.newest_rows(check_ids("ids", given))
+        return rows if self.alive is None else np.where(self.alive[rows], rows, -1)
 
-    def ids_named(self, names: list[str]) -> list[tuple[str, list[int]]]:
-        if self.names is None and names:
-            raise ValueError("the index has no names")
-        if unknown := [name for name in names if name not in self._by_name]:
-            raise UnknownNameError(f"no row is named {unknown[0]!r:.60}")
-        return [(name, self._by_name[name]) for name in names]
+    def rows_of(self, given: Any) -> Longs:
+        """As `rows_or_none`, of ids that must be in the index."""
+        ids = (
+            list(given)
+            if isinstance(given, Iterable) and not hasattr(given, "__array__")
+            else given
+        )
+        rows = self.rows_or_none(given if isinstance(given, str) else ids)
+        if (rows < 0).any():
+            raise UnknownIdError(np.ravel(ids)[rows.ravel() < 0])
+        return rows
 
-    @lazy
-    def _by_name(self) -> dict[str, list[int]]:
-        assert self.names is not None
-        (rows, ids), found = self._by_id, dict[str, list[int]]()
-        for name, number in zip(self.names.decode(rows), ids.tolist(), strict=True):
-            found.setdefault(name, []).append(number)
-        return found
-
-    @lazy
-    def _by_id(self) -> tuple[Longs, Longs]:
-        rows = self.live_rows()
-        rows = rows[np.argsort(self.ids[rows])]
-        return rows, self.ids[rows]
+    def rows_named(self, names: list[str], *, must_exist: bool = False) -> tuple[Longs, Longs]:
+        """A place in `names`, and a live row of that name, for all such; by place and then id."""
+        places, rows = self.catalogue.rows_named(names, self.alive)
+        if must_exist and names:
+            if self.names is None:
+                raise UnknownNameError("the index has no names")
+            if not (counts := np.bincount(places, minlength=len(names))).all():
+                raise UnknownNameError(f"no row is named {names[counts.argmin()]!r:.60}")
+        return places, rows
 
 
 class UnknownNameError(KeyError, ValueError):

@@ -5,15 +5,19 @@ Every field is spelt out here, so that renaming something in the code cannot cha
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from kmlsh._base.arrays import Longs, Matrix, aligned
 from kmlsh._base.checks import check_integer, check_radius, check_recall
+from kmlsh._base.workers import Workers
+from kmlsh._index.catalogue import Catalogue, Names
 from kmlsh._index.container import Blockwise
+from kmlsh._index.form import RowForm
 from kmlsh._index.linking import N_ENTRIES
-from kmlsh._index.snapshot import Names, Promise, Snapshot
+from kmlsh._index.snapshot import Promise, Snapshot
 from kmlsh._recall.estimate import Recall
 from kmlsh._rows.codec import Codec, Codes
 from kmlsh._rows.metric import Metric
@@ -48,9 +52,11 @@ def to_parts(snapshot: Snapshot) -> Parts:
     }
     arrays: dict[str, Blockwise | None] = {
         "centre": codec.centre,
-        "vectors": snapshot.vectors,
+        **_vector_arrays(snapshot.vectors),
         "ids": snapshot.ids,
     }
+    if not snapshot.form.dim:
+        settings["any_dim"] = True
     if links is None:
         store, settings["rounding"] = snapshot.store, snapshot.store.rounding
         arrays |= {"codes": store.codes.values, "bias": store.codes.bias, "clipped": store.clipped}
@@ -84,6 +90,18 @@ def to_parts(snapshot: Snapshot) -> Parts:
     return settings, {name: array for name, array in arrays.items() if array is not None}
 
 
+def _vector_arrays(vectors: Vectors) -> dict[str, Blockwise | None]:
+    if vectors.dtype == vectors.given.dtype:
+        return {"vectors": vectors}
+    if vectors.borrowed:  # the caller's matrix still has the removed rows
+        vectors = replace(vectors, borrowed=False).take(np.arange(len(vectors)), Workers(1))
+    return {
+        "vectors": vectors.given,
+        "vectors.wide": vectors.added,
+        "vectors.places": vectors.places,
+    }
+
+
 def _plan_settings(promise: Promise) -> dict[str, Any]:
     return {
         "target": promise.target,
@@ -98,7 +116,7 @@ def _plan_settings(promise: Promise) -> dict[str, Any]:
 
 def from_parts(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Snapshot:
     """Checks every shape, type and offset. Row numbers are checked where they are used."""
-    vectors, codec = Vectors(arrays["vectors"]), _codec(settings, arrays)
+    vectors, codec = _vectors(arrays), _codec(settings, arrays)
     rows, promise = len(vectors), None if settings["plan"] is None else _promise(settings["plan"])
     store = links = None
     if "links" not in settings:
@@ -118,21 +136,35 @@ def from_parts(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Sna
     check_integer("the number of tables", len(tables), 1)
     n_probes = check_integer("n_probes", settings["n_probes"], 1)
     probing = Probing(n_probes, exact=bool(settings["exact"]))
+    form = RowForm(
+        codec.metric,
+        0 if settings.get("any_dim") and not rows else codec.dim,
+        tuple(map(str, settings.get("columns", ()))),
+        _scaling(arrays, codec.dim) if "scaling" in arrays else None,
+    )
     return Snapshot(
         codec,
         vectors,
         store,
         tables,
         probing,
-        _array(arrays, "ids", np.int64, rows),
+        Catalogue(_array(arrays, "ids", np.int64, rows), names),
+        form,
         check_integer("next_id", settings["next_id"], 0),
         check_integer("seed", settings["seed"], 0),
-        names,
         promise,
-        tuple(map(str, settings.get("columns", ()))),
-        _scaling(arrays, codec.dim) if "scaling" in arrays else None,
         links=links,
     )
+
+
+def _vectors(arrays: Mapping[str, Matrix]) -> Vectors:
+    given, wide = arrays["vectors"], arrays.get("vectors.wide")
+    if wide is None:
+        return Vectors(given)
+    places = _array(arrays, "vectors.places", np.uint32, len(given) + len(wide))
+    if wide.shape[1:] != given.shape[1:] or places.max() >= len(places):
+        raise ValueError("its wide vectors are out of place")
+    return Vectors(given, wide, places)
 
 
 def _scaling(arrays: Mapping[str, Matrix], dim: int) -> Scaling:
@@ -224,7 +256,7 @@ def _promise(plan: Mapping[str, Any]) -> Promise:
         check_recall(plan["target"]),
         Question(check_radius(radius)) if k is None else Question(k=check_integer("k", k, 1)),
         Recall(**{name: plan["recall"][name] for name in _RECALL_FIELDS}),
-        check_integer("n_rows", plan["n_rows"], 1),
+        check_integer("n_rows", plan["n_rows"], 0),
         check_integer("n_changed", plan["n_changed"], 0),
         check_integer("few_rows", plan.get("few_rows", 0), 0),
     )

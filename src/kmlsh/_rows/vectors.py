@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kmlsh._base.arrays import Matrix, Numbers, slices
+from kmlsh._base.arrays import Mask, Matrix, Numbers, slices
 from kmlsh._base.workers import Workers
 from kmlsh._rows.codec import take
 
@@ -58,19 +58,46 @@ class Vectors:
                 added = take(added, places[later] - len(self.given))
                 places[later] = len(self.given) + np.arange(len(added))
             return replace(self, added=added, places=places)
-        values = np.empty((len(rows), self.shape[1]), self.dtype)
+        wide = self._are_wide(rows)
+        if not wide.any() or wide.all():
+            return Vectors(
+                self._copied(rows, self.dtype if wide.any() else self.given.dtype, workers)
+            )
+        places = np.empty(len(rows), np.uint32)
+        places[np.argsort(wide, kind="stable")] = np.arange(len(rows))
+        narrow = self._copied(rows[~wide], self.given.dtype, workers)
+        return Vectors(narrow, self._copied(rows[wide], self.dtype, workers), places)
+
+    def _are_wide(self, rows: Matrix) -> Mask:
+        """Rows that the type of `given` cannot hold. They stay apart, so as not to widen all."""
+        if self.added is None or self.dtype == self.given.dtype:
+            return np.zeros(len(rows), bool)
+        wide = np.append(np.zeros(len(self.given), bool), ~held_by(self.given.dtype, self.added))
+        return wide[self.places_of(rows)]
+
+    def _copied(self, rows: Matrix, dtype: np.dtype[Any], workers: Workers) -> Matrix:
+        values = np.empty((len(rows), self.shape[1]), dtype)
 
         def copy(part: slice) -> None:
             values[part] = self[rows[part]]
 
         workers.map(copy, blocks(len(rows), 8 * self.shape[1]), brief=True)
-        return Vectors(values)
+        return values
 
     def places_of(self, rows: slice | Matrix) -> Numbers:
         if self.places is not None:
             return np.array(self.places[rows])
         numbers = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows
         return numbers.astype(np.uint32)
+
+
+def held_by(dtype: np.dtype[Any], rows: Matrix) -> Mask:
+    """Which rows keep their values in that type."""
+    held = np.ones(len(rows), bool)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for part in blocks(*rows.shape) if dtype != rows.dtype else ():
+            held[part] = (rows[part].astype(dtype) == rows[part]).all(axis=1)
+    return held
 
 
 def blocks(rows: int, dim: int) -> list[slice]:
