@@ -154,15 +154,22 @@ def test_a_refused_call_names_its_cause_and_changes_nothing(call, words):
     assert index._snapshot is before
 
 
-def test_an_interrupted_upsert_leaves_no_trace_in_look_ups_or_filters():
-    index = with_names()
-    kept = index.filter(names=["lost", "n3"])
-    index.add(Q[5], names=["room"])
-    failing = patch.object(updates.Updater, "_kept_up", side_effect=KeyboardInterrupt)
-    with failing, pytest.raises(KeyboardInterrupt):
-        index.upsert(Q[:2], names=["lost", "n3"])
-    index.add(Q[2:4], names=["a", "b"])
-    assert index.ids_of(["n3", "a", "b"]).tolist() == [3, 201, 202]
+@pytest.mark.parametrize("count", [2, 150], ids=["linked in", "planned anew"])
+def test_an_interrupted_upsert_leaves_no_trace_in_look_ups_or_filters(count):
+    index, kept_up = with_names(), updates.Updater._kept_up
+    kept = index.filter(names=["lost0", "n3"])
+    index.add(Q[5], names=["room"]), index.vectors([0])
+
+    def interrupted(*arguments):
+        kept_up(*arguments)
+        raise KeyboardInterrupt
+
+    lost = [f"lost{row}" for row in range(count - 1)]
+    with patch.object(updates.Updater, "_kept_up", interrupted), pytest.raises(KeyboardInterrupt):
+        index.upsert(blobs(count, seed=2), names=[*lost, "n3"])
+    index.add(Q[2:4], names=["a", "b"], ids=[500, 501])
+    assert index.ids_of(["n3", "a", "b"]).tolist() == [3, 500, 501]
+    assert index.names([3, 500, 501]) == ["n3", "a", "b"]
     assert index.range_search(Q[0], np.inf, allowed=kept).names == ["n3"]
 
 
@@ -195,6 +202,13 @@ def test_each_name_is_hashed_once_however_the_index_changes():
         for step in range(150):  # past tidying and planning anew
             assert index.add(Q[0] + step, names=[f"more{step}"]) == index.ids_of(f"more{step}")
     assert sum(len(call.args[0]) for call in hashing.call_args_list) == 2 * 150
+
+
+def test_any_text_is_a_name():
+    names = ["", "é", "\xff", "\0", "a\0", "a", "\udcff", "=1+1", " ", "\n"]
+    index = kmlsh.Index.build(X[:10], names=names)
+    assert index.ids_of(names).tolist() == [*range(10)]
+    assert index.range_search(X[:10], 0).names == names
 
 
 def test_names_with_one_hash_are_told_apart():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kmlsh._base.arrays import Flags, Longs, Matrix, Numbers, offsets_from, runs, slices
+from kmlsh._base.arrays import Flags, Longs, Matrix, Numbers, offsets_from, runs
 
 _ERRORS = "surrogatepass"  # file names may hold lone surrogates
 _RUN_RATIO = 16  # a run is merged into the one before, unless that is so many times as long
@@ -55,6 +55,12 @@ class Names:
         spans = zip(self.offsets[:-1][rows].tolist(), self.offsets[1:][rows].tolist(), strict=True)
         return [str(text[start:end], "utf-8", _ERRORS) for start, end in spans]
 
+    def encoded(self, rows: slice) -> list[bytes]:
+        """Of one or more rows. They are split at a byte that UTF-8 never has, for speed."""
+        offsets = self.offsets[rows.start : rows.stop + 1]
+        text = np.insert(self.text[offsets[0] : offsets[-1]], offsets[1:-1] - offsets[0], 0xFF)
+        return text.tobytes().split(b"\xff")
+
 
 class _Run(NamedTuple):
     keys: Longs  # ascending
@@ -66,10 +72,9 @@ class _Run(NamedTuple):
         return cls(keys[order], rows[order])
 
     def merged(self, other: "_Run") -> "_Run":
-        places = np.searchsorted(self.keys, other.keys)
-        return _Run(
-            np.insert(self.keys, places, other.keys), np.insert(self.rows, places, other.rows)
-        )
+        keys, rows = map(np.concatenate, zip(self, other, strict=True))
+        order = keys.argsort(kind="stable")  # which merges two runs in one pass
+        return _Run(keys[order], rows[order])
 
 
 class Lookup:
@@ -87,7 +92,8 @@ class Lookup:
     ) -> tuple[Longs, Longs]:
         """A place in `keys`, and a row with that key, for all such among the first `n_rows`."""
         places, rows = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
-        for run in self._covering(n_rows, keys_of):
+        self._runs = covering = self._covering(n_rows, keys_of)
+        for run in covering:
             firsts = run.keys.searchsorted(keys)
             counts = run.keys.searchsorted(keys, "right") - firsts
             if counts.any():
@@ -103,11 +109,13 @@ class Lookup:
         last = _Run.of(keys_of(slice(entered, n_rows)), np.arange(entered, n_rows, dtype=np.uint32))
         while held and len(held[-1].rows) < _RUN_RATIO * len(last.rows):
             held, last = held[:-1], held[-1].merged(last)
-        self._runs = held = (*held, last)
-        return held
+        return (*held, last)
 
     def taken(self, rows: Matrix, n_rows: int, keys_of: Callable[[slice], Longs]) -> "Lookup":
-        """For the rows of which number r was rows[r]. One that was never asked stays unmade."""
+        """For the rows of which number r was rows[r]. One that was never asked stays unmade.
+
+        This one stays as it is, since the update that brought the last rows may yet fail.
+        """
         if not self._runs:
             return Lookup()
         whole, *others = self._covering(n_rows, keys_of)
@@ -156,7 +164,8 @@ class Catalogue:
         """A place in `names`, and a live row of that name, for all such; by place and then id."""
         if self.names is None:
             return np.empty(0, np.int64), np.empty(0, np.int64)
-        places, rows = self.by_name.find(_hashed(names), len(self.ids), self._hashes)
+        keys = _hashed([name.encode("utf-8", _ERRORS) for name in names])
+        places, rows = self.by_name.find(keys, len(self.ids), self._hashes)
         if alive is not None:
             places, rows = places[alive[rows] > 0], rows[alive[rows] > 0]
         spelt = zip(places.tolist(), self.names.decode(rows), strict=True)
@@ -167,11 +176,11 @@ class Catalogue:
 
     def _hashes(self, rows: slice) -> Longs:
         assert self.names is not None
-        numbers = np.arange(rows.start, rows.stop)
-        parts = slices(len(numbers), _HASHED_AT_ONCE)
-        return np.concatenate([_hashed(self.names.decode(numbers[part])) for part in parts])
+        starts = range(rows.start, rows.stop, _HASHED_AT_ONCE)
+        parts = (slice(start, min(start + _HASHED_AT_ONCE, rows.stop)) for start in starts)
+        return np.concatenate([_hashed(self.names.encoded(part)) for part in parts])
 
 
-def _hashed(names: Sequence[str]) -> Longs:
+def _hashed(names: list[bytes]) -> Longs:
     """Another process hashes differently, so these are never saved."""
     return np.fromiter(map(hash, names), np.int64, len(names))
