@@ -72,7 +72,7 @@ class _Run(NamedTuple):
         return cls(keys[order], rows[order])
 
     def merged(self, other: "_Run") -> "_Run":
-        keys, rows = map(np.concatenate, zip(self, other, strict=True))
+        keys, rows = np.append(self.keys, other.keys), np.append(self.rows, other.rows)
         order = keys.argsort(kind="stable")  # which merges two runs in one pass
         return _Run(keys[order], rows[order])
 
