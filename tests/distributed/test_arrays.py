@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 import kmlsh
 from kmlsh import distributed
-from kmlsh.distributed import _blocks, _joining
+from kmlsh.distributed import _blocks, _joining, _meetings, _parcels
 from support import brute
 from support.awkward import AWKWARD
 
@@ -64,14 +64,13 @@ def assert_exact_knn(result, table, k):
 @pytest.fixture
 def task_sizes(monkeypatch):
     """The rows in each bin that a task takes from a shuffle of vectors."""
-    sizes, unpack = [], _joining.unpack
+    sizes, unpack = [], _meetings.unpack
 
-    def watched(frame, dtype, width):
-        if dtype.names is None:
-            sizes.append(len(frame))
-        return unpack(frame, dtype, width)
+    def watched(frame, like):
+        sizes.append(len(rows := unpack(frame, like)))
+        return rows
 
-    monkeypatch.setattr(_joining, "unpack", watched)
+    monkeypatch.setattr(_meetings, "unpack", watched)
     return sizes
 
 
@@ -154,7 +153,7 @@ def test_the_audit_is_fair_across_blocks_with_many_neighbours(monkeypatch):
 
 def test_chunks_and_threads_change_nothing(monkeypatch):
     monkeypatch.setattr(_blocks, "_BLOCK_ROWS", 700)
-    monkeypatch.setattr(_joining, "_PARCEL_BYTES", 60_000)
+    monkeypatch.setattr(_meetings, "PARCEL_BYTES", 60_000)
     X = blobs(3_000, 16).astype(np.float32)
     uneven = da.from_array(np.asfortranarray(X), ((0, 1, 1_700, 0, 1_299, 0), (5, 11)))
     unknown = da.from_array(X, 999)[da.ones(len(X), dtype=bool, chunks=999)]
@@ -239,8 +238,8 @@ def test_a_missing_extra_names_its_install_command():
 def test_tasks_after_a_shuffle_share_its_graph_and_do_not_each_copy_it():
     def entries(count):
         blocks = [dask.delayed(abs)(number) for number in range(count)]
-        again = [dask.delayed(len)(part) for part in _blocks.shuffle(blocks, count)]
-        tasks = [dask.delayed(len)(part) for part in _blocks.shuffle(again, count)]
+        again = [dask.delayed(len)(part) for part in _parcels.shuffle(blocks, count)]
+        tasks = [dask.delayed(len)(part) for part in _parcels.shuffle(again, count)]
         merged = dask.highlevelgraph.HighLevelGraph.merge(*(task.dask for task in tasks))
         return sum(map(len, merged.layers.values())) + sum(len(task.dask.layers) for task in tasks)
 

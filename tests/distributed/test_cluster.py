@@ -15,6 +15,7 @@ from dask.distributed import Event
 from scipy.spatial import KDTree
 
 from kmlsh import distributed
+from kmlsh.distributed import _choosing
 from kmlsh.distributed._folders import join_folder
 from kmlsh.distributed._running import local_client
 
@@ -183,6 +184,28 @@ def test_a_worker_killed_in_mid_run_changes_nothing(client, graph):
     assert not victim.is_running()
     np.testing.assert_array_equal(result.pairs.compute(), graph[0])
     assert result.recall == graph[1]
+
+
+def test_a_worker_killed_late_in_pruning_changes_nothing(client, monkeypatch):
+    """By then it holds listed pairs and copies, which must be made again."""
+    rows = np.vstack([X[:9_000], X[:300] + 0.01, X[:300]]).repeat(2, axis=1)
+    array, settle, killed = da.from_array(rows, 5_000), _choosing._Round.settle, []
+
+    def after_a_kill(*arguments):
+        holders = {address for held in client.who_has().values() for address in held}
+        nanny = next(n for n in client.cluster.workers.values() if n.worker_address in holders)
+        killed.append(psutil.Process(nanny.pid))
+        killed[-1].kill()
+        settle(*arguments)
+
+    whole = distributed.prune(array, 0.4, part_rows=3_000)
+    expected, recall = dask.compute(whole.match, whole.distances), whole.recall
+    del whole
+    monkeypatch.setattr(_choosing._Round, "settle", after_a_kill)
+    result = distributed.prune(array, 0.4, part_rows=3_000)
+    np.testing.assert_array_equal(dask.compute(result.match, result.distances), expected)
+    assert (result.recall, len(killed), killed[0].is_running()) == (recall, 1, False)
+    assert not result.keep[9_000:].any().compute()
 
 
 def test_a_scheduler_setting_goes_before_the_client(client):

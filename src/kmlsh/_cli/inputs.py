@@ -157,7 +157,7 @@ def read(
         warn(empty.with_flags())
         return VectorFile(np.empty((0, empty.dim), np.float32), _of_bits=bits)
     if metric is not None and reading.columns is None and not bits:
-        _check_lone_column(path, found, metric)
+        check_lone_column(path, found, metric)
     try:
         vectors = _checked_bits(path, found) if bits else check_vectors(path, found.vectors)
     except ValueError as error:
@@ -174,7 +174,7 @@ def _checked_bits(path: str, found: VectorFile) -> Matrix:
     return found.vectors if found.vectors.dtype.name == packing.kind else packing.rows(words)
 
 
-def _check_lone_column(path: str, found: VectorFile, metric: Metric) -> None:
+def check_lone_column(path: str, found: VectorFile, metric: Metric) -> None:
     """A table of texts that has no embeddings yet may well have one number, such as a length."""
     values = found.vectors
     if values.shape[1] > 1 or not found.columns:
@@ -272,10 +272,7 @@ def read_matching(
     return _matched(second, other, first, found.vectors.shape[1], found.columns, run)
 
 
-def read_second(
-    path: str, reading: Reading, own_flags: str | None, run: Run, **how: Any
-) -> VectorFile:
-    """A command's second file of vectors, which --read-second may give flags of its own."""
+def second_reading(reading: Reading, own_flags: str | None) -> Reading:
     if own_flags is not None:
         try:
             reading = parse_group(Reading, shlex.split(own_flags))
@@ -283,6 +280,14 @@ def read_second(
             raise Misuse(f"in --read-second: {cause_of(error)}") from None
         if reading.standardize:
             raise Misuse("--standardize holds for both files, so it goes outside --read-second")
+    return reading
+
+
+def read_second(
+    path: str, reading: Reading, own_flags: str | None, run: Run, **how: Any
+) -> VectorFile:
+    """A command's second file of vectors, which --read-second may give flags of its own."""
+    reading = second_reading(reading, own_flags)
     try:
         return read(path, reading, run, **how)
     except ReadError as error:

@@ -16,7 +16,7 @@ from kmlsh._base.checks import check_k
 from kmlsh._base.workers import Workers
 from kmlsh._cli import flags, inputs
 from kmlsh._cli.flags import Run, flag
-from kmlsh._cli.folders import Cluster, join_parts
+from kmlsh._cli.folders import Cluster, join_parts, refuse_too_large
 from kmlsh._cli.inputs import Reading
 from kmlsh._cli.messages import Misuse, about, cut
 from kmlsh._cli.outputs import Batch, Named, Output
@@ -79,6 +79,8 @@ def join(
         join_parts(file, output, cluster, reading, run, radius=radius, k=k, **options)
         return
     output.check(file, other)
+    if other is None:
+        refuse_too_large([file], reading)
     left, right = inputs.with_second(
         file,
         inputs.read(file, reading, run, metric=metric, may_be_empty=other is not None),

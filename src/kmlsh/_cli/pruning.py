@@ -13,8 +13,10 @@ from kmlsh._base import cautions
 from kmlsh._base.arrays import Matrix
 from kmlsh._base.workers import ProgressBar, Workers
 from kmlsh._cli import flags, inputs, ladder
+from kmlsh._cli.cleaning import OnCluster
 from kmlsh._cli.compared import Compared, Side, saved_indexes, shared_metric
 from kmlsh._cli.flags import Run, flag
+from kmlsh._cli.folders import Cluster, naming_workers, refuse_too_large
 from kmlsh._cli.inputs import Reading
 from kmlsh._cli.messages import Failure, Misuse, about, warn
 from kmlsh._cli.outputs import Output, check_destination, show, writing
@@ -90,8 +92,8 @@ def prune(
             "-o",
             "--output",
             value="FILE",
-            help="The cleaned table: .parquet, .arrow, .csv, .tsv, .jsonl or .npy. Without a "
-            "radius, an .html page.",
+            help="The cleaned table: .parquet, .arrow, .csv, .tsv, .jsonl or .npy; on a "
+            "cluster, a new folder. Without a radius, an .html page.",
         ),
     ] = None,
     dropped: Annotated[
@@ -111,6 +113,7 @@ def prune(
     ] = 0.99,
     metric: flags.MetricUnlessIndex = None,
     seed: flags.Seed = 0,
+    cluster: Cluster,
     reading: Reading,
     read_second: flags.ReadSecond = None,
     run: Run,
@@ -127,16 +130,30 @@ def prune(
       kmlsh prune vectors.csv --similarity 0.99 --keep largest:p20 -o clean.parquet
       kmlsh prune queries.npy --against vectors.npy --radius 15 -o unseen.npy
       kmlsh prune more.csv --against index.kmlsh --within --radius 15 -o new.csv
+      kmlsh prune parts/ --radius 10 --workers 2 --memory-limit 1GB -o clean/
     """
-    against = rule.against or []
-    indexes = saved_indexes(against, run)
+    against, is_local = rule.against or [], cluster == Cluster()
+    indexes = saved_indexes(against, run) if is_local else []
     radius, metric = flags.threshold(radius, similarity, shared_metric(indexes, metric))
+    asked = [("keep", rule.keep.partition(":")[2]), ("show", show_column)]
+    also = (*((n, c) for n, c in asked if c), *(("by", column) for column in rule.by or ()))
+    if not is_local:
+        if overwrite_input:
+            raise Misuse("on a cluster, -o is always a new folder; leave out --overwrite-input")
+        job = OnCluster(
+            file, rule, also, Goal(recall, metric.value, seed), reading, read_second, cluster, run
+        )
+        if radius is not None:
+            job.prune(radius, output, dropped)
+        else:
+            _check_outputs(file, radius, output, dropped, against, False)
+            _present(job.choices(_title(file), _SAMPLE), output, run)
+        return
+    refuse_too_large([file, *(path for path in against if path not in dict(indexes))], reading)
     _check_outputs(file, radius, output, dropped, against, overwrite_input)
     if indexes and rule.by:
         raise Misuse(f"--by needs a column, but {indexes[0].path} is an index, which has none")
-    asked = [("keep", rule.keep.partition(":")[2]), ("show", show_column)]
-    also = (*((n, c) for n, c in asked if c), *(("by", column) for column in rule.by or ()))
-    with _copying(file, None if radius is None else output) as copy:
+    with naming_workers(), _copying(file, None if radius is None else output) as copy:
         table = None if copy is None or copy.format == "npy" else copy
         raw = inputs.read(
             file, reading, run, also, metric=metric, copy=table, may_be_empty=radius is not None
@@ -202,10 +219,13 @@ def _offer_radii(search: _Search, output: str | None) -> None:
         _rung(radius, before, result, search.sides)
         for before, radius, result in zip([-1, *radii], radii, results, strict=False)
     ]
-    title = f"What prune would drop from {os.path.basename(search.file.rstrip(os.sep))}"
-    recall = results[-1].recall
-    _present(ladder.Ladder(title, job.goal.metric, len(job.rows), nearest, rungs, recall), output)
-    run.finish("no table was written; choose --radius R, and name the cleaned one with -o", recall)
+    title, recall = _title(search.file), results[-1].recall
+    choices = ladder.Ladder(title, job.goal.metric, len(job.rows), nearest, rungs, recall)
+    _present(choices, output, run)
+
+
+def _title(file: str) -> str:
+    return f"What prune would drop from {os.path.basename(file.rstrip(os.sep))}"
 
 
 @contextlib.contextmanager
@@ -266,12 +286,14 @@ def _rung(radius: float, before: float, result: Pruned, sides: Compared) -> ladd
     return ladder.Rung(radius, int((~result.keep).sum()), examples)
 
 
-def _present(choices: ladder.Ladder, output: str | None) -> None:
+def _present(choices: ladder.Ladder, output: str | None, run: Run) -> None:
     if output is None:
         show(str(choices))
-        return
-    with writing(output), replacing(output) as page:
-        page.write(choices.page().encode(errors="replace"))
+    else:
+        with writing(output), replacing(output) as page:
+            page.write(choices.page().encode(errors="replace"))
+    advice = "choose --radius R, and name the cleaned one with -o"
+    run.finish(f"no table was written; {advice}", choices.recall)
 
 
 def _write_table(copy: "Copy", raw: VectorFile, keep: Matrix, run: Run) -> None:

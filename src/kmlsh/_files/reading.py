@@ -154,12 +154,16 @@ class PartReader:
             sizes.add(len(found._complete()))
         return cls(format, options, len(sizes) == 1)
 
-    def read(self, part: Part, name_column: str | None = None) -> VectorFile:
+    def options_for(self, part: Part, name_column: str | None) -> Options:
         options = dataclasses.replace(
             self.options, is_part=True, may_be_lone=True, constants=part.columns
         )
         if options.name_column is None and name_column is not None and not name_column.isdigit():
             options = dataclasses.replace(options, name_column=name_column)
+        return options
+
+    def read(self, part: Part, name_column: str | None = None) -> VectorFile:
+        options = self.options_for(part, name_column)
         if not self.upright:
             return _read_file(part.path, self.format, options)
         plain = dataclasses.replace(options, copy=None, also=(), skip_incomplete=False)
@@ -170,8 +174,8 @@ class PartReader:
 
 
 def _read_file(path: str | os.PathLike[str], format: str | None, options: Options) -> VectorFile:
-    with _about_file(path):
-        found = _read_as(*_open_as(Path(path), format, options.is_part), options)
+    with about_file(path):
+        found = _read_as(*open_as(Path(path), format, options.is_part), options)
         if found.format not in _TABLES and found.vectors.size:
             found = _with_columns(found, options)
         return _checked(found, options.skip_incomplete)
@@ -187,7 +191,7 @@ def _with_columns(found: VectorFile, options: Options) -> VectorFile:
 
 
 @contextlib.contextmanager
-def _about_file(path: str | os.PathLike[str]) -> Iterator[None]:
+def about_file(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except ReadError as error:
@@ -196,7 +200,7 @@ def _about_file(path: str | os.PathLike[str]) -> Iterator[None]:
         raise
 
 
-def _open_as(path: Path, format: str | None, is_part: bool) -> tuple[str | None, Source]:
+def open_as(path: Path, format: str | None, is_part: bool) -> tuple[str | None, Source]:
     """A file's content, and its format if that shows without reading it as text."""
     name = path.name.lower()
     extension = Path(name.removesuffix(".gz")).suffix[1:]
@@ -249,7 +253,7 @@ def _read_as(format: str | None, source: Source, options: Options) -> VectorFile
     if format in (None, "csv", "jsonl", "glove", "word2vec"):
         return _read_text(format, source, options)
     assert format is not None
-    _check_options(format, options)
+    check_options(format, options)
     if format in layouts.VECS_TYPES:
         result = layouts.read_vecs(source, format)
     elif format in layouts.BIN_TYPES:
@@ -281,7 +285,7 @@ def _read_text(format: str | None, source: Source, options: Options) -> VectorFi
     elif format is None:
         is_table = dataclasses.replace(options, encoding=None, skip_incomplete=False) != Options()
         format = (None if is_table else words.format_of(data)) or "csv"
-    _check_options(format, options)
+    check_options(format, options)
     if format == "jsonl":
         result = jsonl.read_jsonl(data, options)
     elif format == "csv":
@@ -291,7 +295,7 @@ def _read_text(format: str | None, source: Source, options: Options) -> VectorFi
     return dataclasses.replace(result, format=format, notes=(*notes, *result.notes))
 
 
-def _check_options(format: str, options: Options) -> None:
+def check_options(format: str, options: Options) -> None:
     for name in (field.name for field in dataclasses.fields(options) if field.compare):
         allowed = name in (*_OPTIONS_OF[format], "skip_incomplete", "also")
         if getattr(options, name) is not None and not allowed:

@@ -79,7 +79,7 @@ class Matches(NamedTuple):
             np.minimum.at(self.rows, left[best], right[best])
 
 
-def _parts(labels: Longs | None) -> Iterator[tuple[Any, CellLists | None]]:
+def label_parts(labels: Longs | None) -> Iterator[tuple[Any, CellLists | None]]:
     """The rows of each large label; then those of all small ones, with a cell for each label."""
     if labels is None:
         yield slice(None), None
@@ -102,7 +102,7 @@ def among_themselves(
 ) -> list[Pruned]:
     everyone, recalls = np.arange(len(vectors)), []
     results = [Matches(everyone.copy(), np.zeros(len(vectors))) for _ in radii]
-    for part, cells in _parts(labels) if len(vectors) else ():
+    for part, cells in label_parts(labels) if len(vectors) else ():
         rows = everyone[part]
         distinct = Distinct.of(vectors[part]) if cells is None else None
         groups = np.arange(len(rows), dtype=np.uint32) if distinct is None else distinct.groups
@@ -232,7 +232,7 @@ def against_table(
     """`labels` are those of the asking rows, and then of the stored ones."""
     everyone, count, recalls = np.arange(len(asking) + len(stored)), len(asking), []
     result = Matches.none(count)
-    for part, cells in _parts(labels):
+    for part, cells in label_parts(labels):
         rows = everyone[part]
         ours, theirs = rows[rows < count], rows[rows >= count] - count
         if not len(ours) or not len(theirs):

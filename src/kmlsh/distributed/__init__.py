@@ -1,4 +1,4 @@
-"""Joins of Dask arrays, for data that is larger than one machine or than its memory."""
+"""Joins and pruning of Dask arrays, for data that is larger than one machine or than its memory."""
 
 try:
     import dask.array
@@ -7,7 +7,7 @@ try:
 except ImportError as error:
     raise ImportError("joins on a cluster need Dask: pip install 'kmlsh[dask]'") from error
 
-from kmlsh.distributed._api import JoinResult, knn_join, radius_join
+from kmlsh.distributed._api import JoinResult, PruneResult, knn_join, prune, radius_join
 
 del dask
-__all__ = ["JoinResult", "knn_join", "radius_join"]
+__all__ = ["JoinResult", "PruneResult", "knn_join", "prune", "radius_join"]

@@ -11,7 +11,9 @@ from kmlsh._base.arrays import Doubles, Longs
 from kmlsh._base.workers import Workers
 from kmlsh._recall.estimate import EXACT, UNMEASURED, Recall, count_found, warn_if_short
 from kmlsh._recall.sample import Sample, sample_within, spread
-from kmlsh._rows.store import Store
+from kmlsh._rows.codec import Codec
+from kmlsh._rows.store import encode_store
+from kmlsh._rows.vectors import Vectors
 from kmlsh._tables.search import nearest
 from kmlsh._tables.searcher import Queries, Searcher
 from kmlsh.distributed._blocks import Blocks, NumberedRows
@@ -38,17 +40,15 @@ class _Leaders(NamedTuple):
 def find_truths(
     job: Job,
     stored: Blocks,
+    codec: Codec,
     drawn: list[tuple[NumberedRows, Doubles]],
     rng: np.random.Generator,
     runner: Runner,
 ) -> list[Truth]:
     """One pass serves several samples, each given as its queries and their weights."""
-    queries = NumberedRows(
-        np.concatenate([rows.numbers for rows, _ in drawn]),
-        np.concatenate([rows.values for rows, _ in drawn]),
-    )
-    shared, shared_job = delayed(queries, traverse=False), delayed(job, traverse=False)
-    searches = [delayed(_search)(shared_job, block, shared) for block in stored.tasks]
+    queries = NumberedRows.joined([rows for rows, _ in drawn])
+    shared = [delayed(each, traverse=False) for each in (job, codec, queries)]
+    searches = [delayed(_search)(*shared, block) for block in stored.tasks]
     (found,) = runner.compute("Finding a sample's true neighbours", [reduced(_merge, searches)])
     counts, neighbours, k = found.counts, found.rows, job.question.k
     radii = np.full(len(queries), job.question.radius or 0.0)
@@ -72,9 +72,9 @@ def find_truths(
     return [truth(np.flatnonzero((owner == i) & (counts > 0))) for i in range(len(drawn))]
 
 
-def _search(job: Job, block: NumberedRows, queries: NumberedRows) -> _Leaders:
+def _search(job: Job, codec: Codec, queries: NumberedRows, block: NumberedRows) -> _Leaders:
     with Workers(job.threads) as workers:
-        searcher = Searcher.brute_force(Store.of(block.values, job.metric, workers))
+        searcher = Searcher.brute_force(encode_store(Vectors(block.values), codec, workers))
         if job.question.k is not None:
             count = min(job.question.k + 1, len(block))
             keys, rows = nearest(searcher, Queries(queries.values), count, workers)
@@ -84,13 +84,15 @@ def _search(job: Job, block: NumberedRows, queries: NumberedRows) -> _Leaders:
             padding = ((0, 0), (0, job.question.k + 1 - count))
             keys, rows = np.pad(keys, padding, constant_values=np.inf), np.pad(rows, padding)
             return _merge(_Leaders(np.zeros(len(queries), np.int64), keys, rows))
-        assert job.question.radius is not None
-        places = queries.numbers - block.numbers[0]
-        inside = job.self_join & (places >= 0) & (places < len(block))
+        places = np.searchsorted(block.numbers, queries.numbers)
+        inside = job.self_join & (block.numbers.take(places, mode="clip") == queries.numbers)
         own_rows = np.where(inside, places, len(block)).astype(np.uint32)
         rng = np.random.default_rng([job.seed, block.numbers[0], 1])
         asking = Queries(queries.values, own_rows=own_rows)
-        counts, kept = sample_within(searcher, asking, job.question.radius, rng, workers)
+        labels = None
+        if queries.labels is not None and block.labels is not None:
+            labels = queries.labels, block.labels
+        counts, kept = sample_within(searcher, asking, job.radius, rng, workers, labels)
     return _merge(_Leaders(counts, _least_lots(counts, kept.shape[1], rng), block.numbers[kept]))
 
 

@@ -2,21 +2,27 @@
 
 from dataclasses import dataclass
 
-from kmlsh._base.checks import (
-    check_integer,
-    check_k,
-    check_radius,
-    check_recall,
-    check_seed,
-)
+from kmlsh._base.checks import check_integer, check_k, check_radius
 from kmlsh._base.limits import MAX_THREADS
-from kmlsh._rows.metric import check_metric
+from kmlsh._joins.planned import Goal
+from kmlsh._rows.metric import Metric
 from kmlsh._tables.searcher import Question
 
+_METRICS = (Metric.euclidean, Metric.cosine, Metric.chebyshev)
 _FEWEST_PARTS = 4
 _SMALL_PART = 8_192  # rows; fewer are not worth cutting up
 _ROW_OVERHEAD = 64  # bytes that a local join keeps for each row, beside its vector
 _PAIRS_PER_ROW = 16  # that a task may list for each row that a part may hold
+
+
+def checked_goal(recall: object, metric: object, seed: object) -> Goal:
+    goal = Goal.checked(recall, metric, seed)
+    if goal.metric not in _METRICS:
+        raise ValueError(
+            f"a cluster compares rows by {', '.join(_METRICS[:-1])} or {_METRICS[-1]} distance; "
+            f"{goal.metric} works only in memory"
+        )
+    return goal
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,7 @@ class Job:
     seed: int
     threads: int  # of one task
     part_rows: int
+    lists_all: bool = True  # the pairs; a pruning task thins them where they are too many
 
     @classmethod
     def checked(
@@ -57,12 +64,19 @@ class Job:
         return cls(
             question,
             self_join,
-            check_recall(recall),
-            check_metric(metric),
-            check_seed(seed),
+            *checked_goal(recall, metric, seed),
             1 if threads is None else check_integer("threads", threads, 1, MAX_THREADS),
             check_integer("part_rows", part_rows, 1),
         )
+
+    @property
+    def radius(self) -> float:
+        assert self.question.radius is not None
+        return self.question.radius
+
+    @property
+    def goal(self) -> Goal:
+        return Goal(self.recall, self.metric, self.seed)
 
     @property
     def each_pair_once(self) -> bool:
@@ -70,5 +84,10 @@ class Job:
 
     @property
     def part_pairs(self) -> int:
-        """The pairs within a radius that one task should list."""
+        """The pairs that one task should list: half among its members, and half with visitors."""
         return max(_PAIRS_PER_ROW * self.part_rows, 1 << 16)
+
+    @property
+    def most_pairs(self) -> int:
+        """A task that can do without some pairs gives up listing them here."""
+        return 2 * self.part_pairs

@@ -5,22 +5,25 @@ miss them. Each is allowed a share of the loss, so that the product of the two m
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from kmlsh._base.arrays import Doubles
+from kmlsh._base.arrays import Doubles, Mask, Matrix
 from kmlsh._base.workers import Workers
 from kmlsh._recall.pilot import Workload
 from kmlsh._recall.planner import sample_sizes
-from kmlsh._recall.sample import draw_by_crowding, pool_size
-from kmlsh._recall.steering import GENEROUS_REACH, certified_reach
+from kmlsh._recall.sample import Sample, draw_by_crowding, planted, pool_size, queries_to_see_misses
+from kmlsh._recall.steering import FEW_QUERIES, GENEROUS_REACH, certified_reach
+from kmlsh._rows.codec import rounding_of
+from kmlsh._rows.projection import shortened
 from kmlsh._rows.store import Store
 from kmlsh._tables.search import count_within
 from kmlsh._tables.searcher import Probing, Queries, Searcher
 from kmlsh.distributed._audit import Truth, find_truths
 from kmlsh.distributed._blocks import Blocks, NumberedRows
 from kmlsh.distributed._job import Job
-from kmlsh.distributed._regions import Partition, Regions
+from kmlsh.distributed._regions import Partition, Regions, travels
 from kmlsh.distributed._running import Runner
 
 _ROUTING_SHARE = 0.4  # of the loss
@@ -28,6 +31,10 @@ _FEWEST_CELLS, _CELLS_PER_PART, _ROWS_PER_CELL = 256, 8, 32
 _SAMPLE_ROWS, _SAMPLE_BYTES = 1 << 15, 1 << 25  # unless the cells need more
 _COUNTED_ROWS = 1 << 13  # of the sample, among which neighbours are counted
 _SMALLEST_REACH = 1e-9  # with none at all, even an infinite ball would stay at home
+_FEWEST_SEEN = 4  # neighbours among those, that show a crowd
+_RADIUS_QUERIES = 2  # times the usual sample, since few queries have a neighbour
+_ENOUGH = 90  # queries with a neighbour; fewer would steer by chance
+_WORTH_CODES = 0.7  # of the vectors' bytes; codes go first if all then moves less than this
 
 
 @dataclass(frozen=True)
@@ -35,64 +42,146 @@ class ClusterPlan:
     partition: Partition
     local_recall: float  # the target inside each part
     checking: Truth | None  # the audit's sample, which steered nothing; None if the join is exact
+    code_radius: float | None  # in steps, if the rows travel as codes first
 
 
-def plan(job: Job, stored: Blocks, queries: Blocks, runner: Runner) -> ClusterPlan:
-    rng = np.random.default_rng(job.seed)
-    n_parts = -(-len(stored) // job.part_rows)
-    n_cells = max(_FEWEST_CELLS, _CELLS_PER_PART * n_parts)
-    affordable = min(_SAMPLE_ROWS, _SAMPLE_BYTES // stored.row_bytes)
-    n_sampled = max(affordable, _ROWS_PER_CELL * n_cells, 4 * (job.question.k or 0) * n_parts)
-    routed = 1 - _ROUTING_SHARE * (1 - job.recall)
-    n_steering, n_audit = sample_sizes(routed, Workload(len(queries), is_join=True), job.question)
-    n_pooled = max(n_steering + n_audit, min(pool_size(n_steering, job.question), affordable))
-    sample, pool = _draw(stored, n_sampled, queries, n_pooled, rng, runner)
+@dataclass(frozen=True)
+class Survey:
+    """Stored rows to train on, and a pool of queries, each in random order."""
 
-    with Workers() as workers:
-        store = Store.of(sample.values, job.metric, workers)
-        neighbours = _neighbours(job, sample, sample, store, len(stored), workers)
-        pairs = neighbours / 2 / job.part_pairs if job.self_join else np.zeros(len(sample))
+    job: Job
+    stored: Blocks
+    n_queries: int
+    sample: NumberedRows
+    store: Store  # of the sample
+    neighbours: Doubles  # a rough count of each sampled row's
+    pool: NumberedRows
+    rng: np.random.Generator
+
+    @classmethod
+    def of(cls, job: Job, stored: Blocks, queries: Blocks, runner: Runner) -> Self:
+        rng, n_parts = np.random.default_rng(job.seed), -(-len(stored) // job.part_rows)
+        affordable = min(_SAMPLE_ROWS, _SAMPLE_BYTES // stored.row_bytes)
+        n_sampled = _ROWS_PER_CELL * _n_cells(job, len(stored))
+        n_sampled = max(affordable, n_sampled, 4 * (job.question.k or 0) * n_parts)
+        n_steering, n_audit = _sample_sizes(job, len(queries))
+        n_pooled = max(n_steering + n_audit, min(pool_size(n_steering, job.question), affordable))
+        sampled = rng.choice(len(stored), min(n_sampled, len(stored)), replace=False)
+        pooled = rng.choice(len(queries), min(n_pooled, len(queries)), replace=False)
+        if queries is stored:
+            both = stored.at_places(np.concatenate([sampled, pooled]), runner, "Sampling")
+            sample, pool = both[: len(sampled)], both[len(sampled) :]
+        else:
+            sample = stored.at_places(sampled, runner, "Sampling")
+            pool = queries.at_places(pooled, runner, "Sampling")
+        with Workers() as workers:
+            store = Store.of(sample.values, job.metric, workers)
+            neighbours = _neighbours(job, sample, sample, store, len(stored), workers)
+        return cls(job, stored, len(queries), sample, store, neighbours, pool, rng)
+
+    def crowded(self, least: float) -> Mask:
+        """The sampled rows that have so many neighbours, beyond mere chance."""
+        one_seen = len(self.stored) / _n_counted(self.sample)
+        return self.neighbours >= max(least, _FEWEST_SEEN * one_seen)
+
+    def plan(self, runner: Runner) -> ClusterPlan:
+        job, stored, sample, store, rng = self.job, self.stored, self.sample, self.store, self.rng
+        pairs = self.neighbours * (job.self_join and job.lists_all) / job.part_pairs
         loads = np.column_stack([np.full(len(sample), 1 / job.part_rows), pairs])
         loads *= len(stored) / len(sample)
-        n_cells = min(n_cells, -(-len(sample) // _ROWS_PER_CELL))
-        regions = Regions.train(job, sample, store, loads, n_cells, rng, workers)
+        n_cells = min(_n_cells(job, len(stored)), -(-len(sample) // _ROWS_PER_CELL))
+        checking, local_recall, code_radius = None, job.recall, None
+        with Workers() as workers:
+            regions = Regions.train(job, sample, store, loads, n_cells, rng, workers)
+            crowding = _neighbours(job, self.pool, sample, store, len(stored), workers)
+            if job.recall < 1:
+                steering, checking, share = self._truths(crowding, runner)
+                code_radius = self._code_radius(share)
+                if len(regions) > 1:
+                    regions = self._steered(regions, steering, runner, workers)
+                    local_recall = job.recall / _routed(job)
+            partition = Partition.cut(job, regions, sample, loads, workers)
+            asking, counts = (sample, self.neighbours) if job.self_join else (self.pool, crowding)
+            counts = counts * job.lists_all
+            partition = partition.with_visitor_bins(asking, self.n_queries, counts, workers)
+        return ClusterPlan(partition, local_recall, checking, code_radius)
 
-        checking, local_recall = None, job.recall
-        if job.recall < 1:
-            crowding = _neighbours(job, pool, sample, store, len(stored), workers)
-            cut = len(pool) * n_steering // (n_steering + n_audit)
-            drawn = [
-                _weighted(pool[:cut], crowding[:cut], n_steering, rng),
-                _weighted(pool[cut:], crowding[cut:], n_audit, rng),
-            ]
-            steering, checking = find_truths(job, stored, drawn, rng, runner)
-            if len(regions) > 1:
-                regions = replace(regions, probing=Probing(reach=GENEROUS_REACH))
-                regions = _steered(job, regions, steering, stored, routed, runner, workers)
-                local_recall = job.recall / routed
+    def _truths(self, crowding: Doubles, runner: Runner) -> tuple[Truth, Truth, float]:
+        """For steering and for the audit, and the share of the queries that have a neighbour."""
+        job, pool, codec = self.job, self.pool, self.store.codec
+        n_steering, n_audit = _sample_sizes(job, self.n_queries)
+        cut = len(pool) * n_steering // (n_steering + n_audit)
+        drawn = [
+            _weighted(pool[:cut], crowding[:cut], n_steering, self.rng),
+            _weighted(pool[cut:], crowding[cut:], n_audit, self.rng),
+        ]
+        if job.question.radius is not None:
+            codec = shortened(codec, self.store.vectors, job.radius)
+        steering, checking = find_truths(job, self.stored, codec, drawn, self.rng, runner)
+        return steering, checking, float(steering.sample.weights.sum()) / max(cut, 1)
 
-        partition = Partition.cut(job, regions, sample, loads, workers)
-        if not job.self_join:
-            sample, neighbours = pool, _neighbours(job, pool, sample, store, len(stored), workers)
-        partition = partition.with_visitor_bins(sample, len(queries), neighbours, workers)
-    return ClusterPlan(partition, local_recall, checking)
+    def _code_radius(self, share: float) -> float | None:
+        """Rounding moves each row of a pair. The audit counts a pair that it moves any further."""
+        codec = self.store.codec
+        if self.job.question.radius is None or not codec.as_bytes:
+            return None
+        if codec.width / self.stored.row_bytes + share > _WORTH_CODES:
+            return None
+        rounding = self.store.rounding + rounding_of(codec.encode(self.pool.values))
+        return float(codec.steps(self.job.radius)) * (1 + 1e-9) + rounding
+
+    def _steered(
+        self, regions: Regions, steering: Truth, runner: Runner, workers: Workers
+    ) -> Regions:
+        """The regions with the least reach that brings their share of the neighbours together."""
+        job, sample = self.job, steering.sample
+        regions = replace(regions, probing=Probing(reach=GENEROUS_REACH))
+
+        def reach_for(sample: Sample, wanted: Matrix) -> float:
+            asking = sample.queries.vectors()[np.nonzero(sample.kept)[0]]
+            homes, goals = regions.homes(asking, workers), regions.homes(wanted, workers)
+            if job.each_pair_once:
+                goes = travels(homes, goals)
+                asking, goals = (
+                    np.where(goes[:, None], asking, wanted),
+                    np.where(goes, goals, homes),
+                )
+            needs = np.zeros(sample.neighbours.shape)
+            needs[sample.kept] = regions.reach_needed(asking, goals, workers)
+            return certified_reach(sample, needs, _routed(job))
+
+        reaches = [_SMALLEST_REACH]
+        if len(sample) < _ENOUGH and job.question.radius is not None:
+            count = 2 * queries_to_see_misses(_routed(job)) + 3 * _ENOUGH
+            moved = planted(self.store, job.radius, count, self.rng)
+            reaches.append(reach_for(moved, self.sample.values[moved.neighbours[:, 0]]))
+        if len(sample) >= FEW_QUERIES or job.question.radius is None:
+            if not len(sample):
+                return regions
+            numbers = sample.neighbours[sample.kept].astype(np.int64)
+            reaches.append(
+                reach_for(sample, self.stored.numbered(numbers, runner, "Steering").values)
+            )
+        return replace(regions, probing=Probing(reach=max(reaches)))
 
 
-def _draw(
-    stored: Blocks,
-    n_sampled: int,
-    queries: Blocks,
-    n_pooled: int,
-    rng: np.random.Generator,
-    runner: Runner,
-) -> tuple[NumberedRows, NumberedRows]:
-    """Stored rows to train on, and a pool of queries, each in random order."""
-    sampled = rng.choice(len(stored), min(n_sampled, len(stored)), replace=False)
-    pooled = rng.choice(len(queries), min(n_pooled, len(queries)), replace=False)
-    if queries is not stored:
-        return stored.fetch(sampled, runner, "Sampling"), queries.fetch(pooled, runner, "Sampling")
-    both = stored.fetch(np.concatenate([sampled, pooled]), runner, "Sampling")
-    return both[: len(sampled)], both[len(sampled) :]
+def _routed(job: Job) -> float:
+    """The share of the neighbours that must meet in some part."""
+    return 1 - _ROUTING_SHARE * (1 - job.recall)
+
+
+def _n_cells(job: Job, n_stored: int) -> int:
+    return max(_FEWEST_CELLS, _CELLS_PER_PART * -(-n_stored // job.part_rows))
+
+
+def _sample_sizes(job: Job, n_queries: int) -> tuple[int, int]:
+    steering, checking = sample_sizes(_routed(job), Workload(n_queries, is_join=True), job.question)
+    more = 1 if job.question.radius is None else _RADIUS_QUERIES
+    return more * steering, more * checking
+
+
+def _n_counted(sample: NumberedRows) -> int:
+    return min(len(sample), max(_COUNTED_ROWS, len(sample) // 4))
 
 
 def _neighbours(
@@ -106,7 +195,7 @@ def _neighbours(
     """A rough count of each row's neighbours within the radius, from those in the sample."""
     if job.question.radius is None:
         return np.zeros(len(rows))
-    counted = np.arange(min(len(sample), max(_COUNTED_ROWS, len(sample) // 4)))
+    counted = np.arange(_n_counted(sample))
     searcher = Searcher.brute_force(store.take(counted, workers))
     counts = count_within(searcher, Queries(rows.values), job.question.radius, workers)
     if job.self_join:
@@ -121,30 +210,3 @@ def _weighted(
         return pool, np.ones(len(pool))
     drawn, weights = draw_by_crowding(crowding, size, rng)
     return pool[drawn], weights
-
-
-def _steered(
-    job: Job,
-    regions: Regions,
-    steering: Truth,
-    stored: Blocks,
-    recall: float,
-    runner: Runner,
-    workers: Workers,
-) -> Regions:
-    """The regions with the least reach that brings this share of the neighbours together."""
-    sample = steering.sample
-    if not len(sample):
-        return regions
-    asking = sample.queries.vectors()[np.nonzero(sample.kept)[0]]
-    wanted = stored.fetch(
-        sample.neighbours[sample.kept].astype(np.int64), runner, "Steering"
-    ).values
-    homes, goals = regions.homes(asking, workers), regions.homes(wanted, workers)
-    if job.each_pair_once:  # the row in the earlier region is the one that travels
-        asking = np.where((homes > goals)[:, None], wanted, asking)
-        goals = np.maximum(homes, goals)
-    needs = np.zeros(sample.neighbours.shape)
-    needs[sample.kept] = regions.reach_needed(asking, goals, workers)
-    reach = max(certified_reach(sample, needs, recall), _SMALLEST_REACH)
-    return replace(regions, probing=Probing(reach=reach))

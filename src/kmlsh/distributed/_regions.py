@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from kmlsh import _native
-from kmlsh._base.arrays import Doubles, Longs, Matrix, offsets_from, owners, runs
+from kmlsh._base.arrays import Doubles, Longs, Mask, Matrix, offsets_from, owners, runs
 from kmlsh._base.workers import Workers
 from kmlsh._native import Batch
 from kmlsh._rows.codec import Codec, Codes
@@ -21,8 +21,9 @@ from kmlsh._tables.search import each_batch, nearest
 from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
 from kmlsh._tables.table import Level, Table, Tree
 from kmlsh._tables.training import Effort, train_table
-from kmlsh.distributed._blocks import NumberedRows, parcel
+from kmlsh.distributed._blocks import NumberedRows
 from kmlsh.distributed._job import Job
+from kmlsh.distributed._parcels import parcel
 
 TOLERANCE = 1.25  # a load up to this is not split
 _LANDMARKS = 1_024
@@ -127,7 +128,7 @@ class Regions:
     def _searcher(self, workers: Workers) -> Searcher:
         store = encode_store(Vectors(self.landmarks.values), self.codec, workers)
         if self.codec.as_bytes and self.probing.exact:
-            # NumberedRows that were not sampled may be rounded worse than any that was.
+            # Rows that were not sampled may be rounded worse than any that was.
             store = replace(store, rounding=0.5001 * float(np.sqrt(self.codec.dim)))
         return Searcher(store, [Table.unfilled(self._tree())], self.probing)
 
@@ -142,6 +143,11 @@ class Regions:
         radii = distances[:, -1]
         # Ties go to the lower row, so a row with enough copies needs none of the later ones.
         return radii, np.where(radii == 0, self.landmarks.numbers[ids[:, -1]], anywhere)
+
+
+def travels(homes: Longs, goals: Longs) -> Mask:
+    """Of two regions, only one sends its rows to the other. Each sends to half of the rest."""
+    return np.asarray((goals > homes) ^ ((goals + homes) % 2 == 1))
 
 
 def _pack(centroids: Matrix, loads: Doubles) -> list[Longs]:
@@ -216,26 +222,39 @@ class Partition:
         region = self.starts >> _ROW_BITS
         rows = np.bincount(parts, minlength=self.n_parts) * scale / self.job.part_rows
         pairs = np.bincount(parts, neighbours[visitors], self.n_parts) * scale
-        pairs = pairs / np.bincount(region)[region] / self.job.part_pairs
+        pairs = pairs / np.bincount(region)[region] / (self.job.part_pairs / 2)
         counts = np.maximum(np.ceil(np.maximum(rows, pairs) / TOLERANCE), 1).astype(np.int64)
         bins = self.n_parts + offsets_from(counts)
         return replace(self, visitor_bins=bins, visits=len(parts) / len(sample))
 
-    def send(self, block: NumberedRows, piece: slice, *, as_members: bool, as_queries: bool) -> Any:
+    def send(
+        self,
+        block: NumberedRows,
+        piece: slice,
+        *,
+        as_members: bool,
+        as_queries: bool,
+        as_codes: bool,
+    ) -> Any:
         """The parcel that takes a piece of a block into the shuffle."""
         block = block[piece]
-        everyone = np.arange(len(block))
+        sent = self.coded(block) if as_codes else block
         with Workers(self.job.threads) as workers:
             if not as_queries:
-                return parcel(self._parts(block, self.regions.homes(block.values, workers)), block)
+                return parcel(self._parts(block, self.regions.homes(block.values, workers)), sent)
             reached = self.regions.reach(block.values, workers)
         senders, parts = self._visits(block, reached)
         turns = block.numbers[senders] * _GOLDEN % 1 * np.diff(self.visitor_bins)[parts]
         bins = self.visitor_bins[parts] + turns.astype(np.int64)
         if as_members:
-            senders = np.concatenate([everyone, senders])
+            senders = np.concatenate([np.arange(len(block)), senders])
             bins = np.concatenate([self._parts(block, reached.homes), bins])
-        return parcel(bins, block[senders])
+        return parcel(bins, sent, senders)
+
+    def coded(self, rows: NumberedRows) -> NumberedRows:
+        codec = self.regions.codec
+        codes = codec.encode(rows.values).codes.values if len(rows) else codec.blank(0)
+        return replace(rows, values=codes)
 
     def _parts(self, rows: NumberedRows, homes: Longs) -> Longs:
         return np.searchsorted(self.starts, (homes << _ROW_BITS) + rows.numbers, side="right") - 1
@@ -250,5 +269,8 @@ class Partition:
         if not self.job.self_join:
             return visitors, parts
         own = self._parts(rows, reached.homes)[visitors]
-        away = parts > own if self.job.each_pair_once else parts != own
+        away = parts != own
+        if self.job.each_pair_once:
+            homes, goals = reached.homes[visitors], self.starts[parts] >> _ROW_BITS
+            away = np.where(homes == goals, parts > own, travels(homes, goals))
         return visitors[away], parts[away]

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from typing import Any, Self, TypeAlias
 
 import dask
+import dask.array as da
 import dask.dataframe as dd
 from dask import delayed
 from dask.base import get_scheduler
@@ -19,7 +20,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.utils import get_default_shuffle_method, parse_bytes
 from distributed.comm import CommClosedError
 
-from kmlsh._base.arrays import slices
+from kmlsh._base.arrays import Longs, slices
 from kmlsh._base.checks import check_integer
 from kmlsh._base.limits import MAX_THREADS, format_bytes, machine_memory
 from kmlsh._base.workers import ProgressBar, usable_cores
@@ -101,6 +102,16 @@ class Runner:
     def compute(self, stage: str, tasks: Sequence[Task]) -> list[Any]:
         return self.gather(self.persist(stage, tasks))
 
+    def each(
+        self, stage: str, take: Callable[[Any], Any] | None, tasks: Sequence[Task]
+    ) -> Iterator[Any]:
+        """The result of each quick task in turn, or `take` of it. Few are here at once."""
+        for some in slices(len(tasks), _FAN_IN):
+            self._bar.update(stage, some.start, len(tasks))
+            yield from self.gather(
+                [task if take is None else delayed(take)(task) for task in tasks[some]]
+            )
+
 
 def one_graph(tasks: Sequence[Task]) -> tuple[dict[Any, Any], list[Any]]:
     """With the tasks' keys. Dask would copy all that they share for each, in quadratic time."""
@@ -112,6 +123,13 @@ def as_frame(tasks: Sequence[Task], meta: Any) -> Any:
     """A Dask DataFrame with a partition for each task."""
     graph, keys = one_graph(tasks)
     return dd.from_graph(graph, meta, (None,) * (len(keys) + 1), keys, "kmlsh")
+
+
+def as_array(tasks: Sequence[Task], sizes: Longs, dtype: Any) -> Any:
+    """A Dask array with a chunk for each task."""
+    (graph, keys), name = one_graph(tasks), f"kmlsh-{uuid.uuid4().hex}"
+    graph |= {(name, place): key for place, key in enumerate(keys)}
+    return da.Array(graph, name, (tuple(sizes.tolist()),), dtype)
 
 
 def as_tasks(frame: Any) -> list[Task]:

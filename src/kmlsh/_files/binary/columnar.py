@@ -26,6 +26,7 @@ class ColumnarFile:
     def __init__(self, content: Source, format: str) -> None:
         stream, self._parquet, self._whole = content.arrow_stream(), None, None
         self.n_rows: int | None = None  # if that is known beforehand
+        self.groups = range(0)  # Parquet's row groups that are read
         if format == "parquet":
             from pyarrow import parquet
 
@@ -33,6 +34,7 @@ class ColumnarFile:
                 stream, page_checksum_verification=True, buffer_size=1 << 20, pre_buffer=False
             )
             self.schema, self.n_rows = self._parquet.schema_arrow, self._parquet.metadata.num_rows
+            self.groups = range(self._parquet.metadata.num_row_groups)
         elif content.data[:4] == b"FEA1":
             from pyarrow import feather
 
@@ -54,6 +56,13 @@ class ColumnarFile:
         name = self._parquet.metadata.row_group(0).column(0).compression
         return "none" if name == "UNCOMPRESSED" else str(name)
 
+    def group_size(self, number: int) -> tuple[int, int]:
+        """Its rows, and about its bytes. Dictionaries make the stored size say little."""
+        assert self._parquet is not None
+        group = self._parquet.metadata.row_group(number)
+        values = sum(group.column(i).num_values for i in range(group.num_columns))
+        return group.num_rows, max(group.total_byte_size, 8 * values, 1)
+
     def tables(self, columns: list[str] | None = None) -> Iterator[Any]:
         """Only Parquet can leave columns unread, or be read twice."""
         held: list[Any] = []
@@ -68,13 +77,9 @@ class ColumnarFile:
 
     def _batches(self, columns: list[str] | None) -> Iterator[Any]:
         if self._parquet is not None:
-            metadata = self._parquet.metadata
-            for number in range(metadata.num_row_groups):
-                group = metadata.row_group(number)
-                # Dictionaries make the stored size say little, so values are counted too.
-                values = sum(group.column(i).num_values for i in range(group.num_columns))
-                size = max(group.total_byte_size, 8 * values, 1)
-                rows = max(1, min(group.num_rows * source.BLOCK_BYTES // size, 1 << 20))
+            for number in self.groups:
+                n_rows, size = self.group_size(number)
+                rows = max(1, min(n_rows * source.BLOCK_BYTES // size, 1 << 20))
                 yield from self._parquet.iter_batches(rows, [number], columns, usable_cores() > 1)
         elif self._whole is not None:
             yield from self._whole.to_batches()
@@ -96,7 +101,7 @@ def read_columnar(content: Source, format: str, options: Options) -> VectorFile:
     with library_faults(format.capitalize()):
         file = ColumnarFile(content, format)
         index, copy = file.index_range(), options.copy
-        only_counts = index is not None and (index[0], index[1].start, index[1].step) == ("", 0, 1)
+        only_counts = index is not None and counts_rows(index)
         if only_counts and not (copy and options.is_part):
             index = None
         if index is not None and file.n_rows is None:
@@ -105,15 +110,12 @@ def read_columnar(content: Source, format: str, options: Options) -> VectorFile:
             index = None
         assembler, first = Assembler(options, Notation()), 0
         for table in file.tables() if copy else _needed_tables(file, assembler):
-            columns = _columns(table, file.schema, options)
+            columns = columns_of(table, file.schema, options)
             table = table.replace_schema_metadata(file.schema.metadata)
             if index is not None:
-                span = index[1][first : first + len(table)]
-                values = pa.chunked_array([np.arange(span.start, span.stop, span.step)])
-                label = index[0] if index[0] not in ("", *table.column_names) else UNNAMED_INDEX
-                table = table.append_column(with_role(label, values.type, RANGE), values)
+                table = with_range(table, index, first)
                 if not only_counts:
-                    columns.append(typed_column(len(columns), index[0], values, is_index=True))
+                    columns.append(typed_column(len(columns), index[0], table[-1], is_index=True))
             try:
                 assembler.keep(assembler.block(columns), table)
             except BadCell as fault:
@@ -124,6 +126,18 @@ def read_columnar(content: Source, format: str, options: Options) -> VectorFile:
             if not first and not copy.schemas:
                 copy.add(file.schema.empty_table())
         return assembler.result()
+
+
+def counts_rows(index: tuple[str, range]) -> bool:
+    return (index[0], index[1].start, index[1].step) == ("", 0, 1)
+
+
+def with_range(table: Any, index: tuple[str, range], first: int) -> Any:
+    """The rows from `first` on, with their share of the index as a last column."""
+    span = index[1][first : first + len(table)]
+    values = pa.chunked_array([np.arange(span.start, span.stop, span.step)])
+    label = index[0] if index[0] not in ("", *table.column_names) else UNNAMED_INDEX
+    return table.append_column(with_role(label, values.type, RANGE), values)
 
 
 def _needed_tables(file: ColumnarFile, assembler: Assembler) -> Iterator[Any]:
@@ -147,7 +161,7 @@ def _needed_tables(file: ColumnarFile, assembler: Assembler) -> Iterator[Any]:
         done = max(done - len(table), 0)
 
 
-def _columns(table: Any, schema: Any, options: Options) -> list[Column]:
+def columns_of(table: Any, schema: Any, options: Options) -> list[Column]:
     indexes = (schema.pandas_metadata or {}).get("index_columns", [])
     columns: list[Column] = []
     for field, values in zip(table.schema, table.columns, strict=True):

@@ -131,6 +131,15 @@ def as_read(column: Column, notation: Notation) -> Any:
 
 def ranks_of(values: Any) -> NDArray[np.int64] | None:
     """From 1 up by size, and 0 where a value is missing; None unless they are numbers or dates."""
+    if (found := sizes_in(values)) is None:
+        return None
+    ranks, (gaps, present) = np.zeros(len(values), np.int64), found
+    ranks[~gaps] = np.unique(present.to_numpy(), return_inverse=True)[1] + 1
+    return ranks
+
+
+def sizes_in(values: Any) -> tuple[NDArray[np.bool_], Any] | None:
+    """Where values are missing, and the others; None unless those are numbers or dates."""
     gaps = _gaps(values)
     present = values.filter(pa.array(~gaps))
     if is_text(values) and not _all_match(present, r"^\d{4}-\d\d-\d\d"):
@@ -145,9 +154,7 @@ def ranks_of(values: Any) -> NDArray[np.int64] | None:
             return None
     elif not (is_text(values) or is_numeric(values.type) or pa.types.is_temporal(values.type)):
         return None
-    ranks = np.zeros(len(values), np.int64)
-    ranks[~gaps] = np.unique(present.to_numpy(), return_inverse=True)[1] + 1
-    return ranks
+    return gaps, present
 
 
 def _gaps(values: Any) -> NDArray[np.bool_]:
