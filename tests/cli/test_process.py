@@ -43,6 +43,22 @@ def test_standard_input_to_standard_output():
     assert (done.returncode, done.stderr) == (0, b"")
 
 
+@pytest.mark.parametrize("output", ["-", "in.csv"])
+def test_standard_input_needs_no_name_on_disk(tmp_path, output):
+    script = (
+        "from kmlsh._files import source; source.MAPPED_FROM_BYTES = 1;"
+        "source.STANDARD_INPUT = source.Path('absent'); import kmlsh._cli; kmlsh._cli.main()"
+    )
+    (tmp_path / "in.csv").write_text("x\n0\n3\n")
+    with (tmp_path / "in.csv").open() as given:
+        command = [sys.executable, "-c", script, "join", "-", "-r", "3", "-o", output]
+        done = subprocess.run(command, stdin=given, cwd=tmp_path, text=True, **PIPES)
+    if output == "-":
+        assert done.stdout == "left,right,distance\n0,1,3\n"
+    else:
+        assert "-o would overwrite the input" in done.stderr
+
+
 def test_a_closed_pipe_is_quiet(endless):
     with subprocess.Popen(endless, **PIPES) as process:
         try:

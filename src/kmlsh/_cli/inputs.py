@@ -19,6 +19,7 @@ from kmlsh._files import FORMATS, ReadError
 from kmlsh._files import reading as files
 from kmlsh._files.errors import FOR_HASHES, NoRows, counted, quote
 from kmlsh._files.result import HASH_TYPES, Options
+from kmlsh._files.source import STANDARD_INPUT, opened
 from kmlsh._index.building import DEFAULT_K
 from kmlsh._index.container import MAGIC
 from kmlsh._rows.bits import Packing
@@ -119,7 +120,7 @@ class Reading:
 
 
 def on_disk(path: str) -> str:
-    return "/dev/stdin" if path == "-" else path
+    return str(STANDARD_INPUT) if path == "-" else path
 
 
 def read(
@@ -370,7 +371,8 @@ def read_lines(path: str) -> list[tuple[int, str]]:
     from kmlsh._files.text.decoding import as_utf8
 
     try:
-        text = bytes(as_utf8(Path(on_disk(path)).read_bytes(), None)[0]).decode()
+        with opened(Path(on_disk(path))) as file:
+            text = bytes(as_utf8(file.read(), None)[0]).decode()
     except ReadError as error:
         raise Failure(f"{path}: this is not a list in UTF-8, one entry a line") from error
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")

@@ -180,12 +180,14 @@ def check_destination(path: str, *inputs: str | None) -> None:
     if path == "-":
         raise Misuse("this result cannot go to standard output; name a file with -o")
     exists = os.path.exists(path)
-    for source in map(on_disk, filter(None, inputs)):
+    for given in filter(None, inputs):
+        source = on_disk(given)
         if is_several(source) and would_join(Path(path), source):
             raise Misuse(
                 f"{path}: -o would be one of the input's parts in {source}; choose another place"
             )
-        if os.path.isfile(path) and os.path.exists(source) and os.path.samefile(path, source):
+        held = 0 if given == "-" else source  # its name needs /proc
+        if os.path.isfile(path) and os.path.exists(held) and os.path.samefile(path, held):
             raise Misuse(f"{path}: -o would overwrite the input {source}; choose another name")
     target = os.path.realpath(path)
     folder = os.path.dirname(target)

@@ -25,12 +25,20 @@ Bytes = bytes | mmap.mmap
 
 MAPPED_FROM_BYTES = 16 << 20
 BLOCK_BYTES = 8 << 20  # of a file, that are parsed at a time
+STANDARD_INPUT = Path("/dev/stdin")
 
 _LINE_END = re.compile(rb"\r\n?|\n")
 
 
 class _MappedFile(mmap.mmap):
     path: Path
+
+
+def opened(path: Path) -> BinaryIO:
+    """Linux has no /dev/stdin where /proc is not mounted, but the descriptor is there."""
+    if path == STANDARD_INPUT and not path.exists():
+        return open(0, "rb", closefd=False)
+    return path.open("rb")
 
 
 def arrow_buffer(data: Bytes) -> Any:
@@ -89,9 +97,9 @@ class Source:
 
     @classmethod
     def open(cls, path: Path) -> "Source":
-        with path.open("rb") as file:
+        with opened(path) as file:
             status = os.fstat(file.fileno())
-            if stat.S_ISREG(status.st_mode) and status.st_size >= MAPPED_FROM_BYTES:
+            if status.st_size >= MAPPED_FROM_BYTES and path.is_file():
                 mapped = _MappedFile(file.fileno(), 0, access=mmap.ACCESS_READ)
                 mapped.path = path
                 return cls(mapped)
