@@ -6,9 +6,12 @@ NATIVE := CMakeLists.txt pyproject.toml $(wildcard src/native/*/*)
 NATIVE_TESTS := tests/native tests/tables tests/rows tests/joins/test_self_joins.py tests/index/test_links.py
 # Idle threads of OpenMP and BLAS would spin on the other worker's core. Child processes start
 # far sooner from cached bytecode.
-PYTEST := PYTHONDONTWRITEBYTECODE= OMP_WAIT_POLICY=PASSIVE OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+THRIFTY := PYTHONDONTWRITEBYTECODE= OMP_WAIT_POLICY=PASSIVE OPENBLAS_THREAD_TIMEOUT=4
+PYTEST := $(THRIFTY) $(BIN)/python -m pytest -q -n 2 --dist worksteal
+ARM_PYTEST := $(THRIFTY) KMLSH_X86_PYTHON=$(CURDIR)/$(BIN)/python $(CURDIR)/build/arm/bin/python -m pytest -q
+SHORT_ARM_TESTS := tests/arm tests/native/test_kernels.py::test_extreme_bytes_neither_saturate_nor_overflow
 
-.PHONY: demo test test-clang test-sanitized test-heavy lint bench clean
+.PHONY: demo test test-clang test-sanitized test-heavy test-arm test-arm-short wheel test-wheel lint bench clean
 
 demo: $(VENV)/installed
 	$(BIN)/python -m benchmarks.demo
@@ -37,6 +40,27 @@ build/%/kmlsh: $(VENV)/test-tools
 	CXX=$(COMPILER) $(BIN)/python -m pip install -q --no-deps --upgrade --target $(@D) \
 	  -C build-dir=$(@D)-objects $(OPTIONS) .
 	@touch $@
+
+test-arm: test-arm-short
+	$(ARM_PYTEST) -n 2 --dist worksteal tests/arm $(NATIVE_TESTS) tests/joins/test_bits.py \
+	  tests/index/test_storage.py::test_files_from_earlier_releases_still_open
+
+# Each NEON kernel on an emulated processor for which it is the best.
+test-arm-short: $(VENV)/installed
+	tests/arm/build $(BIN)/python
+	QEMU_CPU=cortex-a72 $(ARM_PYTEST) $(SHORT_ARM_TESTS) -k neon & \
+	  $(ARM_PYTEST) $(SHORT_ARM_TESTS) -k neondot; status=$$?; wait $$! && exit $$status
+
+# For $(PYTHON), and by way of an sdist. auditwheel may patch nothing, so it refuses a wheel that needs other libraries.
+wheel: | compiler
+	rm -rf dist
+	$(PYTHON) -m venv --clear build/wheel
+	build/wheel/bin/python -m pip install -q build "auditwheel>=6.8"
+	build/wheel/bin/python -m build --outdir build/wheel/dist
+	build/wheel/bin/auditwheel repair --patcher none --wheel-dir dist build/wheel/dist/*.whl
+
+test-wheel: wheel
+	$(PYTHON) tests/try_wheel.py dist/*.whl
 
 lint: $(VENV)/test-tools
 	$(BIN)/ruff check .
