@@ -188,7 +188,7 @@ def test_a_worker_killed_in_mid_run_changes_nothing(client, graph):
 
 def test_a_worker_killed_late_in_pruning_changes_nothing(client, monkeypatch):
     """By then it holds listed pairs and copies, which must be made again."""
-    rows = np.vstack([X[:9_000], X[:300] + 0.01, X[:300]]).repeat(2, axis=1)
+    rows = np.vstack([X[:12_500], X[:300] + 0.01, X[:300]]).repeat(6, axis=1)
     array, settle, killed = da.from_array(rows, 5_000), _choosing._Round.settle, []
 
     def after_a_kill(*arguments):
@@ -198,14 +198,14 @@ def test_a_worker_killed_late_in_pruning_changes_nothing(client, monkeypatch):
         killed[-1].kill()
         settle(*arguments)
 
-    whole = distributed.prune(array, 0.4, part_rows=3_000)
+    whole = distributed.prune(array, 0.6, part_rows=4_500)
     expected, recall = dask.compute(whole.match, whole.distances), whole.recall
     del whole
     monkeypatch.setattr(_choosing._Round, "settle", after_a_kill)
-    result = distributed.prune(array, 0.4, part_rows=3_000)
+    result = distributed.prune(array, 0.6, part_rows=4_500)
     np.testing.assert_array_equal(dask.compute(result.match, result.distances), expected)
     assert (result.recall, len(killed), killed[0].is_running()) == (recall, 1, False)
-    assert not result.keep[9_000:].any().compute()
+    assert not result.keep[12_500:].any().compute()
 
 
 def test_a_scheduler_setting_goes_before_the_client(client):

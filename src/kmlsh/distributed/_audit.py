@@ -18,7 +18,7 @@ from kmlsh._tables.search import nearest
 from kmlsh._tables.searcher import Queries, Searcher
 from kmlsh.distributed._blocks import Blocks, NumberedRows
 from kmlsh.distributed._job import Job
-from kmlsh.distributed._running import Runner, Task, reduced
+from kmlsh.distributed._running import Runner, Task, as_task, reduced
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def find_truths(
 ) -> list[Truth]:
     """One pass serves several samples, each given as its queries and their weights."""
     queries = NumberedRows.joined([rows for rows, _ in drawn])
-    shared = [delayed(each, traverse=False) for each in (job, codec, queries)]
+    shared = list(map(as_task, (job, codec, queries)))
     searches = [delayed(_search)(*shared, block) for block in stored.tasks]
     (found,) = runner.compute("Finding a sample's true neighbours", [reduced(_merge, searches)])
     counts, neighbours, k = found.counts, found.rows, job.question.k
@@ -127,7 +127,7 @@ class Audit:
         """For each frame of pairs, how many true neighbours of each sampled query it holds."""
         if self.truth is None or not len(self.truth.rows):
             return []
-        shared = delayed(self, traverse=False)
+        shared = as_task(self)
         return [delayed(Audit._tally)(shared, frame) for frame in frames]
 
     def recall(self, tallies: Sequence[Longs]) -> Recall:

@@ -27,7 +27,7 @@ from kmlsh.distributed._job import Job
 from kmlsh.distributed._meetings import NO_PAIRS, Meeting, across, dense_labels, meetings
 from kmlsh.distributed._parcels import parcel, record_of, shuffle, unpack
 from kmlsh.distributed._planning import Survey
-from kmlsh.distributed._running import Runner, Task
+from kmlsh.distributed._running import Runner, Task, as_task
 
 _KEPT, _OPEN = 1, 2  # fates, as in edges.hpp
 _MARKS_A_BIN = 64  # pairs that are sampled to place its bounds
@@ -77,7 +77,7 @@ class _Round:
     def of(cls, job: Job, rows: Blocks, live: Mask, runner: Runner) -> Self:
         survey, followed = Survey.of(job, rows, rows, runner), list[Task]()
         if len(leaders := find_leaders(survey, runner)):
-            shared = [delayed(each, traverse=False) for each in (job, survey.store.codec, leaders)]
+            shared = list(map(as_task, (job, survey.store.codec, leaders)))
             tasks = [delayed(followers)(*shared, block) for block in rows.tasks]
             followed, live = list(runner.persist("Thinning heaps", tasks)), live.copy()
             for numbers in runner.each("Thinning heaps", numbers_of, followed):
@@ -141,7 +141,7 @@ def _in_turn(listed: list[Task], size: int, runner: Runner) -> Sequence[Task]:
     tasks = [delayed(_marks)(pairs, stride, seed) for seed, pairs in enumerate(listed)]
     marks = NumberedRows.joined(runner.compute("Ordering pairs", tasks))
     bounds = marks[marks.by_turn()[_MARKS_A_BIN::_MARKS_A_BIN]]
-    shared, like = delayed(bounds, traverse=False), delayed(marks[:0], traverse=False)
+    shared, like = as_task(bounds), as_task(marks[:0])
     parcels = [delayed(_addressed)(pairs, shared) for pairs in listed]
     total = len(marks) * stride * record_of(marks).itemsize
     bins = shuffle(parcels, len(bounds) + 1, total / len(parcels))

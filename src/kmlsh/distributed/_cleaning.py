@@ -14,7 +14,7 @@ from kmlsh._base.arrays import Doubles, Longs, Mask
 from kmlsh._files import ReadError
 from kmlsh.distributed._api import prepare_pruning
 from kmlsh.distributed._pruning import Outcome, Pruning, Verdict
-from kmlsh.distributed._running import Runner
+from kmlsh.distributed._running import Runner, as_task
 from kmlsh.distributed._spool import Spool
 
 _SHOWN_FROM = 2_000  # dropped rows, among which examples are chosen
@@ -63,7 +63,7 @@ class Cleaning:
         """A part for each piece of the input."""
         ours, bounds, tasks = self.ours, self.pruning.rows.bounds, []
         keeps = self.pruning.runner.persist("Counting", [v[0] for v in outcome.verdicts])
-        shared = delayed(ours, traverse=False)
+        shared = as_task(ours)
         for place, (start, stop) in enumerate(zip(ours.offsets, ours.offsets[1:], strict=False)):
             first, end = np.searchsorted(bounds, [start + 1, stop]) - [1, 0]
             rows = slice(start - bounds[first], stop - bounds[first])
@@ -82,7 +82,7 @@ class Cleaning:
 
     def _told(self, outcome: Outcome, beyond: float, stride: int) -> Iterator[Dropped]:
         runner = self.pruning.runner
-        (tables,) = runner.persist("Listing", [delayed([self.ours, *self.others], traverse=False)])
+        (tables,) = runner.persist("Listing", [as_task([self.ours, *self.others])])
         tasks = [
             delayed(_dropped)(tables, verdict, span.start, beyond, stride)
             for verdict, span in zip(outcome.verdicts, self.pruning.rows.spans, strict=True)

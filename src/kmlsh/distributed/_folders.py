@@ -21,7 +21,7 @@ from kmlsh._recall.estimate import Recall
 from kmlsh._tables.searcher import Question
 from kmlsh.distributed._api import prepare
 from kmlsh.distributed._job import checked_goal
-from kmlsh.distributed._running import Runner, connected
+from kmlsh.distributed._running import Runner, as_task, connected
 from kmlsh.distributed._spool import Spool
 
 
@@ -65,7 +65,7 @@ def join_folder(
         if source is None:
             raise ReadError(f"{folder}: no file there holds a vector")
         frames, audit = prepare(source.vectors(), None, question, runner, **goal._asdict())
-        digits, shared = max(5, len(str(len(frames)))), delayed(source, traverse=False)
+        digits, shared = max(5, len(str(len(frames)))), as_task(source)
         writes = [
             delayed(_write)(frame, shared, staging / f"part-{number:0{digits}}.parquet")
             for number, frame in enumerate(frames)

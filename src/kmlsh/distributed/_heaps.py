@@ -24,7 +24,7 @@ from kmlsh.distributed._blocks import Blocks, NumberedRows
 from kmlsh.distributed._job import Job
 from kmlsh.distributed._meetings import dense_labels
 from kmlsh.distributed._planning import Survey
-from kmlsh.distributed._running import Runner, Task, reduced
+from kmlsh.distributed._running import Runner, Task, as_task, reduced
 
 _MOST_TRIED, _MOST_HEAPS = 2_048, 256  # sampled rows, and the centres among them
 _MOST_PASSES = 3  # a tight heap takes two: one finds its first row, and one shows that it leads
@@ -80,7 +80,7 @@ def find_leaders(survey: Survey, runner: Runner) -> NumberedRows:
         (apart,) = among_themselves(centres.values, centres.turns(), *how)
     centres, leaders = centres[apart.keep][:_MOST_HEAPS], [centres[:0]]
     for _ in range(_MOST_PASSES):
-        shared = [delayed(each, traverse=False) for each in (job, survey.store.codec, centres)]
+        shared = list(map(as_task, (job, survey.store.codec, centres)))
         found = [delayed(_earliest_near)(*shared, block) for block in survey.stored.tasks]
         (firsts,) = runner.compute("Thinning heaps", [reduced(_earliest, [shared[-1], *found])])
         leaders.append(centres[firsts.numbers == centres.numbers])

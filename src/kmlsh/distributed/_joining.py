@@ -15,7 +15,7 @@ from kmlsh.distributed._job import Job
 from kmlsh.distributed._meetings import NO_PAIRS, Meeting, meetings, seated
 from kmlsh.distributed._parcels import parcel, shuffle, unpack
 from kmlsh.distributed._planning import ClusterPlan
-from kmlsh.distributed._running import Runner, Task
+from kmlsh.distributed._running import Runner, Task, as_task
 
 
 def pair_frame(left: Longs, right: Longs, distances: Doubles) -> Any:
@@ -31,7 +31,7 @@ def pair_tasks(plan: ClusterPlan, stored: Blocks, queries: Blocks, runner: Runne
     partition, job = plan.partition, plan.partition.job
     if (k := job.question.k) is None:
         return list(map(delayed(_pairs_within), meetings(plan, stored, queries, runner)))
-    local = delayed(replace(job, recall=plan.local_recall), traverse=False)
+    local = as_task(replace(job, recall=plan.local_recall))
     lists_a_row = max(1, job.self_join + partition.visits)
     bin_rows = max(1, int(job.part_rows / lists_a_row))
     lists = [

@@ -27,7 +27,7 @@ from kmlsh.distributed._job import Job
 from kmlsh.distributed._parcels import PARCEL_BYTES, record_of, shuffle, unpack
 from kmlsh.distributed._planning import ClusterPlan
 from kmlsh.distributed._regions import Partition
-from kmlsh.distributed._running import Runner, Task
+from kmlsh.distributed._running import Runner, Task, as_task
 
 NO_PAIRS = Triples(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 
@@ -44,7 +44,7 @@ def seated(
     partition: Partition, stored: Blocks, queries: Blocks, *, as_codes: bool = False
 ) -> list[Seats]:
     """Shuffles the rows."""
-    self_join, shared = partition.job.self_join, delayed(partition, traverse=False)
+    self_join, shared = partition.job.self_join, as_task(partition)
     sides = [(stored, True, self_join), *[(queries, False, True)] * (not self_join)]
     parcels, total, likes = [], 0.0, []
     for blocks, as_members, as_queries in sides:
@@ -57,7 +57,7 @@ def seated(
                 parcels.append(delayed(Partition.send)(shared, block, piece, **roles))
         total += len(blocks) * row_bytes
     bins = shuffle(parcels, partition.n_bins, total / max(len(parcels), 1))
-    member, visitor = (delayed(like, traverse=False) for like in (likes[0], likes[-1]))
+    member, visitor = (as_task(like) for like in (likes[0], likes[-1]))
     seats = []
     for part in range(partition.n_parts):
         members = delayed(unpack)(bins[part], member)
@@ -201,7 +201,7 @@ def meetings(plan: ClusterPlan, stored: Blocks, queries: Blocks, runner: Runner)
     if plan.code_radius is not None:
         goal = Goal(job.recall, Metric.euclidean.value, job.seed)
         by_codes = replace(job, question=Question(plan.code_radius), **goal._asdict())
-        shared = delayed(by_codes, traverse=False)
+        shared = as_task(by_codes)
         seats = seated(partition, stored, queries, as_codes=True)
         tasks = [delayed(_screen)(shared, *some) for some in seats]
         screened = list(runner.persist("Comparing codes", tasks))
@@ -210,7 +210,7 @@ def meetings(plan: ClusterPlan, stored: Blocks, queries: Blocks, runner: Runner)
         for left, right in runner.each("Comparing codes", _suspects, screened):
             asking[left], met[right] = True, True
         stored, queries = stored.only(met), queries.only(asking)
-    shared = delayed(job, traverse=False)
+    shared = as_task(job)
     return [
         delayed(Meeting.of)(shared, *some, passed)
         for some, passed in zip(seated(partition, stored, queries), screened, strict=True)

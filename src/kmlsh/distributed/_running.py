@@ -2,6 +2,7 @@
 
 import logging
 import math
+import pickle
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -117,6 +118,11 @@ def one_graph(tasks: Sequence[Task]) -> tuple[dict[Any, Any], list[Any]]:
     """With the tasks' keys. Dask would copy all that they share for each, in quadratic time."""
     graphs = (task.dask for task in tasks)
     return HighLevelGraph.merge(*graphs).to_dict(), [task.key for task in tasks]
+
+
+def as_task(value: Any) -> Task:
+    """Dask would look through the value's fields and hash each, which native objects refuse."""
+    return delayed(pickle.loads)(pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
 
 
 def as_frame(tasks: Sequence[Task], meta: Any) -> Any:

@@ -27,7 +27,7 @@ from kmlsh._files.result import VectorFile
 from kmlsh._files.source import BLOCK_BYTES
 from kmlsh.distributed._blocks import block_sizes
 from kmlsh.distributed._columns import as_dates, label_numbers, rising
-from kmlsh.distributed._running import Runner
+from kmlsh.distributed._running import Runner, as_task
 
 _SUFFIXES = (".parquet", ".pq", ".npy")
 _HEAD_ROWS = 1_024
@@ -103,9 +103,9 @@ class Spool:
             parts = [part for part in parts if part.path.suffix.lower() in _SUFFIXES]
             notes.append(f"passed over {listing(others)}")
         reader = PartReader.of(parts, format, options)
-        tasks = [delayed(Piece.all_of)(delayed(part, traverse=False), format) for part in parts]
-        pieces = [delayed(p, traverse=False) for f in runner.compute("Reading", tasks) for p in f]
-        shared = delayed(reader, traverse=False)
+        tasks = [delayed(Piece.all_of)(as_task(part), format) for part in parts]
+        pieces = [as_task(p) for f in runner.compute("Reading", tasks) for p in f]
+        shared = as_task(reader)
         heads = (runner.compute("Reading", [delayed(_head)(shared, piece)])[0] for piece in pieces)
         if (head := next(filter(None, heads), None)) is None:
             return None
