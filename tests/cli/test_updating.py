@@ -1,8 +1,10 @@
+import json
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from pyarrow.parquet import read_table
 from scipy.spatial.distance import cdist
 
 from kmlsh import Index
@@ -105,3 +107,29 @@ def test_an_index_starts_from_a_table_without_rows(kmlsh, no_rows):
         assert kmlsh(f"search i.kmlsh q.csv {question}").rows == []
     assert kmlsh("add i.kmlsh x.csv --upsert").status == 0
     assert kmlsh("search i.kmlsh x.csv -k 1").column("name", str) == [f"x{i}" for i in range(200)]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "join {} -k 1",
+        "join {} -r 9 --standardize",
+        "join {} x.npy -k 1",
+        "join x.npy {} -k 1",
+        "join x.npy {} -r 9",
+        "dedup {} -r 9 --all",
+        "cluster {}",
+        "cluster {} -r 9",
+        "outliers {}",
+    ],
+)
+def test_a_table_without_rows_gives_the_usual_columns(kmlsh, no_rows, line):
+    kmlsh(f"{line.format('q.npy')} -o usual.parquet")
+    done = kmlsh(f"{line.format(no_rows)} -o out.parquet")
+    assert (done.status, f"warning: {no_rows}" in done.err) == (0, True)
+    assert read_table("out.parquet").equals(read_table("usual.parquet")[:0])
+
+
+def test_a_table_without_rows_can_be_described(kmlsh, no_rows):
+    assert "0 vectors" in kmlsh(f"info {no_rows}").out
+    assert json.loads(kmlsh(f"info {no_rows} --json").out)["rows"] == 0

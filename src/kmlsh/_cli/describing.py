@@ -51,11 +51,13 @@ def info(
         vectors, metric = index._compacted().store.vectors[:], Metric.named(index.metric)
         facts, lines = _index_facts(index), _index_lines(index)
     else:
-        found = inputs.read(file, reading, Run(quiet=True), metric=metric)
+        found = inputs.read(file, reading, Run(quiet=True), metric=metric, may_be_empty=True)
         scaling = inputs.scaling_for(file, found, reading, Run(quiet=True))
         vectors, facts = inputs.scaled(found, scaling).vectors, _file_facts(found)
         lines = [
-            f"{found.format}, {found.vectors.dtype}; {found.describe()}",
+            f"{found.format}, {found.vectors.dtype}; {found.describe()}"
+            if len(vectors)
+            else "0 vectors",
             *(["Columns are standardized."] if scaling else inputs.uneven_scales(found)),
         ]
     with about(file):

@@ -193,7 +193,7 @@ def check_lone_column(path: str, found: VectorFile, metric: Metric) -> None:
 
 def uneven_scales(found: VectorFile) -> list[str]:
     """A line to say so, if one column holds most of the variance."""
-    if found._of_bits:
+    if found._of_bits or not len(found.vectors):
         return []
     sample = found.vectors[:: -(-found.vectors.size // _SCALE_VALUES)]
     variances = sample.var(axis=0, dtype=np.float64)
@@ -212,7 +212,7 @@ def uneven_scales(found: VectorFile) -> list[str]:
 
 
 def scaling_for(path: str, found: VectorFile, reading: Reading, run: Run) -> Scaling | None:
-    if reading.standardize:
+    if reading.standardize and len(found.vectors):
         return Scaling.of(found.vectors)
     for line in uneven_scales(found):
         run.note(f"{path}: {line}")
@@ -227,7 +227,7 @@ def read_stored(
     path: str, reading: Reading, metric: Metric, run: Run, also: Also = ()
 ) -> VectorFile:
     """The rows that a command is about, standardized if that is asked for."""
-    found = read(path, reading, run, also, metric=metric)
+    found = read(path, reading, run, also, metric=metric, may_be_empty=True)
     return scaled(found, scaling_for(path, found, reading, run))
 
 
@@ -240,9 +240,10 @@ def with_second(
     run: Run,
     *,
     scale_by_second: bool = False,
+    may_be_empty: bool = False,
 ) -> tuple[VectorFile, VectorFile | None]:
     """Both files' rows on one scale, and with their columns in one order."""
-    other = read_matching(first, found, second, reading, own_flags, run)
+    other = read_matching(first, found, second, reading, own_flags, run, may_be_empty=may_be_empty)
     if other is not None and not len(found.vectors):
         found = replace(found, vectors=other.vectors[:0])
     deciding = (second, other) if second and other and scale_by_second else (first, found)
@@ -363,7 +364,7 @@ def usual_search(index: Index) -> tuple[float | None, int | None]:
     goal = built_for(index)
     if goal["radius"] is not None:
         return goal["radius"], None
-    return None, min(goal["k"] or DEFAULT_K, len(index))
+    return None, min(goal["k"] or DEFAULT_K, len(index) or DEFAULT_K)
 
 
 def read_lines(path: str) -> list[tuple[int, str]]:

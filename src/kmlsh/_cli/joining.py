@@ -11,7 +11,7 @@ from typer import Argument
 
 from kmlsh import VectorFile, iter_radius_join, knn_join, radius_groups
 from kmlsh._base import cautions
-from kmlsh._base.arrays import owners
+from kmlsh._base.arrays import Matrix, owners
 from kmlsh._base.checks import check_k
 from kmlsh._base.workers import Workers
 from kmlsh._cli import flags, inputs
@@ -29,6 +29,7 @@ from kmlsh._tables.search import Triples, sorted_rows
 _SORTED_PAIRS = 2_000_000
 _OUTLIER_K = 20
 _SHOWN_CLUSTERS, _MANY_COLUMNS = 20, 64
+_NO_ROWS, _NO_VALUES, _NO_FLAGS = (np.empty(0, kind) for kind in (np.int64, np.float64, bool))
 
 RecallFlag = Annotated[float, flags.recall_flag()]
 
@@ -83,12 +84,13 @@ def join(
         refuse_too_large([file], reading)
     left, right = inputs.with_second(
         file,
-        inputs.read(file, reading, run, metric=metric, may_be_empty=other is not None),
+        inputs.read(file, reading, run, metric=metric, may_be_empty=True),
         other,
         reading,
         read_second,
         run,
         scale_by_second=True,
+        may_be_empty=True,
     )
     X, Y = left.vectors, None if right is None else right.vectors
 
@@ -101,6 +103,10 @@ def join(
             "right_name": Named((right or left).names, pairs.right),
         }
 
+    if not (len(X) and (Y is None or len(Y))) and (k is not None or radius is not None):
+        output.write(batch(Triples(_NO_ROWS, _NO_ROWS, _NO_VALUES)), run)
+        run.finish("0 pairs")
+        return
     with about(other or file):
         if k is not None:
             _check_k(k, right or left, own_file=right is None)
@@ -170,6 +176,9 @@ def dedup(
     radius, metric = flags.threshold(radius, similarity, metric)
     output.check(file)
     found = inputs.read_stored(file, reading, metric, run)
+    if not len(found.vectors):
+        _pass_on_no_rows(output, run, group=_NO_ROWS, size=_NO_ROWS, keep=_NO_FLAGS)
+        return
     with about(file):
         if radius is None:
             distances = NeighbourDistances.measure(found.vectors, None, metric.value, seed, run)
@@ -253,6 +262,10 @@ def cluster(
     output.check(file)
     also = (("show", show_column),) if show_column else ()
     found = _for_estimators(inputs.read_stored(file, reading, metric, run, also), metric)
+    if not len(found.vectors):
+        strength = {"probability": _NO_VALUES} if radius is None else {"core": _NO_FLAGS}
+        _pass_on_no_rows(output, run, cluster=_NO_ROWS, **strength)
+        return
     from kmlsh.estimators import DBSCAN, HDBSCAN
 
     rows, settings = np.arange(len(found.vectors)), _estimator_options(recall, metric, seed, run)
@@ -334,6 +347,9 @@ def outliers(
     output.check(file)
     metric = metric or Metric.euclidean
     found = _for_estimators(inputs.read_stored(file, reading, metric, run), metric)
+    if not len(found.vectors):
+        _pass_on_no_rows(output, run, score=_NO_VALUES)
+        return
     k = k or max(1, min(_OUTLIER_K, len(found.vectors) - 1))
     with about(file), warnings.catch_warnings():
         _check_k(k, found, own_file=True)
@@ -351,9 +367,14 @@ def outliers(
     run.finish(f"{counted(len(scores), 'row')} scored", fitted.recall_, f"-k {k}")
 
 
+def _pass_on_no_rows(output: Output, run: Run, **columns: Matrix) -> None:
+    output.write({"row": _NO_ROWS, **columns}, run)
+    run.finish("0 rows")
+
+
 def _for_estimators(found: VectorFile, metric: Metric) -> VectorFile:
     """They know no bits of their own accord, but pass on words that come with a `Metric`."""
-    if not metric.takes_bits:
+    if not (metric.takes_bits and len(found.vectors)):
         return found
     return replace(found, vectors=metric.checked_rows("X", found.vectors)[0])
 

@@ -138,7 +138,8 @@ def remove(
     """
     if not (ids or names or ids_from or names_from):
         raise Misuse("say which rows to remove: ids, --name, --ids-from or --names-from")
-    numbers, wanted = sorted(set(listed_ids(ids, ids_from))), listed_names(names, names_from)
+    with about(index_file):
+        numbers, wanted = sorted(set(listed_ids(ids, ids_from))), listed_names(names, names_from)
     lists = [*(ids_from or ()), *(names_from or ())]
     with _changing(index_file, output, lists, run) as index, about(index_file):
         named, before = ids_named(index, wanted, must_exist=not ignore_missing), len(index)
@@ -174,7 +175,8 @@ def contains(
     if bool(ids or ids_from) == bool(names or names_from):
         raise Misuse("give either ids (or --ids-from), or --name (or --names-from)")
     output.check(index_file, *(ids_from or ()), *(names_from or ()))
-    numbers, wanted = listed_ids(ids, ids_from), listed_names(names, names_from)
+    with about(index_file):
+        numbers, wanted = listed_ids(ids, ids_from), listed_names(names, names_from)
     index = inputs.load(index_file, run)
     if names or names_from:
         found = index.contains(names=wanted)
@@ -195,7 +197,7 @@ def listed_ids(given: list[int] | None, paths: list[str] | None) -> list[int]:
             except ValueError:
                 raise Failure(f"{path}: line {number}: {quote(line)} is not an id") from None
     if huge := [number for number in ids if not -(2**63) <= number < 2**63]:
-        raise Failure(f"the id {huge[0]} is not in the index, whose ids have 64 bits")
+        raise ValueError(f"the id {huge[0]} is not in the index, whose ids have 64 bits")
     return ids
 
 
