@@ -70,6 +70,13 @@ def test_a_search_keeps_to_the_allowed_rows(kmlsh, files):
         assert stored == [*nearest[0, 1:3], *nearest[1, :2]]
 
 
+def test_an_empty_list_allows_no_row_and_is_pointed_out(kmlsh, files):
+    kmlsh("build x.csv -o i.kmlsh"), Path("none.txt").touch()
+    for flags in "--allowed-names none.txt", "--allowed-ids none.txt -r 99":
+        done = kmlsh(f"search i.kmlsh q.npy -q {flags}")
+        assert (done.rows, "none.txt: the list is empty" in done.err) == ([], True)
+
+
 def test_what_is_missing_can_be_asked_and_passed_over(kmlsh, files):
     kmlsh("build x.csv -o i.kmlsh")
     done = kmlsh("remove i.kmlsh 3 999 --name x4 --name nobody --ignore-missing")

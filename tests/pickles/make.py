@@ -19,7 +19,7 @@ from kmlsh import distributed, estimators, selectivity
 
 X = np.random.RandomState(0).normal(size=(80, 4))
 X[40:] = X[0]  # so many copies that the estimators set them aside
-Q = X[:5] + 0.1
+Q, NAMES = X[:5] + 0.1, [f"row {row}" for row in range(80)]
 
 
 def answer(thing):
@@ -28,6 +28,8 @@ def answer(thing):
         return type(thing).__name__, str(thing)
     if isinstance(thing, kmlsh.Index):
         return answer(thing.knn_search(Q, 3)), thing.metric
+    if isinstance(thing, getattr(kmlsh, "Filter", ())):
+        return answer(kmlsh.Index.build(X, names=NAMES).knn_search(Q, 2, allowed=thing))
     if isinstance(thing, selectivity.Report):
         figures = thing.to_dict()
         assert "finds" in str(thing)
@@ -78,6 +80,10 @@ def things(folder):
     yield error_of(kmlsh.read_vectors, folder / "empty.csv")
     if hasattr(kmlsh, "prune"):
         yield from (kmlsh.prune(X, 1), estimators.HDBSCAN().fit(X))
+    if hasattr(kmlsh, "Filter"):
+        named = kmlsh.Index.build(X, names=NAMES)
+        yield from (named.filter(ids=[1, 5, 9]), named.filter(names=NAMES[:9]))
+        yield from (named.knn_search(Q, 2), named.range_search(Q, 1))
 
 
 if __name__ == "__main__":

@@ -191,7 +191,7 @@ def contains(
 def listed_ids(given: list[int] | None, paths: list[str] | None) -> list[int]:
     ids = list(given or ())
     for path in paths or ():
-        for number, line in inputs.read_lines(path):
+        for number, line in _lines(path):
             try:
                 ids.append(int(line))
             except ValueError:
@@ -202,7 +202,13 @@ def listed_ids(given: list[int] | None, paths: list[str] | None) -> list[int]:
 
 
 def listed_names(given: list[str] | None, paths: list[str] | None) -> list[str]:
-    return [*(given or ()), *(name for path in paths or () for _, name in inputs.read_lines(path))]
+    return [*(given or ()), *(name for path in paths or () for _, name in _lines(path))]
+
+
+def _lines(path: str) -> list[tuple[int, str]]:
+    if not (lines := inputs.read_lines(path)):
+        warn(f"{path}: the list is empty")
+    return lines
 
 
 def ids_named(index: Index, wanted: list[str], *, must_exist: bool = True) -> list[int]:
