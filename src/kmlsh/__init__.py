@@ -6,8 +6,8 @@ from kmlsh._base.moved import keep_old_names as _keep_old_names
 from kmlsh._files import VectorFile, read_vectors
 from kmlsh._index.filters import Filter
 from kmlsh._index.index import Index
+from kmlsh._index.joining import knn_join
 from kmlsh._index.results import Candidates, Hits, Neighbours
-from kmlsh._joins.knn import knn_join
 from kmlsh._joins.radius import iter_radius_join, radius_groups, radius_join
 from kmlsh._joins.results import Graph, Groups, Pairs, PairStream, Pruned
 from kmlsh._pruning.api import prune

@@ -217,7 +217,12 @@ def encode_centroids(points: NDArray[np.float32], /) -> _Flags: ...
 
 class SmallCodec:
     def __init__(
-        self, metric: str, centre: _Doubles, step: float, centroids: _Flags, /
+        self,
+        metric: str,
+        centre: _Doubles,
+        step: float,
+        centroids: _Flags,
+        spreads: _Doubles | None,
     ) -> None: ...
     def encode(
         self, vectors: NDArray[Any], cells: _Numbers, codes: _Flags, fingerprints: _Fingerprints
@@ -273,6 +278,7 @@ class Walker:
         usual_spans: float,
         deviations: float,
         most_scored: int,
+        long_rows: _Numbers,
     ) -> None: ...
     def nearest(self, queries: NDArray[Any], k: int, /) -> _Lists: ...
     def within(self, query: NDArray[Any], radius: float, min_votes: int, /) -> _Lists: ...

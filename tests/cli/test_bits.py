@@ -144,3 +144,18 @@ def test_a_similarity_is_one_less_the_radius(kmlsh, files, command):
     assert (
         "the metric is euclidean" in kmlsh(f"{command} x.npy --similarity 1 --metric euclidean").err
     )
+
+
+def test_an_index_of_hashes(kmlsh):
+    save(pd.DataFrame({"path": PATHS, "phash": CELLS["hex"]})[:40], "old.csv")
+    save(pd.DataFrame({"path": PATHS, "phash": HASHES})[40:], "new.parquet")
+    assert not kmlsh("build old.csv --metric hamming -o i.kmlsh").status
+    nearest = kmlsh("search i.kmlsh new.parquet -k 1").column("distance", float)
+    assert nearest == TRUTH[40:, :40].min(axis=1).tolist()
+    assert not kmlsh("prune new.parquet --against i.kmlsh -r 4 -o rest.parquet").status
+    assert len(pd.read_parquet("rest.parquet")) == sum(distance > 4 for distance in nearest)
+    assert not kmlsh("add i.kmlsh new.parquet --upsert").status
+    found = kmlsh("search i.kmlsh --name img/50.jpg -k 3").column("distance", float)
+    assert found == np.sort(TRUTH[50])[1:4].tolist()
+    assert "The hamming radius" in kmlsh("info i.kmlsh").out
+    assert "the metric is hamming" in kmlsh("search i.kmlsh new.parquet --similarity 0.9").err

@@ -147,3 +147,24 @@ def test_a_column_that_decides_the_distances_is_named(kmlsh, line):
             is_named,
             is_named,
         )
+
+
+def test_inner_product(kmlsh, files):
+    x, q = files
+    best = np.argsort(-q @ x.T)[:, :3].ravel().tolist()
+    assert not kmlsh("build x.csv --metric inner_product -o i.kmlsh").status
+    assert kmlsh("search i.kmlsh q.csv -k 3").column("id") == best
+    assert kmlsh("join q.csv x.csv -k 3 --metric inner_product").column("right") == best
+    others = np.argsort(-x[5] @ x.T)
+    assert kmlsh("search i.kmlsh --name x5 -k 3").column("id") == list(others[others != 5][:3])
+    assert "no radius" in kmlsh("info i.kmlsh").out
+    for line in "join x.csv -r 1", "dedup x.csv", "cluster x.csv", "outliers x.csv", "prune x.csv":
+        assert "inner_product has no radius" in kmlsh(f"{line} --metric inner_product").err
+    assert "inner_product has no radius" in kmlsh("search i.kmlsh q.csv -r 1").err
+
+
+def test_a_similarity_plans_and_searches(kmlsh, files):
+    assert not kmlsh("build x.csv --similarity 0.93 -o i.kmlsh").status
+    wanted = kmlsh("join q.csv x.csv -r 0.07 --metric cosine").column("right")
+    assert wanted == kmlsh("search i.kmlsh q.csv").column("id")
+    assert wanted == kmlsh("search i.kmlsh q.csv --similarity 0.93").column("id")

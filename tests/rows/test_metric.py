@@ -30,7 +30,7 @@ def test_lengths_between_points_give_the_true_distances(kernel, each):
 
 def test_an_unknown_metric_is_an_error_at_every_depth():
     with Workers(1) as workers:
-        with pytest.raises(ValueError, match="'cosine', .* or 'jaccard'; got 'taxi'"):
+        with pytest.raises(ValueError, match=r"'cosine', .* or 'jaccard'; got 'taxi'"):
             Store.of(blobs(50), "taxi", workers)
         store = Store.of(blobs(50), "cosine", workers)
     codec = SimpleNamespace(**vars(store.codec) | {"metric": "taxi"})

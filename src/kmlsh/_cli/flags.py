@@ -20,7 +20,7 @@ from kmlsh import Recall
 from kmlsh._base.checks import check_integer, check_radius, check_recall
 from kmlsh._base.limits import MAX_TABLES, MAX_THREADS
 from kmlsh._cli.messages import Misuse, in_flags, say
-from kmlsh._rows.metric import Metric
+from kmlsh._rows.metric import Metric, check_metric
 
 Group = TypeVar("Group")
 READING = "Reading files (worked out from the file unless given)"
@@ -153,6 +153,8 @@ def threshold(
     ]
     if len(given) > 1:
         raise Misuse(f"give {given[0]} or {given[1]}, not both")
+    if radius is not None and metric is not None:
+        refuse_products(metric)
     if similarity is None:
         return radius, metric or Metric.euclidean
     metric = metric or Metric.cosine
@@ -163,9 +165,11 @@ def threshold(
     return round(1 - similarity, 15), metric
 
 
-def refuse_both(radius: float | None, k: int | None) -> None:
-    if radius is not None and k is not None:
-        raise Misuse("give --radius or -k, not both")
+def refuse_products(metric: Metric) -> None:
+    try:
+        check_metric(metric)
+    except ValueError as error:
+        raise Misuse(str(error)) from None
 
 
 def as_flag(radius: float | None, k: int | None) -> str:

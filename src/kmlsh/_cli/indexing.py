@@ -28,12 +28,13 @@ def build(
     output: Annotated[str, flag("-o", "--output", value="INDEX", help="The file to write.")],
     k: Annotated[int | None, flags.k_flag("Plan for K nearest neighbours; 10 by default.")] = None,
     radius: Annotated[float | None, flags.radius_flag("Plan for searches within R.")] = None,
+    similarity: flags.Similarity = None,
     recall: Annotated[
         float | None,
         flags.recall_flag("The share of true neighbours to find; 1 is exact.  [default: 0.95]"),
     ] = None,
     queries: flags.SampleQueries = None,
-    metric: Annotated[Metric, flags.metric_flag()] = Metric.euclidean,
+    metric: flags.MetricFlag = None,
     seed: flags.Seed = 0,
     shape: ShapeFlags,
     reading: Reading,
@@ -51,7 +52,7 @@ def build(
       kmlsh build vectors.csv --radius 20 --recall 0.99 -o index.kmlsh
       kmlsh build vectors.npy --tables 8 --cells 64 -o index.kmlsh
     """
-    flags.refuse_both(radius, k)
+    radius, metric = flags.threshold(radius, similarity, metric, k)
     shape.refuse_with({"--recall": recall, "--radius": radius, "-k": k, "--queries": queries})
     check_destination(output, file, queries)
     found = inputs.read(file, reading, run, metric=metric, may_be_empty=True)
@@ -100,6 +101,7 @@ def search(
     ] = None,
     k: Annotated[int | None, flags.k_flag("Find each query's K nearest rows.")] = None,
     radius: Annotated[float | None, flags.radius_flag("Find the rows within R.")] = None,
+    similarity: flags.Similarity = None,
     allowed_names: Annotated[
         list[str] | None,
         flag("--allowed-names", value="FILE", help="Search only rows of these names, one a line."),
@@ -127,7 +129,6 @@ def search(
       kmlsh search index.kmlsh --name digit-7 -k 3
       kmlsh search index.kmlsh queries.npy --radius 20 -o hits.parquet
     """
-    flags.refuse_both(radius, k)
     if (queries is None) == (not names):
         raise Misuse("give either a file of queries or --name")
     if allowed_names and allowed_ids:
@@ -137,6 +138,7 @@ def search(
         raise Misuse("standard input can be only one of the files")
     output.check(index_file, queries, *lists)
     index = inputs.load(index_file, run)
+    radius, _ = flags.threshold(radius, similarity, Metric.named(index.metric), k)
     if queries is None:
         with about(index_file):
             own = np.array(updating.ids_named(index, names or []))

@@ -174,6 +174,7 @@ def dedup(
       kmlsh dedup vectors.npy --similarity 0.99 --all -o groups.csv
     """
     radius, metric = flags.threshold(radius, similarity, metric)
+    flags.refuse_products(metric)
     output.check(file)
     found = inputs.read_stored(file, reading, metric, run)
     if not len(found.vectors):
@@ -257,6 +258,7 @@ def cluster(
       kmlsh cluster vectors.npy --radius 24 --min-samples 10 -o clusters.parquet
     """
     radius, metric = flags.threshold(radius, similarity, metric)
+    flags.refuse_products(metric)
     if radius is not None and (min_size is not None or show_column is not None):
         raise Misuse("--min-size and --show are for clusters without a --radius")
     output.check(file)
@@ -345,7 +347,7 @@ def outliers(
       kmlsh outliers vectors.npy --score distance -k 5 -o scores.csv
     """
     output.check(file)
-    metric = metric or Metric.euclidean
+    flags.refuse_products(metric := metric or Metric.euclidean)
     found = _for_estimators(inputs.read_stored(file, reading, metric, run), metric)
     if not len(found.vectors):
         _pass_on_no_rows(output, run, score=_NO_VALUES)

@@ -9,6 +9,7 @@ from kmlsh import knn_join
 from kmlsh._base.arrays import Matrix
 from kmlsh._cli.flags import Run
 from kmlsh._cli.messages import Misuse, say
+from kmlsh._rows.metric import Metric
 
 _SAMPLE = 1_000
 _QUANTILES = (0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)
@@ -36,7 +37,7 @@ class NeighbourDistances:
         """By exact search from a sample of `vectors`, among `others` or else the other rows."""
         stored, own = (vectors, 1) if others is None else (others, 0)
         ranks = tuple(sorted({rank for rank in ranks if 1 <= rank <= len(stored) - own}))
-        if not ranks:
+        if not ranks or Metric.named(metric).is_product:
             return cls(metric, 0, {})
         rng = np.random.default_rng(seed)
         sample = vectors[np.sort(rng.choice(len(vectors), min(len(vectors), _SAMPLE), False))]
@@ -54,6 +55,8 @@ class NeighbourDistances:
         }
 
     def lines(self) -> list[str]:
+        if Metric.named(self.metric).is_product:
+            return [f"{self.metric} has no radius; search by -k."]
         if not self.by_rank:
             return ["There are too few rows for any to have a neighbour."]
         rows = [["k", *(f"{share:.0%}" for share in _QUANTILES)]]

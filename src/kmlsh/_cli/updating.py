@@ -74,7 +74,8 @@ def add(
 
 def read_for(index_file: str, index: Index, path: str, reading: Reading, run: Run) -> VectorFile:
     """Queries or new rows. An index that was built from an empty table takes any dimension."""
-    found = inputs.read(path, reading, run, may_be_empty=True, may_be_lone=True)
+    bits = index._snapshot.form.metric.takes_bits
+    found = inputs.read(path, reading, run, bits=bits, may_be_empty=True, may_be_lone=True)
     if not index.dim and not reading.standardize:
         return found
     return inputs.matched_to_index(path, found, index_file, index, reading, run)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kmlsh._base.arrays import Matrix, Numbers
-from kmlsh._base.checks import check_integer, check_k, check_radius
+from kmlsh._base.checks import check_integer, check_k
 from kmlsh._base.limits import MAX_TABLES, machine_memory
 from kmlsh._base.workers import Workers
 from kmlsh._index import linking
@@ -16,10 +16,10 @@ from kmlsh._index.form import RowForm
 from kmlsh._index.relinking import link_held_rows
 from kmlsh._index.snapshot import Promise, Snapshot
 from kmlsh._index.stretch import fitted
-from kmlsh._joins.links import Thinner
 from kmlsh._recall import planner
 from kmlsh._recall.estimate import EXACT, UNMEASURED, RecallWarning, warn_if_short
 from kmlsh._recall.pilot import Workload
+from kmlsh._rows.metric import Metric
 from kmlsh._rows.store import Store
 from kmlsh._tables.search import count_within
 from kmlsh._tables.searcher import Probing, Queries, Question, Searcher
@@ -78,17 +78,22 @@ def _or(value: object, default: int) -> object:
     return default if value is None else value
 
 
-def checked_question(radius: object, k: object, n_rows: int) -> Question:
+def checked_question(radius: object, k: object, n_rows: int, metric: Metric) -> Question:
     if radius is not None and k is not None:
         raise ValueError(f"give radius or k, not both; got radius={radius} and k={k}")
     if radius is not None:
-        return Question(radius=check_radius(radius))
+        return Question(radius=metric.checked_radius(radius))
     if not n_rows:  # they are yet to come
         return Question(k=DEFAULT_K if k is None else check_integer("k", k, 1))
     return Question(k=min(DEFAULT_K, n_rows) if k is None else check_k(k, n_rows))
 
 
 def build_fixed(store: Store, shape: FixedShape, seed: int, workers: Workers) -> Built:
+    if store.codec.metric.is_product:
+        raise ValueError(
+            "cells hold rows that are near each other, and not those with the largest products; "
+            "with inner_product, ask for a recall in place of a shape"
+        )
     workers.stage = "Training tables"
     trees = fixed_trees(store, shape.n_cells, shape.depth, seed, range(shape.n_tables), workers)
     store, tables, order = fill_tables(store, trees, workers)
@@ -179,7 +184,7 @@ def _promised(
     (links, measured, scored), n_rows = fitted(links, store, sampler, workers), len(store)
     if len(held):
         workers.stage = "Linking the sampled rows"
-        link_held_rows(links, held, Thinner(store, links.codec.step, links.target, workers))
+        link_held_rows(links, held, linking.thinner_for(store, links.codec, links.target, workers))
     # Through a filter, a walk scores as many more rows as the filter allows fewer.
     few = min(max(planner.SMALL_ROWS, (scored * n_rows) ** 0.5), n_rows / 4)
     few = n_rows if scored > _FUTILE_SHARE * n_rows else int(few)

@@ -15,7 +15,6 @@ from kmlsh._base.checks import (
     check_id_set,
     check_integer,
     check_k,
-    check_radius,
     check_recall,
     check_seed,
     check_threads,
@@ -98,7 +97,8 @@ class Index:
         n_cells : cells a table; by default one for every 250 rows, and never more than rows.
         n_probes : cells that a query visits in each table; 1 by default.
         depth : levels of centroids. 1 is flat k-means, the default up to 256 cells.
-        metric : "euclidean", "cosine" (1 - cos) or "chebyshev".
+        metric : "euclidean", "cosine" (1 - cos), "chebyshev" or "inner_product" (negated); or for
+            rows of bits, "hamming" or "jaccard".
         ids : a different integer for each row; row numbers by default.
         names : a string for each row, kept for `names`.
         copy : False keeps X itself, an array or memmap in C order, which must then not change.
@@ -122,7 +122,7 @@ class Index:
                 np.arange(rows, dtype=np.int64) if ids is None else changes.checked_ids(ids, rows),
                 None if names is None else Names.of(names, rows),
             )
-            question = building.checked_question(radius, k, rows)
+            question = building.checked_question(radius, k, rows, form.metric)
             if fixed:
                 layout = building.FixedShape.checked(rows, **shape)
                 store = Store.of(vectors, form.metric, workers)
@@ -300,7 +300,8 @@ class Index:
         progress: bool | None = None,
     ) -> Hits:
         """The rows within `radius`, inclusive, found by a walk or in `min_votes` probed cells."""
-        (snapshot, queries), radius = self._asked(Q), check_radius(radius)
+        snapshot, queries = self._asked(Q)
+        radius = snapshot.form.metric.checked_radius(radius)
         searcher = searching.range_searcher(snapshot, min_votes, allowed, n_probes)
         if searching.needs_no_workers(snapshot, queries, progress):
             check_threads(threads)
@@ -320,7 +321,8 @@ class Index:
         progress: bool | None = None,
     ) -> Iterator[Hits]:
         """As `range_search`, in bounded memory: each batch answers the next len(batch) queries."""
-        (snapshot, queries), radius = self._asked(Q), check_radius(radius)
+        snapshot, queries = self._asked(Q)
+        radius = snapshot.form.metric.checked_radius(radius)
         searcher = searching.range_searcher(snapshot, min_votes, allowed, n_probes)
         queries, workers = detached(queries, Q), self._workers(threads, progress, "Searching")
         return searching.batches_of_hits(snapshot, searcher, queries, radius, min_votes, workers)
@@ -371,7 +373,7 @@ class Index:
         if radius is None and k is None and snapshot.promise is not None:
             radius, k = snapshot.promise.question.radius, snapshot.promise.question.k
             k = k and min(k, others)
-        question = building.checked_question(radius, k, others)
+        question = building.checked_question(radius, k, others, snapshot.form.metric)
         queries = None if Q is None else _some(self._queries(Q), "Q")
         with self._workers(threads, progress) as workers:
             return searching.measure(

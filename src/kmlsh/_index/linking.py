@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kmlsh import _native
-from kmlsh._base.arrays import Matrix, Numbers, aligned_empty
+from kmlsh._base.arrays import Flags, Matrix, Numbers, aligned_empty
 from kmlsh._base.workers import Workers
 from kmlsh._joins.cells import split_tables
 from kmlsh._joins.links import Thinner, links_among, renumbered
@@ -67,7 +67,7 @@ def linked(
     codec = SmallCodec.of(store, cells, sampler.rng)
     codes, _, fingerprints = codec.encode(store.vectors, workers, cells)
     if kept is None:
-        lists, held = _new_lists(store, fingerprints, sampler, workers)
+        lists, held = _new_lists(store, codec, fingerprints, sampler, workers)
     else:
         lists, spans = kept[0], kept[0][:, SPAN].view(np.float32)
         np.multiply(spans, np.clip(kept[1] / codec.step, 1e-8, 1e8), out=spans, where=spans > 0)
@@ -75,6 +75,13 @@ def linked(
     entries, vertices = _entries(vertices, cells, len(codec.centroids)), np.append(vertices, held)
     table = fingerprint_table(fingerprint_entries(fingerprints[vertices], vertices))
     return Links(codec, codes, LinkLists(len(lists), lists), entries, table, sampler.recall), held
+
+
+def thinner_for(
+    store: Store, codec: SmallCodec, target: float, workers: Workers, alive: Flags | None = None
+) -> Thinner:
+    points = codec.inverted if codec.metric.is_product else None
+    return Thinner(store, codec.step, target, workers, alive, points)
 
 
 def chain_copies(fingerprints: Fingerprints) -> tuple[Matrix, Matrix]:
@@ -98,14 +105,16 @@ def copies_lists(rows: Matrix) -> Numbers:
 
 
 def _new_lists(
-    store: Store, fingerprints: Fingerprints, sampler: Sampler, workers: Workers
+    store: Store, codec: SmallCodec, fingerprints: Fingerprints, sampler: Sampler, workers: Workers
 ) -> tuple[Numbers, Numbers]:
     (firsts, nexts), rows = chain_copies(fingerprints), np.arange(len(store))
     linking = firsts == rows
-    held = sampler.hold_out(linking & (nexts == rows))
+    held, joined = np.empty(0, np.uint32), store
+    if not codec.metric.is_product:  # where a row that is linked late has too few links to it
+        held = sampler.hold_out(linking & (nexts == rows))
+        joined = Store.of(store.vectors, store.codec.metric, workers, narrow=True)
     linking[held] = False
-    joined = Store.of(store.vectors, store.codec.metric, workers, narrow=True)
-    thinner = Thinner(joined, store.codec.step, sampler.recall, workers)
+    thinner = thinner_for(joined, codec, sampler.recall, workers)
     of_vertices = links_among(thinner, np.flatnonzero(linking), sampler.rng)
     del joined, thinner
     lists = copies_lists(rows)

@@ -74,9 +74,9 @@ def with_rows(old: Walker, vectors: Matrix, thinner: Thinner) -> tuple[Links, Fl
     entries = links.entries.copy()
     entries[cells[new - first], FIRST_ENTRIES + new % ADDED_ENTRIES] = new
     entered = fingerprint_entries(fingerprints[new - first], new)
-    return replace(
-        _changed(links, first + len(added), rows, lists, entered), entries=entries
-    ), codes
+    long_rows = np.append(links.long_rows, added[links.codec.are_long(codes)])
+    links = _changed(links, first + len(added), rows, lists, entered)
+    return replace(links, entries=entries, long_rows=long_rows), codes
 
 
 def link_held_rows(links: Links, held: Numbers, thinner: Thinner) -> None:
@@ -207,11 +207,14 @@ def taken(links: Links, rows: Matrix, alive: Flags | None) -> Links:
         )
     moved = numbers.take(links.fingerprints.astype(np.uint32), mode="clip")
     entered = fingerprint_entries(links.fingerprints, moved)[moved != _NO_ROW]
-    entries = numbers.take(links.entries, mode="clip")
+    entries, long_rows = (
+        numbers.take(some, mode="clip") for some in (links.entries, links.long_rows)
+    )
     return replace(
         links,
         codes=codes,
         lists=LinkLists(len(rows), lists),
         entries=entries,
+        long_rows=long_rows[long_rows != _NO_ROW],
         fingerprints=fingerprint_table(entered),
     )

@@ -19,11 +19,12 @@ from kmlsh._index.form import RowForm
 from kmlsh._index.linking import N_ENTRIES
 from kmlsh._index.snapshot import Promise, Snapshot
 from kmlsh._recall.estimate import Recall
+from kmlsh._rows.bits import KINDS, Packing
 from kmlsh._rows.codec import Codec, Codes
 from kmlsh._rows.metric import Metric
 from kmlsh._rows.scaling import Scaling
 from kmlsh._rows.small_codes import MOST_CENTROIDS, SmallCodec, centroid_bytes, code_bytes
-from kmlsh._rows.store import Store
+from kmlsh._rows.store import Store, encode_store
 from kmlsh._rows.vectors import Vectors
 from kmlsh._tables.searcher import Probing, Question
 from kmlsh._tables.table import CellLists, Level, Table, Tree
@@ -57,9 +58,12 @@ def to_parts(snapshot: Snapshot) -> Parts:
     }
     if not snapshot.form.dim:
         settings["any_dim"] = True
+    if packing := snapshot.form.packing:
+        settings["packing"] = {"kind": packing.kind, "columns": packing.n_columns}
     if links is None:
         store, settings["rounding"] = snapshot.store, snapshot.store.rounding
-        arrays |= {"codes": store.codes.values, "bias": store.codes.bias, "clipped": store.clipped}
+        codes = None if codec.metric.takes_bits else store.codes.values
+        arrays |= {"codes": codes, "bias": store.codes.bias, "clipped": store.clipped}
     else:
         settings["links"] = {
             "step": links.codec.step,
@@ -73,6 +77,8 @@ def to_parts(snapshot: Snapshot) -> Parts:
             "links.lists": links.lists.first,
             "links.entries": links.entries,
             "links.fingerprints": links.fingerprints,
+            "links.spreads": links.codec.spreads,
+            "links.long_rows": links.long_rows if codec.metric.is_product else None,
         }
     if snapshot.scaling is not None:
         arrays["scaling"] = np.stack(snapshot.scaling)
@@ -136,11 +142,15 @@ def from_parts(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Sna
     check_integer("the number of tables", len(tables), 1)
     n_probes = check_integer("n_probes", settings["n_probes"], 1)
     probing = Probing(n_probes, exact=bool(settings["exact"]))
+    dim, packing = 0 if settings.get("any_dim") and not rows else codec.dim, None
+    if dim and codec.metric.takes_bits:
+        packing = _packing(settings["packing"], vectors)
     form = RowForm(
         codec.metric,
-        0 if settings.get("any_dim") and not rows else codec.dim,
+        packing.n_columns if packing else dim,
         tuple(map(str, settings.get("columns", ()))),
         _scaling(arrays, codec.dim) if "scaling" in arrays else None,
+        packing,
     )
     return Snapshot(
         codec,
@@ -165,6 +175,16 @@ def _vectors(arrays: Mapping[str, Matrix]) -> Vectors:
     if wide.shape[1:] != given.shape[1:] or places.max() >= len(places):
         raise ValueError("its wide vectors are out of place")
     return Vectors(given, wide, places)
+
+
+def _packing(settings: Mapping[str, Any], vectors: Vectors) -> Packing:
+    packing = Packing(settings["kind"], check_integer("columns", settings["columns"], 1))
+    if packing.kind not in KINDS or (packing.n_words, np.dtype(np.uint32)) != (
+        vectors.shape[1],
+        vectors.dtype,
+    ):
+        raise ValueError("its bits are not packed as it says")
+    return packing
 
 
 def _scaling(arrays: Mapping[str, Matrix], dim: int) -> Scaling:
@@ -193,6 +213,8 @@ def _codec(settings: Mapping[str, Any], arrays: Mapping[str, Matrix]) -> Codec:
 def _store(
     settings: Mapping[str, Any], arrays: Mapping[str, Matrix], vectors: Vectors, codec: Codec
 ) -> Store:
+    if codec.metric.takes_bits:
+        return encode_store(vectors, codec, Workers(1))
     codes = _codes(arrays, "", rows := len(vectors), codec)
     clipped = _array(arrays, "clipped", np.uint8, rows) if "clipped" in arrays else None
     return Store(codec, vectors, codes, clipped, _finite(settings, "rounding"))
@@ -212,8 +234,12 @@ def _links(
     centroids = _array(
         arrays, "links.centroids", np.uint8, cells, centroid_bytes(like.metric, like.dim)
     )
+    spreads, long_rows = None, np.empty(0, np.uint32)
+    if like.metric.is_product:
+        spreads = _array(arrays, "links.spreads", np.float64, like.dim)
+        long_rows = _array(arrays, "links.long_rows", np.uint32, len(arrays["links.long_rows"]))
     return Links(
-        SmallCodec(like.metric, centre, step, centroids),
+        SmallCodec(like.metric, centre, step, centroids, spreads),
         aligned(_array(arrays, "links.codes", np.uint8, rows, code_bytes(like.metric, like.dim))),
         LinkLists(rows, aligned(_array(arrays, "links.lists", np.uint32, rows, LIST_WORDS))),
         entries,
@@ -221,6 +247,7 @@ def _links(
         target,
         _finite(settings, "stretch"),
         _finite(settings, "usual_spans"),
+        long_rows,
     )
 
 

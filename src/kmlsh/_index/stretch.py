@@ -51,7 +51,8 @@ def fitted(links: Links, store: Store, sampler: Sampler, workers: Workers) -> Fi
     calls = [_Call(question, sampler.steering(), 1 - sampler.recall)]
     calls += _other_calls(store, sampler, workers)
     plain = next(call.sample for call in calls if call.question == _PLAIN)
-    links = replace(links, usual_spans=_usual_spans(links, plain))
+    if not store.codec.metric.is_product:
+        links = replace(links, usual_spans=_usual_spans(links, plain))
     workers.stage, stretch = "Steering", _SHORTEST
 
     def walker(stretch: float) -> Walker:
@@ -101,8 +102,15 @@ def _other_calls(store: Store, sampler: Sampler, workers: Workers) -> list[_Call
     calls, how = [], (_PLAIN, size, rng, workers)
     if sampler.question != _PLAIN or not sampler.asks_stored_rows:
         calls.append(_Call(_PLAIN, draw_fresh(exact, sampler.stored_rows(size), *how), allowed))
+    is_product = store.codec.metric.is_product  # then no kind of query is unusual
     for count in _AVERAGED:
         parts = [store.vectors[rows] for rows in rng.integers(len(store), size=(count, size))]
         means = Queries(store.codec.metric.blended(parts, rng))
-        calls.append(_Call(_PLAIN, draw_sample(exact, means, *how), _UNUSUAL * allowed, z=0))
+        misses = allowed if is_product else _UNUSUAL * allowed
+        calls.append(_Call(_PLAIN, draw_sample(exact, means, *how), misses, z=0))
+    if is_product:
+        for question, count in (_PLAIN, size), (Question(k=100), size // 5):
+            directions = Queries(rng.standard_normal((count, store.codec.dim)))
+            sample = draw_sample(exact, directions, question, count, rng, workers)
+            calls.append(_Call(question, sample, allowed, z=0))
     return calls

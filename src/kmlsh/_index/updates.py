@@ -13,10 +13,12 @@ from kmlsh._base.workers import Workers
 from kmlsh._index import building, relinking
 from kmlsh._index.catalogue import Catalogue, Names
 from kmlsh._index.changes import Change
+from kmlsh._index.linking import thinner_for
 from kmlsh._index.snapshot import Promise, Snapshot
 from kmlsh._joins.links import Thinner
 from kmlsh._recall import planner
 from kmlsh._rows.codec import Codes
+from kmlsh._rows.small_codes import LONG_SHARE
 from kmlsh._rows.store import Store, encode_store
 from kmlsh._rows.vectors import Vectors, held_by
 from kmlsh._tables.table import Table, list_rows
@@ -70,6 +72,7 @@ class Updater:
     def _kept_up(self, new: Snapshot, relinked: bool, workers: Workers) -> Snapshot:
         """Each step is taken once the changes are a fixed share of the rows, which pays for it."""
         promise, table = new.promise, new.tables[0]
+        relinked |= new.links is not None and len(new.links.long_rows) > LONG_SHARE * len(new)
         if relinked or (promise and promise.n_changed >= _REPLANNED_SHARE * promise.n_rows):
             return self._tidied(_replanned(new, workers))
         crowded = len(table.recent) > _RECENT_SHARE * table.n_listed + _LEAST_RECENT
@@ -192,14 +195,18 @@ def compacted(old: Snapshot, workers: Workers) -> Snapshot:
 
 def _thinner(new: Snapshot, workers: Workers) -> Thinner:
     assert new.links is not None
-    return Thinner(new.store, new.links.codec.step, new.links.target, workers, new.alive)
+    return thinner_for(new.store, new.links.codec, new.links.target, workers, new.alive)
 
 
 def _replanned(old: Snapshot, workers: Workers) -> Snapshot:
-    """With new cells, codes and stretch, and a new audit. Any links are kept."""
+    """With new cells, codes and stretch, and a new audit. Links are kept, unless they were made
+    about the old centre.
+    """
     live = old.live_rows()
     vectors = old.vectors if old.alive is None else old.vectors.take(live, workers)
-    kept = None if old.links is None else relinking.taken(old.links, live, old.alive)
+    kept = None
+    if old.links is not None and not old.codec.metric.is_product:
+        kept = relinking.taken(old.links, live, old.alive)
     built = _planned_like(old, vectors, workers, kept)
     return _succeeding(old, built._replace(order=live[built.order]), old.catalogue)
 

@@ -4,6 +4,7 @@ The same is done within nested samples of the rows. Their longer links lead from
 near-copies, or one topic, to the next. See thinning.hpp, and search/links.hpp for a list's layout.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,10 @@ from kmlsh import _native
 from kmlsh._base.arrays import Flags, Longs, Matrix, Numbers, aligned_empty, lazy, slices
 from kmlsh._base.workers import Workers
 from kmlsh._joins.cells import NearestLists, Ranking, split_tables, stored_rows
-from kmlsh._rows.store import Store
+from kmlsh._rows.codec import float_codec
+from kmlsh._rows.metric import Metric
+from kmlsh._rows.store import Store, encode_store
+from kmlsh._rows.vectors import Vectors
 from kmlsh._tables.walker import LIST_WORDS, MOST_LINKS, SPAN
 
 _NEAREST = 22  # so that a row and its list fill one panel of the tile
@@ -37,6 +41,20 @@ class Thinner:
     target: float
     workers: Workers
     alive: Flags | None = None
+    points: Callable[[Vectors, Matrix], Matrix] | None = (
+        None  # of some rows, to link in their place
+    )
+
+    def of_points(self, rows: Matrix, *, many: bool) -> "Thinner":
+        """For the points of these rows, numbered from 0. Bytes pay only for `many`."""
+        assert self.points is not None
+        points, metric = Vectors(self.points(self.store.vectors, rows)), Metric.euclidean
+        if many:
+            store = Store.of(points, metric, self.workers, narrow=True)
+        else:
+            store = encode_store(points, float_codec(metric, points.given), self.workers)
+        alive = None if self.alive is None else self.alive[rows]
+        return Thinner(store, 1.0, self.target, self.workers, alive)
 
     @lazy
     def _rows(self) -> _native.StoredRows:
@@ -51,9 +69,17 @@ class Thinner:
         widest: float = _WIDEST,
     ) -> Numbers:
         """Row rows[i] chooses among near[i], and among run i of the offsets and rows in `more`."""
+        offsets, others = more or (None, None)
+        if self.points is not None and len(rows):
+            met = np.concatenate([rows, near.ravel(), rows[:0] if others is None else others])
+            used, places = np.unique(met, return_inverse=True)
+            own, nearby, rest = np.split(
+                places.astype(np.uint32), [len(rows), len(rows) + near.size]
+            )
+            how = own, nearby.reshape(near.shape), more and (more[0], rest), most, widest
+            return renumbered(self.of_points(used, many=False).lists(*how), used)
         lists = aligned_empty((len(rows), LIST_WORDS), np.uint32)
         rule = self.alive, most, widest, self.span_step, self.workers.cancelled
-        offsets, others = more or (None, None)
 
         def thin(part: slice) -> None:
             runs = None if offsets is None else offsets[part.start : part.stop + 1]
@@ -80,6 +106,8 @@ def links_among(
     if len(rows) <= _ALL_PAIRS:
         rows = rows.astype(np.uint32)
         return thinner.lists(rows, np.tile(rows, (len(rows), 1)), most=most)
+    if thinner.points is not None:
+        return renumbered(_links(thinner.of_points(rows, many=True), rng, most), rows)
     if len(rows) == len(store):
         return _links(thinner, rng, most)
     some = replace(store, vectors=replace(store.vectors, borrowed=True)).take(rows, workers)

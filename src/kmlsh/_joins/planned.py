@@ -32,8 +32,12 @@ class Goal(NamedTuple):
     seed: int
 
     @classmethod
-    def checked(cls, recall: object, metric: object, seed: object) -> "Goal":
-        return cls(check_recall(recall), check_metric(metric), check_seed(seed))
+    def checked(
+        cls, recall: object, metric: object, seed: object, *, only_ranks: bool = False
+    ) -> "Goal":
+        return cls(
+            check_recall(recall), check_metric(metric, only_ranks=only_ranks), check_seed(seed)
+        )
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ from kmlsh._joins.pruning import (
 from kmlsh._joins.results import Pruned
 from kmlsh._pruning.sources import Source, checked_sources
 from kmlsh._recall.estimate import Recall, pooled, warn_if_short
+from kmlsh._rows.metric import check_metric
 
 
 def prune(
@@ -89,6 +90,7 @@ class Pruning:
     ) -> Self:
         if not isinstance(within, bool | np.bool_):
             raise TypeError(f"within must be True or False; got {within!r}")
+        check_metric(goal.metric)
         is_against = against is not None
         if is_against and priority is not None and not within:
             raise ValueError(

@@ -139,8 +139,10 @@ class Pilot:
 
     def exact_shape(self) -> Shape:
         """Exact search: through cells that the triangle inequality prunes, or by brute force."""
-        pruned = self.costs.total(1, self._work(Probing(exact=True)), Effort(0, 0))
-        pruned += self.costs.checking_borders(self.n_cells)
+        pruned = math.inf
+        if not self.store.codec.metric.is_product:
+            pruned = self.costs.total(1, self._work(Probing(exact=True)), Effort(0, 0))
+            pruned += self.costs.checking_borders(self.n_cells)
         brute = self.costs.query(1, QueryWork(1, 1, len(self.store)))
         return min(Shape(pruned, 1, self.n_cells, Effort(0, 0)), Shape(brute, 1, 1, Effort(0, 0)))
 

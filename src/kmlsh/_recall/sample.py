@@ -138,7 +138,7 @@ def draw_fresh(
 ) -> Sample:
     """As `draw_sample`, but stored rows stand in for new queries, and do not see their copies."""
     queries, weights = _draw(exact, pool, question, size, rng, workers)
-    if queries.own_rows is None:
+    if queries.own_rows is None or exact.store.codec.metric.is_product:
         return _with_truth(exact, queries, weights, question, rng, workers)
     distinct = np.unique(_native.first_copies(queries.vectors()))  # a heap needs to ask only once
     queries, weights, k = queries[distinct], weights[distinct], max(question.k or 1, 10)

@@ -197,6 +197,18 @@ def float_codec(metric: Metric, sample: Matrix) -> Codec:
     return Codec(metric, centre, _usable_step(step), as_bytes=False)
 
 
+def product_codec(metric: Metric, sample: Matrix) -> Codec:
+    """Floats about the origin, in steps of a long row's length; see product_tile."""
+    return Codec(metric, np.zeros(sample.shape[1]), long_length(sample, 1 - _WILD_SHARE), False)
+
+
+def long_length(points: Matrix, share: float) -> float:
+    """That this share of the points are within, as a step."""
+    unit = _usable_step(float(np.abs(points, dtype=np.float64).max()))
+    lengths = np.sqrt(np.square(np.divide(points, unit, dtype=np.float64)).sum(axis=1))
+    return _usable_step(unit * float(np.quantile(lengths, share, method="higher")))
+
+
 def _whole(points: Matrix) -> bool:
     return points.dtype.kind != "f" or bool((points == np.rint(points)).all())
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from kmlsh._base.arrays import Doubles, Matrix
-from kmlsh._base.checks import check_vectors
+from kmlsh._base.checks import check_radius, check_vectors
 from kmlsh._rows import bits
 from kmlsh._rows.bits import Packing
 
@@ -26,6 +26,7 @@ class _Meaning(NamedTuple):
     powers: tuple[float | None, ...] = ()  # the p with which scikit-learn's "minkowski" means it
     least_similarity: int | None = None  # where the distance is 1 less a similarity
     in_sklearn: bool = True  # its name means the same there, for the same arrays
+    is_product: bool = False  # its distances may be negative, and are no lengths
     bit_codes: type | None = None  # for rows of bits: the type by which the tile knows their codes
     of_union: bool = False  # the bits that differ count as a share of those in either row
 
@@ -51,6 +52,10 @@ class Metric(StrEnum):
         ),
     )
     chebyshev = "chebyshev", _Meaning(math.inf, aliases=("infinity",), powers=(math.inf,))
+    inner_product = (
+        "inner_product",
+        _Meaning(2, explained=" (negated)", in_sklearn=False, is_product=True),
+    )
     hamming = "hamming", _OF_BITS._replace(explained=" (bits that differ)", bit_codes=np.uint32)
     jaccard = (
         "jaccard",
@@ -99,6 +104,10 @@ class Metric(StrEnum):
         return self.meaning.unit_length
 
     @property
+    def is_product(self) -> bool:
+        return self.meaning.is_product
+
+    @property
     def takes_bits(self) -> bool:
         return self.meaning.bit_codes is not None
 
@@ -121,6 +130,10 @@ class Metric(StrEnum):
 
     def lengths(self, keys: Matrix) -> Matrix:
         return np.sqrt(keys) if self.sums_squares else keys
+
+    def checked_radius(self, radius: object) -> float:
+        check_metric(self)
+        return check_radius(radius)
 
     def checked_rows(self, name: str, data: Any) -> tuple[Matrix, Packing | None]:
         """A user's rows as they are stored; and for bits, the form that they had."""
@@ -155,6 +168,11 @@ class Metric(StrEnum):
         return np.asarray(scaled / np.maximum(lengths, 1))
 
 
-def check_metric(metric: object) -> str:
-    """Its plain name, as results and files hold it."""
-    return Metric.named(metric).value
+def check_metric(metric: object, *, only_ranks: bool = False) -> str:
+    """Its plain name, as results and files hold it. `only_ranks` is for the k nearest alone."""
+    if (named := Metric.named(metric)).is_product and not only_ranks:
+        raise ValueError(
+            f"{named} has no radius, and no row need be nearest to itself, so it serves only for "
+            "the k nearest, in an index or a join on one machine; for alike directions, use cosine"
+        )
+    return named.value

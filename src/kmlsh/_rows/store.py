@@ -15,6 +15,7 @@ from kmlsh._rows.codec import (
     byte_codec,
     float_codec,
     narrow_codec,
+    product_codec,
     rotated_codec,
     rounding_of,
 )
@@ -164,6 +165,9 @@ def _choose_codec(vectors: Vectors, metric: Metric, workers: Workers, narrow: bo
     size = min(rows, 32_768, max(512, _SAMPLED_VALUES // dim))
     # In random order, so that no stride through it falls in step with a pattern in the rows.
     sample = vectors[np.random.default_rng(0).choice(rows, size, replace=False)]
+
+    if metric.is_product:
+        return product_codec(metric, sample)
 
     def fine(codec: Codec, share: float, slack: float) -> bool:
         coded = encode_store(Vectors(sample), codec, workers)

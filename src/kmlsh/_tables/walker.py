@@ -81,6 +81,7 @@ class Links:
     target: float
     stretch: float = 1.0  # the one fitted number by which walks stop
     usual_spans: float = 1.1  # the distance to a plain query's tenth hit, in the hits' spans
+    long_rows: Numbers = field(default_factory=lambda: np.empty(0, np.uint32))  # product_walk.hpp
 
 
 @dataclass(frozen=True)
@@ -118,6 +119,7 @@ class Walker:
             links.usual_spans,
             -NormalDist().inv_cdf(_CODES_SHARE * (1 - links.target)),
             max(int(_SCANNED_SHARE * self.n_allowed), _LEAST_SCORED),
+            links.long_rows,
         )
 
     def batch(self, queries: Queries, cancelled: Flags) -> _native.Walks:

@@ -9,7 +9,7 @@ from dask import delayed
 
 from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Longs, offsets_from
-from kmlsh._joins.knn import knn_join
+from kmlsh._index.joining import knn_join
 from kmlsh.distributed._blocks import NEIGHBOUR, Blocks, NumberedRows
 from kmlsh.distributed._job import Job
 from kmlsh.distributed._meetings import NO_PAIRS, Meeting, meetings, seated

@@ -3,6 +3,7 @@
 
 #include "bind/arrays.hpp"
 #include "join/thinning.hpp"
+#include "search/product_walk.hpp"
 #include "search/walk.hpp"
 
 namespace kmlsh {
@@ -39,19 +40,26 @@ Result<uint8_t> encode_centroids(Array<const float> points) {
 
 struct HeldCodec {
     const Metric& metric;
-    Doubles centre;
+    Doubles centre, spreads;
     Flags centroids;
+    std::vector<double> zeros;
     SmallCodec codec;
 
-    HeldCodec(const std::string& name, Doubles centre, double step, Flags centroids)
+    HeldCodec(const std::string& name, Doubles centre, double step, Flags centroids, Doubles spreads)
         : metric(Metric::named(name)),
           centre(centre),
+          spreads(spreads),
           centroids(centroids),
           codec{{centre.data(), step, metric.unit_length, false, false, true},
                 small_codes(centroids, centre.size(), metric, 4 * centre.size())} {
         if (const size_t width = centre.size(); metric.takes_bits())
             codec.bit_centroids = {reinterpret_cast<const char*>(centroids.data()), nullptr, codec.centroids.rows, width,
                                    4 * width, false, metric.plain_tile};
+        require(spreads.is_valid() == metric.is_product(), "spreads are for inner products");
+        if (metric.is_product()) {
+            zeros.resize(centre.size());
+            codec.origin = std::exchange(codec.grid.centre, zeros.data()), codec.spreads = sized(spreads, centre.size());
+        }
         require(codec.centroids.rows - 1 <= cell_mask, "the centroids are too few or too many");
     }
 
@@ -197,7 +205,7 @@ nb::tuple reverse_links(Indices links) {
 
 struct HeldWalker {
     Matrix given, added;
-    Indices places, entries;
+    Indices places, entries, long_rows;
     Flags codes, alive, allowed;
     Fingerprints fingerprints;
     Offsets ids;
@@ -205,11 +213,13 @@ struct HeldWalker {
 
     HeldWalker(const HeldCodec& codec, const HeldLinkLists& lists, Matrix given, Matrix added, Indices places,
                Flags codes, Indices entries, Fingerprints fingerprints, Flags alive, Flags allowed, Offsets ids,
-               double stretch, double hardest, double usual_spans, float deviations, size_t most_scored)
+               double stretch, double hardest, double usual_spans, float deviations, size_t most_scored,
+               Indices long_rows)
         : given(given),
           added(added),
           places(places),
           entries(entries),
+          long_rows(long_rows),
           codes(codes),
           alive(alive),
           allowed(allowed),
@@ -232,7 +242,9 @@ struct HeldWalker {
                  sized(ids, lists.n_rows),
                  {stretch, hardest, usual_spans},
                  deviations,
-                 most_scored} {
+                 most_scored,
+                 long_rows.data(),
+                 long_rows.size()} {
         const CodedRows& stored = walker.stored;
         require(stored.given.dim == walker.codes.dim && (!added.is_valid() || stored.added.dim == walker.codes.dim) &&
                     (stored.places || stored.given.rows + stored.added.rows == lists.n_rows) &&
@@ -252,16 +264,21 @@ struct Walks {
 
     template <class Ask>
     void each(Ask ask) {
+        held.walker.metric.is_product() ? each_by<ProductWalk>(ask) : each_by<Walk>(ask);
+    }
+
+    template <class SomeWalk, class Ask>
+    void each_by(Ask ask) {
         const Vectors vectors = vectors_of(queries);
         require(vectors.dim == held.walker.codes.dim, "dimensions differ");
         const uint32_t* own = sized(own_rows, vectors.rows);
         const double* within = sized(hidden, vectors.rows);
         const uint8_t* flag = sized(cancelled, 1);
         Unlocked unlocked;
-        Walk walk(held.walker, vectors, flag);
+        SomeWalk walk(held.walker, vectors, flag);
         work.clear();
         for (uint32_t query = 0; query < vectors.rows; ++query) {
-            walk.ask(query, own ? own[query] : Walk::no_row, within ? within[query] : -1);
+            walk.ask(query, own ? own[query] : no_row, within ? within[query] : -1);
             ask(walk, query);
             if (flag) work.push_back(walk.n_hops), work.push_back(walk.n_scored);
         }
@@ -271,7 +288,7 @@ struct Walks {
         require(k > 0, "k must be positive");
         std::vector<double> distances(queries.shape(0) * k, INFINITY);
         std::vector<int64_t> ids(distances.size(), -1);
-        each([&](Walk& walk, uint32_t query) {
+        each([&](auto& walk, uint32_t query) {
             size_t place = query * k;
             for (const Hit& hit : walk.nearest(k)) distances[place] = hit.distance, ids[place++] = hit.id;
         });
@@ -281,7 +298,7 @@ struct Walks {
     nb::tuple within(double radius, size_t, size_t max_hits) {
         std::vector<uint32_t> asking, rows;
         std::vector<double> distances;
-        each([&](Walk& walk, uint32_t query) {
+        each([&](auto& walk, uint32_t query) {
             for (const Hit& hit : walk.within(radius))
                 asking.push_back(query), rows.push_back(hit.row), distances.push_back(hit.distance);
             if (rows.size() > max_hits) throw TooManyHits();
@@ -292,7 +309,7 @@ struct Walks {
     nb::tuple sorted_within(double radius) {
         std::vector<double> distances;
         std::vector<int64_t> ids;
-        each([&](Walk& walk, uint32_t) {
+        each([&](auto& walk, uint32_t) {
             std::vector<Hit>& hits = walk.within(radius);
             std::sort(hits.begin(), hits.end());
             distances.resize(hits.size()), ids.resize(hits.size());
@@ -303,10 +320,10 @@ struct Walks {
 
     nb::tuple surroundings(size_t count) {
         std::vector<uint32_t> counts, rows, vertices;
-        each([&](Walk& walk, uint32_t) {
+        each([&](auto& walk, uint32_t) {
             vertices.push_back(walk.vertex_of_copies());
             const size_t before = rows.size();
-            if (vertices.back() == Walk::no_row) walk.surroundings(count, rows);
+            if (vertices.back() == no_row) walk.surroundings(count, rows);
             counts.push_back(rows.size() - before);
         });
         return nb::make_tuple(to_numpy(std::move(counts)), to_numpy(std::move(rows)), to_numpy(std::move(vertices)));
@@ -318,7 +335,8 @@ struct Walks {
 void bind_links(nb::module_& module) {
     module.def("encode_centroids", encode_centroids);
     nb::class_<HeldCodec>(module, "SmallCodec")
-        .def(nb::init<const std::string&, Doubles, double, Flags>())
+        .def(nb::init<const std::string&, Doubles, double, Flags, Doubles>(), "metric"_a, "centre"_a, "step"_a,
+             "centroids"_a, "spreads"_a.none())
         .def("encode", &HeldCodec::encode, "vectors"_a, "cells"_a.noconvert(), "codes"_a.noconvert(),
              "fingerprints"_a.noconvert());
     nb::class_<HeldLinkLists>(module, "LinkLists")
@@ -333,10 +351,11 @@ void bind_links(nb::module_& module) {
     module.def("reverse_links", reverse_links);
     nb::class_<HeldWalker>(module, "Walker")
         .def(nb::init<const HeldCodec&, const HeldLinkLists&, Matrix, Matrix, Indices, Flags, Indices, Fingerprints,
-                      Flags, Flags, Offsets, double, double, double, float, size_t>(),
+                      Flags, Flags, Offsets, double, double, double, float, size_t, Indices>(),
              "codec"_a, "lists"_a, "given"_a, "added"_a.none(), "places"_a.none(), "codes"_a, "entries"_a,
              "fingerprints"_a, "alive"_a.none(), "allowed"_a.none(), "ids"_a.none(), "stretch"_a, "hardest"_a,
-             "usual_spans"_a, "deviations"_a, "most_scored"_a, nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>())
+             "usual_spans"_a, "deviations"_a, "most_scored"_a, "long_rows"_a, nb::keep_alive<1, 2>(),
+             nb::keep_alive<1, 3>())
         .def("nearest",
              [](const HeldWalker& self, Matrix queries, size_t k) { return Walks{self, queries}.nearest(k); })
         .def("within", [](const HeldWalker& self, Matrix query, double radius, size_t) {

@@ -1,8 +1,8 @@
 // What a key proves about the true distance between a query and a stored row.
 //
 // Measured in steps of the code grid, the true distance lies within the query's `slack` of the
-// distance between the codes, up to a relative error. If either row is clipped, only the lower
-// bound holds. Whatever the bounds leave open is settled from the user's own values.
+// distance between the codes, up to a relative error. If either row is clipped, as all count for
+// products, only the lower bound holds. The user's own values settle the rest.
 #pragma once
 
 #include <algorithm>
@@ -33,7 +33,7 @@ struct KeyScale {
         if (kind == TileKind::bytes) return std::sqrt(double(key));
         float value;
         std::memcpy(&value, &key, sizeof value);
-        return kind == TileKind::float_maximum ? value : std::sqrt(double(value));
+        return is_linear(kind) ? value : std::sqrt(double(value));
     }
 
     // No key of a distance of up to `steps` exceeds this.
@@ -45,7 +45,7 @@ struct KeyScale {
 private:
     int32_t key_of(double steps) const {
         if (!(steps >= 0)) return closed_lane;
-        const double value = kind == TileKind::float_maximum ? steps : steps * steps;
+        const double value = is_linear(kind) ? steps : steps * steps;
         if (kind == TileKind::bytes) return value < INT32_MAX ? int32_t(value) : INT32_MAX;
         const float rounded = float(std::min(value, 3e38));
         int32_t key;
@@ -96,12 +96,22 @@ public:
 
     double steps(double distance) const { return metric_.length_at(distance) / step_; }
 
+    // Those of a product depend on the query; see product_tile.
+    double steps(uint32_t query, double distance) {
+        if (!metric_.is_product()) return steps(distance);
+        if (loaded_ != query) load(query);
+        const double steps = top_product + distance / step_ / step_ / std::sqrt(squares_);
+        return steps > 0 ? steps : 0;
+    }
+
+    bool is_least(double distance) const { return distance == 0 && !metric_.is_product(); }
+
     // The radius of a Euclidean ball of codes that holds all rows within so many steps of a query.
     double ball(uint32_t query, double steps) const {
         return metric_.euclidean_length(std::min(steps, 1e30), values_.size()) + slack[query];
     }
 
-    bool query_clipped(uint32_t query) const { return queries.clipped && queries.clipped[query]; }
+    bool query_clipped(uint32_t query) const { return metric_.is_product() || (queries.clipped && queries.clipped[query]); }
 
     bool clipped(uint32_t query, uint32_t row) const {
         return query_clipped(query) || (stored.clipped && stored.clipped[row]);
@@ -143,6 +153,9 @@ private:
     void load(uint32_t query) {
         kernels_.load(queries.vector(loaded_ = query), 0, values_.data());
         if (metric_.unit_length) squares_ = kernels_.squared_length(values_.data(), values_.size());
+        if (!metric_.is_product() || !queries.codes.data) return;
+        squares_ = 0;
+        for (const double value : values_) squares_ += (value / step_) * (value / step_);
     }
 
     const Kernels& kernels_;

@@ -11,6 +11,9 @@
 
 namespace kmlsh {
 
+// Whether its key is a length, and not the square of one.
+constexpr bool is_linear(TileKind kind) { return kind == TileKind::float_maximum || kind == TileKind::float_products; }
+
 struct Metric {
     const char* name;
     bool unit_length;     // a row is scaled to unit length to make its point
@@ -20,7 +23,8 @@ struct Metric {
 
     static const Metric& named(const std::string& name);
 
-    bool sums_squares() const { return plain_tile != TileKind::float_maximum; }
+    bool sums_squares() const { return !is_linear(plain_tile); }
+    bool is_product() const { return plain_tile == TileKind::float_products; }
     bool takes_bits() const { return is_of_bits(plain_tile); }
     bool is_root_of_squares() const { return true_distance == &Kernels::euclidean; }
     TileKind tile_for(const Codes& codes) const { return codes.bias ? TileKind::bytes : plain_tile; }
@@ -37,6 +41,7 @@ inline constexpr Metric metrics[] = {
     {"euclidean", false, TileKind::float_squares, same_length, &Kernels::euclidean},
     {"cosine", true, TileKind::float_squares, chord_length, &Kernels::cosine},
     {"chebyshev", false, TileKind::float_maximum, same_length, &Kernels::chebyshev},
+    {"inner_product", false, TileKind::float_products, same_length, &Kernels::minus_product},
     {"hamming", false, TileKind::hamming, root_length, nullptr},
     {"jaccard", false, TileKind::jaccard, root_length, nullptr},
 };

@@ -60,7 +60,7 @@ public:
         : searcher(searcher), size(queries.codes.rows), slack_(errors, errors + size),
           comparison(queries, searcher.stored, searcher.metric, searcher.grid.step, slack_.data()), rules_(rules),
           homes_(searcher.tables.size()) {
-        for (double& slack : slack_) slack += searcher.rounding;
+        for (double& slack : slack_) slack = searcher.metric.is_product() ? 0 : slack + searcher.rounding;
         rules_.allowed = searcher.allowed;
         if (hidden) rules_.hidden = &hidden_.emplace(comparison, std::vector(hidden, hidden + size));
         if (homes) homes_[0].assign(homes, homes + size);

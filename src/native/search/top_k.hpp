@@ -168,8 +168,8 @@ private:
     void tighten_by_settled(uint32_t query) {
         if (states_[query].n_settled < k_) return;
         const double distance = settled(query)[k_ - 1].distance;
-        tighten(query, comparison.steps(distance), comparison.slack[query]);
-        states_[query].at_zero = distance == 0;
+        tighten(query, comparison.steps(query, distance), comparison.slack[query]);
+        states_[query].at_zero = comparison.is_least(distance);
     }
 
     // Prefetches the vectors of waiting rows in the order in which `finish` reads them.

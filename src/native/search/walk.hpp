@@ -8,37 +8,13 @@
 
 #include <limits>
 
-#include "rows/small_codes.hpp"
 #include "search/key_matrix.hpp"
-#include "search/links.hpp"
-#include "search/stopping.hpp"
-#include "search/top_k.hpp"
+#include "search/walker.hpp"
 
 namespace kmlsh {
 
-// It never changes, so any number of threads may use it.
-struct Walker {
-    CodedRows stored;  // without codes
-    const Metric& metric;
-    SmallCodec codec;
-    SmallCodes codes;
-    const uint32_t* entries;  // by cell
-    size_t entries_a_cell;
-    LinkLists lists;
-    FingerprintTable<const uint64_t> fingerprints;
-    const uint8_t *alive, *allowed;  // null for all. Walks pass through rows that are alive but not allowed.
-    const int64_t* ids;              // null for the rows' numbers
-    StoppingRule rule;
-    float deviations;
-    size_t most_scored;
-};
-
-using Hit = TopK::Neighbour;
-
 class Walk {
 public:
-    static constexpr uint32_t no_row = UINT32_MAX;
-
     Walk(const Walker& walker, const Vectors& queries, const volatile uint8_t* cancelled)
         : walker_(walker),
           loops_(kernels()),
@@ -73,10 +49,7 @@ public:
                 kth_ = room_.best[k - 1];
         for (int32_t done = closed_lane, limit = kth_; done < limit;) {
             measure(done, limit, k, std::numeric_limits<double>::infinity());
-            const auto last = hits.begin() + std::min(k, hits.size());
-            if (hits.end() - last > 32) std::nth_element(hits.begin(), last, hits.end()), hits.erase(last, hits.end());
-            std::sort(hits.begin(), hits.end());
-            hits.resize(std::min(k, hits.size()));
+            keep_nearest(hits, k);
             done = std::exchange(limit, hits.size() < k ? unbounded : key_at(hits.back().distance));
         }
         return hits;
@@ -104,7 +77,7 @@ public:
     uint32_t vertex_of_copies() {
         uint32_t found = no_row;
         walker_.fingerprints.find(fingerprint_, [&](uint32_t row) {
-            if (is_vertex(row) && comparison_.true_distance(query_, row) == 0) found = row;
+            if (walker_.is_vertex(row) && comparison_.true_distance(query_, row) == 0) found = row;
         });
         return found;
     }
@@ -150,10 +123,6 @@ private:
         return key_of(steps * steps);
     }
 
-    bool is_vertex(uint32_t row) const {
-        return row < walker_.codes.rows && (!walker_.alive || walker_.alive[row]) && walker_.lists.of(row).is_vertex();
-    }
-
     bool counts(uint32_t row, const uint8_t* allowed) const { return row != own_row_ && (!allowed || allowed[row]); }
 
     int32_t bound_at(int32_t key, double per_k) const { return key_of(stopper_.bound(squares_in(key), per_k)); }
@@ -186,7 +155,7 @@ private:
             room_.floors[0] = left_out, scored_ = seen().size;
         }
         walker_.fingerprints.find(fingerprint_, [&](uint32_t row) {
-            if (is_vertex(row)) see(&row, 1);
+            if (walker_.is_vertex(row)) see(&row, 1);
         });
         entered_ = closed_lane, n_cells_ = 0;
         enter(Stopper::first_cells, false);
@@ -305,12 +274,7 @@ private:
         return loops_.links.take(frontier_, limit, bound_, room_.places.data());
     }
 
-    void see(const uint32_t* rows, size_t count) {
-        const size_t first = seen().size;
-        require_rows(rows, count, walker_.codes.rows);
-        seen().make_room(count), seen().see(rows, count);
-        if (walker_.alive) seen().keep_marked(first, walker_.alive);
-    }
+    void see(const uint32_t* rows, size_t count) { walker_.see(seen(), rows, count); }
 
     void make_room() {
         if (const size_t size = seen().rows.size(); room_.floors.size() < size) {
@@ -322,11 +286,8 @@ private:
     }
 
     void prefetch_codes(size_t end) {
-        const size_t stride = walker_.codes.stride();
-        for (end = std::min(end, seen().size); by_codes_ && fetched_ < end; ++fetched_) {
-            const uint8_t* code = walker_.codes.data + seen().rows[fetched_] * stride;
-            for (size_t byte = 0; byte < stride; byte += 64) prefetch_line(code + byte);
-        }
+        for (end = std::min(end, seen().size); by_codes_ && fetched_ < end; ++fetched_)
+            walker_.prefetch_code(seen().rows[fetched_]);
     }
 
     void score_up_to(size_t end) {
@@ -426,17 +387,14 @@ private:
                 if (walker_.ids) prefetch_line(walker_.ids + row_at(fetched));
             }
             std::optional<double> distance;
-            for (size_t row = row_at(i), left = walker_.codes.rows, taken = 0; left--;) {
-                if (counts(row, walker_.allowed)) {
-                    if (!distance) distance = comparison_.true_distance(query_, row);
-                    if (*distance > radius || *distance <= hidden_) break;
-                    room_.hits.push_back({*distance, walker_.ids ? walker_.ids[row] : int64_t(row), uint32_t(row)});
-                    if (++taken == most) break;
-                }
-                const uint32_t next = scanned_ ? row : walker_.lists.of(row).next_copy;
-                if (next == row) break;
-                require_rows(&next, 1, walker_.codes.rows), row = next;
-            }
+            size_t left = scanned_ ? 1 : most;  // a scan meets the copies themselves
+            walker_.each_copy(row_at(i), [&](uint32_t row) {
+                if (!counts(row, walker_.allowed)) return true;
+                if (!distance) distance = comparison_.true_distance(query_, row);
+                if (*distance > radius || *distance <= hidden_) return false;
+                room_.hits.push_back(walker_.hit(row, *distance));
+                return --left > 0;
+            });
         }
     }
 

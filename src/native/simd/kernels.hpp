@@ -37,8 +37,11 @@ static inline void prefetch_line(const void* address) {
 enum class Scalar { u8, i8, u16, i16, u32, i32, u64, i64, f16, f32, f64 };
 
 // Bytes: the key is the squared distance. Floats: the bits of the float32 squared distance, or of
-// the largest difference, which order as integers because they are never negative. See bit_loops.hpp for the rest.
-enum class TileKind { bytes, float_squares, float_maximum, hamming, jaccard };
+// the largest difference, which order as integers because they are never negative. For products see
+// `product_tile`, and for the rest bit_loops.hpp.
+enum class TileKind { bytes, float_squares, float_maximum, float_products, hamming, jaccard };
+
+constexpr float top_product = 2;  // of a unit vector and a code, but for the longest few
 
 constexpr bool is_of_bits(TileKind kind) { return kind >= TileKind::hamming; }
 
@@ -137,7 +140,7 @@ struct BitKernels {
 
 struct Kernels {
     const char* name;
-    Tile tiles[3];  // by TileKind, but for those of bits
+    Tile tiles[4];  // by TileKind, but for those of bits
     Tile narrow_tile;  // gives the keys of the first, where both sides are narrow
     // Counts in each lane the listed rows of `keys` that are within `limits`. Drops from the list,
     // and returns its new length, the rows with no lane within `keep`; `masks` gets those lanes.
@@ -152,7 +155,7 @@ struct Kernels {
     void (*nearest_lanes)(const LaneInts* keys, size_t count, int lanes, int first, int32_t* least, int32_t* nearest);
     void (*load)(const Vectors& vectors, size_t row, double* values);
     double (*squared_length)(const double* values, size_t dim);
-    TrueDistance euclidean, cosine, chebyshev;
+    TrueDistance euclidean, cosine, chebyshev, minus_product;
     uint32_t (*squared_byte_distance)(const uint8_t* a, const uint8_t* b, size_t dim);
     Rounding (*encode_bytes)(const Grid& grid, double* values, size_t dim, int8_t* code);
     Rounding (*encode_floats)(const Grid& grid, double* values, size_t dim, float* code);

@@ -44,6 +44,22 @@ struct Scoring {
     int32_t leading;  // and those of them with keys under this are reported
 };
 
+// Under inner product, the float in a row's small code is its point's squared length. Its key rises with minus
+// its product with the query, a unit vector, and allows for so many `deviations` of the code's error.
+struct ProductScoring {
+    RoundedQuery query;
+    const float* by_cell;  // the rounded query's product with each centroid
+    float deviations;
+    float inverse_length;  // unless 0, keys rise with the length between inverted points, the query's being so long
+};
+
+// For a number of any sign. Like other keys it is never negative.
+static inline int32_t rising_key(float value) {
+    int32_t bits;
+    __builtin_memcpy(&bits, &value, sizeof bits);
+    return ((bits ^ (bits >> 31 & INT32_MAX)) >> 1) + (1 << 30);
+}
+
 // Rows with keys, in no order.
 struct KeyedRows {
     int32_t* keys;
@@ -74,6 +90,9 @@ struct LinkKernels {
     // Takes up to `scored_at_once` rows.
     void (*score)(const Scoring& scoring, const SmallCodes& codes, const uint32_t* rows, size_t count, int32_t* floors,
                   KeyedRows& frontier, KeyedRows& leaders);
+    void (*to_centroid_products)(const RoundedQuery& query, const SmallCodes& centroids, float* products);
+    void (*score_products)(const ProductScoring& scoring, const SmallCodes& codes, const uint32_t* rows, size_t count,
+                           int32_t* keys);
     int32_t (*least_key)(const KeyedRows& rows);
     // Moves the rows with keys up to `taken` out, and returns their number. Drops those over `kept`.
     size_t (*take)(KeyedRows& frontier, int32_t taken, int32_t kept, uint32_t* rows);

@@ -125,23 +125,29 @@ struct Products {
 
     Floats scales(size_t first) const { return Floats(read<Ints>(words + first) & int32_t(~cell_mask)); }
 
+    // Of the query with the rows' differences from their centroids.
+    Floats products(const RoundedQuery& query, size_t first) const {
+        const Floats sums = __builtin_convertvector(read<Ints>(dots + first), Floats) - query.half_sum;
+        return query.unit * scales(first) * sums;
+    }
+
     // Never negative, infinite or NaN, whatever a file held.
     Floats squares(const RoundedQuery& query, size_t first, float less) const {
-        const Floats sums = __builtin_convertvector(read<Ints>(dots + first), Floats) - query.half_sum;
-        const Floats values = read<Floats>(rests + first) - less - 2 * query.unit * scales(first) * sums;
+        const Floats values = read<Floats>(rests + first) - less - 2 * products(query, first);
         const Floats positive = values > 0 ? values : 0;
         return positive < 1e30f ? positive : 1e30f;
     }
 };
 
-void to_centroids(const RoundedQuery& query, const SmallCodes& centroids, float* squares) {
+template <bool as_products>
+void to_centroids(const RoundedQuery& query, const SmallCodes& centroids, float* values) {
     Products products;
     for (size_t start = 0; start < centroids.rows; start += scored_at_once) {
         const size_t count = centroids.rows - start < scored_at_once ? centroids.rows - start : scored_at_once;
         products.fill(
             query, centroids, count, [=](size_t i) { return start + i; }, [&](uint32_t) { return query.squares; });
         for (size_t first = 0; first < count; first += vector_lanes)
-            write(squares + start + first, products.squares(query, first, 0));
+            write(values + start + first, as_products ? products.products(query, first) : products.squares(query, first, 0));
     }
 }
 
@@ -173,6 +179,28 @@ void score(const Scoring& scoring, const SmallCodes& codes, const uint32_t* rows
         append_to(frontier, wanted & lanes_within(sharp, Ints{} - 1), floor, numbers);
         append_to(leaders, wanted & lanes_within(keys, Ints{} + (scoring.leading - 1)), keys,
                   lane_numbers() + int32_t(first));
+    }
+}
+
+void score_products(const ProductScoring& scoring, const SmallCodes& codes, const uint32_t* rows, size_t count,
+                    int32_t* keys) {
+    const RoundedQuery& query = scoring.query;
+    Products products;
+    products.fill(
+        query, codes, count, [=](size_t i) { return rows[i]; }, [](uint32_t) { return 0.f; });
+    alignas(64) float of_cells[scored_at_once] = {};
+    for (size_t i = 0; i < count; ++i) of_cells[i] = scoring.by_cell[products.words[i] & cell_mask];
+    const float of_query = query.lost / codes.dim + 0x1p-40f;
+    for (size_t first = 0; first < count; first += vector_lanes) {
+        const Floats squares = read<Floats>(products.rests + first), deviations = code_deviation * products.scales(first);
+        const Floats estimates = read<Floats>(of_cells + first) + products.products(query, first);
+        Floats values = -estimates - scoring.deviations * roots(deviations * deviations + of_query * squares);
+        if (scoring.inverse_length) {
+            const Floats lengths = roots(squares + 1e-12f);
+            values = (1 - 2 * scoring.inverse_length * estimates / roots(lengths)) / lengths;
+        }
+        const Ints bits = Ints(values > -3e38f ? values : -__builtin_inff());  // which a wild row's NaN becomes too
+        write(keys + first, ((bits ^ (bits >> 31 & INT32_MAX)) >> 1) + (1 << 30));  // as rising_key
     }
 }
 
@@ -281,7 +309,8 @@ size_t thin(const Thinning& thinning, uint32_t* places, float* squares) {
     return count;
 }
 
-constexpr LinkKernels link_kernels{fingerprint, encode_small, round_query, to_centroids, score, least_key, take, thin};
+constexpr LinkKernels link_kernels{fingerprint,        encode_small,   round_query, to_centroids<false>, score,
+                                   to_centroids<true>, score_products, least_key,   take,                thin};
 
 }  // namespace
 }  // namespace kmlsh

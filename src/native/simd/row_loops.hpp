@@ -163,6 +163,12 @@ double chebyshev(const double* query, double, const Vectors& vectors) {
     });
 }
 
+double minus_product(const double* query, double, const Vectors& vectors) {
+    return with_row(vectors, 0, [query, dim = vectors.dim](auto* stored) {
+        return 0.0 - sum_of(dim, [=](size_t i) { return query[i] * double(stored[i]); });
+    });
+}
+
 // Of a Hadamard transform: those that pair values `apart`, and twice as far.
 [[gnu::always_inline]] inline void two_stages(double* values, size_t size, size_t apart) {
     for (double* first = values; first < values + size; first += 4 * apart) {
