@@ -11,15 +11,18 @@ namespace {
 
 inline Ints bit_counts(Ints words);  // of each lane; defined by the including file
 
+constexpr bool vectors_count_sooner = vector_bytes != 32;  // AVX2 has an instruction for words, and none for vectors
+
 template <class Combine>
 [[gnu::always_inline]] inline int32_t count_bits(const uint32_t* a, const uint32_t* b, size_t width, Combine combine) {
     int32_t total = 0;
     size_t i = 0;
-    if (width >= 2 * vector_lanes) {
+    if (vectors_count_sooner && width >= 2 * vector_lanes) {
         Ints totals = {};
         for (; i + vector_lanes <= width; i += vector_lanes) totals += bit_counts(combine(read<Ints>(a + i), read<Ints>(b + i)));
         for (int lane = 0; lane < vector_lanes; ++lane) total += totals[lane];
     }
+#pragma GCC unroll 4
     for (; i + 2 <= width; i += 2) total += __builtin_popcountll(combine(read<uint64_t>(a + i), read<uint64_t>(b + i)));
     return i < width ? total + __builtin_popcount(combine(a[i], b[i])) : total;
 }
