@@ -1,6 +1,6 @@
 """Queries inside a clump search its own codes, since the stored ones rule out none of its rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -19,11 +19,20 @@ def in_clumps(rows: Numbers, clumps: list[Clump]) -> Mask:
     return np.isin(rows, np.concatenate([rows[:0], *(clump.rows for clump in clumps)]))
 
 
-def room_in(clump: Clump, store: Store, queries: Queries, workers: Workers) -> Doubles:
-    """For each query, the length up to which all of its neighbours are in the clump."""
-    centre = Searcher.brute_force(store.take(np.array([clump.centre]), workers))
-    distances = nearest(centre, replace(queries, own_rows=None), 1, workers)[0][:, 0]
-    return np.asarray(clump.rim * (1 - 1e-9) - store.codec.metric.length_at(distances))
+def rooms_in(
+    clumps: list[Clump], store: Store, queries: Queries, workers: Workers
+) -> Iterator[tuple[Clump, Doubles]]:
+    """With each clump: for each query, the length up to which all of its neighbours are in it.
+
+    That is 0 but for the nearest clump, so one pass over the queries serves them all.
+    """
+    if not clumps:
+        return
+    centres = Searcher.brute_force(store.take(np.array([c.centre for c in clumps]), workers))
+    distances, places = nearest(centres, replace(queries, own_rows=None), 1, workers)
+    lengths = store.codec.metric.length_at(distances[:, 0])
+    for place, clump in enumerate(clumps):
+        yield clump, np.where(places[:, 0] == place, clump.rim * (1 - 1e-9) - lengths, 0)
 
 
 def nearest_by_clumps(
@@ -34,8 +43,7 @@ def nearest_by_clumps(
         return search(store, queries)
     distances, ids = np.empty((len(queries), k)), np.empty((len(queries), k), np.int64)
     waiting = np.ones(len(queries), bool)
-    for clump in clumps:
-        room = room_in(clump, store, queries, workers)
+    for clump, room in rooms_in(clumps, store, queries, workers):
         if len(asking := np.flatnonzero(waiting & (room > 0))) and len(clump.rows) > k:
             inside = queries[asking]
             if inside.own_rows is not None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from kmlsh._base.arrays import Longs, Matrix, Numbers, owners
 from kmlsh._base.checks import check_radius, detached
 from kmlsh._base.workers import Workers
-from kmlsh._joins.clumps import room_in
+from kmlsh._joins.clumps import rooms_in
 from kmlsh._joins.planned import Goal, TableJoin, checked_sides, plan_pairs, plan_table
 from kmlsh._joins.results import Groups, Pairs, PairStream
 from kmlsh._joins.self_pairs import PlannedPairs
@@ -141,10 +141,10 @@ def plan_radius(
         own = plan_pairs(vectors, radius, goal, workers)
         store = own.join.store
         return RadiusJoin(own.join.pairs, own.expected, store, Queries.stored(store), own)
-    store, waiting = Store.of(vectors, goal.metric, workers, radius), np.ones(len(queries), bool)
+    store = Store.of(vectors, goal.metric, workers, radius, zooms=True)
+    waiting = np.ones(len(queries), bool)
     parts: list[tuple[TableJoin, Matrix, Longs]] = []  # each with the rows of X and Y that it has
-    for clump in find_clumps(store, workers):
-        room = room_in(clump, store, Queries(queries), workers)
+    for clump, room in rooms_in(find_clumps(store, workers), store, Queries(queries), workers):
         if (inside := waiting & (room > store.codec.metric.length_at(radius))).any():
             join = plan_table(clump.zoomed, queries[inside], Question(radius), goal, workers)
             parts.append((join, np.flatnonzero(inside), clump.rows[join.rows].astype(np.int64)))

@@ -6,12 +6,11 @@ Both are looked for in a sample first, so data without them pays next to nothing
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from kmlsh import _native
-from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers, runs, slices
+from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers, lazy, runs, slices
 from kmlsh._base.workers import Workers
 from kmlsh._rows.codec import narrow_codec
 from kmlsh._rows.store import Store, encode_store
@@ -82,14 +81,22 @@ def _may_have_many_copies(vectors: Matrix) -> bool:
     return bool(counts @ counts > 1.25 * len(sample))
 
 
-class Clump(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Clump:
     """All the rows up to the length `rim` from the row `centre`."""
 
     centre: int
     rim: float
     rows: Numbers  # ascending
     room: Doubles  # for each, the length up to which all of its neighbours are among them
-    zoomed: Store  # those rows, with codes that tell them apart
+    whole: Store
+
+    @lazy
+    def zoomed(self) -> Store:
+        """Its rows, with codes that tell them apart. They are made only if a query lies inside."""
+        workers = Workers(1, False)
+        vectors = replace(self.whole.vectors, borrowed=True).take(self.rows, workers)
+        return Store.of(vectors, self.whole.codec.metric, workers)
 
     @property
     def core(self) -> Numbers:
@@ -120,8 +127,7 @@ def find_clumps(store: Store, workers: Workers) -> list[Clump]:
         if len(rows) >= _FEWEST_IN_A_CLUMP:
             order = np.argsort(rows)
             inside, room = rows[order].astype(np.uint32), rim - metric.length_at(distances[order])
-            vectors = replace(store.vectors, borrowed=True).take(inside, workers)
-            clumps.append(Clump(centre, rim, inside, room, Store.of(vectors, metric, workers)))
+            clumps.append(Clump(centre, rim, inside, room, store))
     workers.stage = stage
     return clumps
 

@@ -26,6 +26,7 @@ from kmlsh._rows.vectors import Vectors, blocks
 _SAMPLED_VALUES = 1 << 21
 _FLOATS_UP_TO_DIM = 8  # here the float tile is about as quick, and neighbours are very close
 _COARSEST_SLACK = 0.2  # of a neighbour's distance; past it, too many rows need exact distances
+_SPARSER = 0.6  # of the rows may be blurred, for a join that zooms in on clumps
 _COPIES_END = 1.2  # a row's near-copies end where the next row is so many times as far
 
 
@@ -46,14 +47,16 @@ class Store:
         only_radius: float | None = None,
         *,
         narrow: bool = False,
+        zooms: bool = False,
     ) -> "Store":
         """Encode the vectors, without copying them. Codes for one radius only may be shorter.
 
-        `narrow` codes are for a tree join, and are taken unless they blur most rows.
+        `narrow` codes are for a tree join, and are taken unless they blur most rows. So are
+        bytes for a caller that `zooms` in on clumps.
         """
         workers.stage = "Encoding"
         vectors = rows if isinstance(rows, Vectors) else Vectors(rows)
-        codec = _choose_codec(vectors, Metric.named(metric), workers, narrow)
+        codec = _choose_codec(vectors, Metric.named(metric), workers, narrow, zooms)
         if only_radius is not None:
             codec = shortened(codec, vectors, only_radius)
         return encode_store(vectors, codec, workers)
@@ -157,7 +160,9 @@ def count_copies(steps: Doubles) -> Longs:
     return np.asarray((ends * np.arange(1, steps.shape[1])).max(axis=1, initial=0))
 
 
-def _choose_codec(vectors: Vectors, metric: Metric, workers: Workers, narrow: bool) -> Codec:
+def _choose_codec(
+    vectors: Vectors, metric: Metric, workers: Workers, narrow: bool, zooms: bool
+) -> Codec:
     """Bytes if they are lossless, or fine beside the distances between neighbours."""
     rows, dim = vectors.shape
     if metric.takes_bits:
@@ -182,11 +187,12 @@ def _choose_codec(vectors: Vectors, metric: Metric, workers: Workers, narrow: bo
         return rotated if rotated.step < codec.step and fine(rotated, share, slack) else None
 
     if metric.sums_squares and dim <= MAX_BYTE_DIM:
-        # A tree join zooms in on clumps, so only the sparser rows need be told apart.
-        if narrow and (codec := fine_form(narrow_codec(metric, sample), 0.6, 0.3)):
+        if narrow and (codec := fine_form(narrow_codec(metric, sample), _SPARSER, 0.3)):
             return codec
         codec = byte_codec(metric, sample)
-        if codec.lattice or (codec := fine_form(codec, 0.25, _COARSEST_SLACK)):
+        if codec.lattice or (
+            codec := fine_form(codec, _SPARSER if zooms else 0.25, _COARSEST_SLACK)
+        ):
             return codec
     return float_codec(metric, sample)
 

@@ -11,12 +11,11 @@ from numpy.typing import NDArray
 
 from kmlsh._base.arrays import Doubles, Longs, slices
 from kmlsh._base.workers import Workers
+from kmlsh._joins.clumps import true_nearest
 from kmlsh._joins.planned import nearest_rows
 from kmlsh._recall.estimate import EXACT, Recall, count_nearest_found, estimate
-from kmlsh._rows.groups import Distinct
+from kmlsh._rows.groups import Clump, Distinct, find_clumps
 from kmlsh._rows.store import Store
-from kmlsh._tables.search import nearest
-from kmlsh._tables.searcher import Queries, Searcher
 from kmlsh.estimators._conventions import Settings
 
 _LEAST_REACH = 1e-10  # scikit-learn's guard against more than k copies of a row
@@ -86,14 +85,15 @@ def score_rows(distinct: Distinct, k: int, settings: Settings) -> Scores:
         )
         if audited.exact:
             return _scores(distinct, distances, groups, k, _TOP_ROWS)
-        store = Store.of(distinct.vectors, metric, workers)
+        store = Store.of(distinct.vectors, metric, workers, narrow=True)
+        clumps = find_clumps(store, workers)
         workers.stage = "Checking the highest scores"
         size, measured = _TOP_ROWS, []
         scores = _scores(distinct, distances, groups, k, size)
         repaired = np.zeros(len(distances), bool)
         # A repair moves other rows' scores, which can bring new rows to the top.
         while (due := scores.top.holds(scores.factors, scores.model.k_distances) & ~repaired).any():
-            measured.append(_repair(store, np.flatnonzero(due), distances, groups, workers))
+            measured.append(_repair(store, clumps, np.flatnonzero(due), distances, groups, workers))
             repaired |= due
             if measured[-1].high < recall and 2 * size <= _LARGEST_TOP * len(distances):
                 size *= 2
@@ -112,12 +112,16 @@ def _scores(distinct: Distinct, distances: Doubles, groups: Longs, k: int, top: 
 
 
 def _repair(
-    store: Store, rows: Longs, distances: Doubles, groups: Longs, workers: Workers
+    store: Store,
+    clumps: list[Clump],
+    rows: Longs,
+    distances: Doubles,
+    groups: Longs,
+    workers: Workers,
 ) -> Recall:
     """Put these rows' true neighbours in the lists, and return the recall that they had."""
     k = distances.shape[1]
-    brute, queries = Searcher.brute_force(store), Queries.stored(store)[rows]
-    true_distances, groups[rows] = nearest(brute, queries, k, workers)
+    true_distances, groups[rows] = true_nearest(store, clumps, rows.astype(np.uint32), k, workers)
     shares = count_nearest_found(true_distances[:, -1], distances[rows]) / k
     distances[rows] = true_distances
     return estimate(shares, np.full(len(rows), float(k)), np.ones(len(rows)))
