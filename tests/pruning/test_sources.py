@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 import kmlsh
 from kmlsh._index import snapshot
 from kmlsh._pruning import sources
+from support.bits import BIT_METRICS, bit_distances, bit_rows, with_near_copies
 from support.brute import true_distances
 from support.data import topics
 from support.plans import approximate
@@ -120,3 +121,16 @@ def test_any_index_can_be_exact(built_for, metric):
 def test_what_an_index_cannot_do_is_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         kmlsh.prune(np.eye(3), 1, against=kmlsh.Index.build(np.eye(3)), **options)
+
+
+@pytest.mark.parametrize("name", BIT_METRICS)
+def test_an_index_of_bits(name):
+    rows = with_near_copies(bit_rows(5_500, 128), 0.3, 4)
+    with approximate():
+        index = kmlsh.Index.build(rows[500:], metric=name)
+    radius = {"hamming": 4, "jaccard": 0.0777}[name]
+    truth = bit_distances(rows[:500], rows[500:], name)
+    result = kmlsh.prune(rows[:500], radius, against=index, metric=name)
+    assert not result.recall.exact
+    assert (truth[~result.keep, result.match[~result.keep]] <= radius).all()
+    assert (~result.keep)[truth.min(axis=1) <= radius].mean() >= 0.99

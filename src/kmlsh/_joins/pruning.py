@@ -12,7 +12,6 @@ from kmlsh._base.arrays import Doubles, Longs, Mask, Matrix
 from kmlsh._base.workers import Workers
 from kmlsh._joins.cells import CellPairs
 from kmlsh._joins.planned import Goal, plan_pairs
-from kmlsh._joins.radius import plan_radius
 from kmlsh._joins.results import Pruned
 from kmlsh._recall import planner
 from kmlsh._recall.estimate import EXACT, Recall, pooled
@@ -219,38 +218,3 @@ def _matches_by_radius(
         kept = found.rows == NONE
         found.rows[kept], found.distances[kept] = np.flatnonzero(kept), 0
         yield found
-
-
-def against_table(
-    asking: Matrix,
-    stored: Matrix,
-    labels: Longs | None,
-    radius: float,
-    goal: Goal,
-    workers: Workers,
-) -> tuple[Matches, Recall]:
-    """`labels` are those of the asking rows, and then of the stored ones."""
-    everyone, count, recalls = np.arange(len(asking) + len(stored)), len(asking), []
-    result = Matches.none(count)
-    for part, cells in label_parts(labels):
-        rows = everyone[part]
-        ours, theirs = rows[rows < count], rows[rows >= count] - count
-        if not len(ours) or not len(theirs):
-            continue
-        X, Y = (asking, stored) if labels is None else (asking[ours], stored[theirs])
-        if cells is None:
-            left, right = Distinct.of(X), Distinct.of(Y)
-            join = plan_radius(right.vectors, left.vectors, radius, goal, workers)
-            pairs, measured, groups = join.pairs(workers), join.recall, left.groups
-            targets = theirs[np.unique(right.groups, return_index=True)[1]]
-        else:
-            both = CellPairs.of(Store.of(np.vstack([X, Y]), goal.metric, workers), radius, [cells])
-            pairs, measured = both.pairs(workers, rows < count, rows >= count), EXACT
-            groups, targets = np.arange(len(ours), dtype=np.uint32), rows - count
-        found = Matches.none(len(ours))
-        found.offer(pairs)
-        matched = found.rows[groups] != NONE
-        result.rows[ours[matched]] = targets[found.rows[groups][matched]]
-        result.distances[ours] = found.distances[groups]
-        recalls.append((measured, int(matched.sum())))
-    return result, pooled(recalls)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from kmlsh._base.checks import check_radius
 from kmlsh._base.workers import Workers
 from kmlsh._index.index import Index
 from kmlsh._joins.knn import nearest_graph
+from kmlsh._joins.matching import Matched, for_every_radius
 from kmlsh._joins.planned import Goal
 from kmlsh._joins.pruning import (
     NONE,
@@ -24,7 +26,7 @@ from kmlsh._joins.pruning import (
 )
 from kmlsh._joins.results import Pruned
 from kmlsh._pruning.sources import Source, checked_sources
-from kmlsh._recall.estimate import Recall, pooled, warn_if_short
+from kmlsh._recall.estimate import pooled, warn_if_short
 from kmlsh._rows.metric import check_metric
 
 
@@ -103,19 +105,16 @@ class Pruning:
         return cls(rows, sources, bool(within) or not is_against, turns, by, goal, is_against)
 
     def at(self, radii: Sequence[float], workers: Workers) -> list[Pruned]:
-        """The result for each radius. Each source is searched once, for the widest."""
+        """The result for each radius. Sources are searched once, unless they are crowded."""
         if not self.is_against:
             return self._among(slice(None), radii, workers)
-        count, recalls = len(self.rows), []
-        found, places = Matches.none(count), np.full(count, NONE)
-        for place, source in enumerate(self.sources):
-            matches, measured = source.matches(max(radii), self.goal, workers)
-            nearer = matches.distances < found.distances
-            found.rows[nearer], places[nearer] = matches.rows[nearer], place
-            found.distances[nearer] = matches.distances[nearer]
-            recalls.append((measured, int(np.isfinite(matches.distances).sum())))
-            warn_if_short(measured, self.goal.recall, stacklevel=3)
-        return [self._after(found, places, radius, recalls, workers) for radius in radii]
+        found = [
+            for_every_radius(partial(one.matched, goal=self.goal, workers=workers), radii)
+            for one in self.sources
+        ]
+        for one in found:
+            warn_if_short(one.recall, self.goal.recall, stacklevel=3)
+        return [self._after(found, radius, workers) for radius in radii]
 
     def nearest(self, count: int, workers: Workers) -> Doubles:
         """How far some of the rows are from the nearest that they are compared with."""
@@ -128,24 +127,22 @@ class Pruning:
         nearest = np.min([np.full(len(rows), np.inf), *found], axis=0)
         return nearest if np.isfinite(nearest).all() else np.zeros(1)
 
-    def _after(
-        self,
-        found: Matches,
-        places: Longs,
-        radius: float,
-        recalls: list[tuple[Recall, int]],
-        workers: Workers,
-    ) -> Pruned:
+    def _after(self, found: list[Matched], radius: float, workers: Workers) -> Pruned:
         """A row that a source has dropped has no say, or a match might not be kept."""
-        keep = (places == NONE) | (found.distances > radius)
-        match, source = np.where(keep, NONE, found.rows), np.where(keep, NONE, places)
-        distances = np.where(keep, np.inf, found.distances)
+        (match, distances), source = Matches.none(len(self.rows)), np.full(len(self.rows), NONE)
+        recalls = []
+        for place, (matches, measured, _) in enumerate(found):
+            nearer = (matches.distances < distances) & (matches.distances <= radius)
+            match[nearer], source[nearer] = matches.rows[nearer], place
+            distances[nearer] = matches.distances[nearer]
+            recalls.append((measured, int(np.isfinite(matches.distances).sum())))
+        keep = source == NONE
         if self.within and len(left := np.flatnonzero(keep)):
             (own,) = self._among(left, [radius], workers)
             rows = left[lost := ~own.keep]
             keep[rows], match[rows] = False, left[own.match[lost]]
             distances[rows] = own.distances[lost]
-            recalls = [*recalls, (own.recall, len(rows))]
+            recalls.append((own.recall, len(rows)))
         several = self.within or len(self.sources) > 1
         return Pruned(keep, match, distances, pooled(recalls), source if several else None)
 

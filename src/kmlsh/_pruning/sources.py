@@ -10,10 +10,11 @@ from kmlsh._base.workers import Workers
 from kmlsh._index.index import Index
 from kmlsh._index.snapshot import Snapshot
 from kmlsh._joins.knn import nearest_graph
+from kmlsh._joins.matching import Matched, against_table
 from kmlsh._joins.planned import Goal, checked_sides
-from kmlsh._joins.pruning import NONE, Matches, against_table, label_numbers, one_a_row
+from kmlsh._joins.pruning import NONE, Matches, label_numbers, one_a_row
 from kmlsh._pruning.indexed import against_index
-from kmlsh._recall.estimate import EXACT, Recall
+from kmlsh._recall.estimate import EXACT
 from kmlsh._tables.search import nearest
 from kmlsh._tables.searcher import Queries
 
@@ -23,9 +24,9 @@ class TableSource(NamedTuple):
     stored: Matrix
     labels: Longs | None = None  # of the asking rows, and then of the stored ones
 
-    def matches(self, radius: float, goal: Goal, workers: Workers) -> tuple[Matches, Recall]:
+    def matched(self, radius: float, goal: Goal, workers: Workers) -> Matched:
         if not len(self.stored):
-            return Matches.none(len(self.asking)), EXACT
+            return Matched(Matches.none(len(self.asking)), EXACT, True)
         return against_table(self.asking, self.stored, self.labels, radius, goal, workers)
 
     def nearest(self, rows: Longs, goal: Goal, workers: Workers) -> Doubles:
@@ -40,17 +41,16 @@ class IndexSource(NamedTuple):
     asking: Matrix
     snapshot: Snapshot
 
-    def matches(self, radius: float, goal: Goal, workers: Workers) -> tuple[Matches, Recall]:
+    def matched(self, radius: float, goal: Goal, workers: Workers) -> Matched:
         """By id."""
         snapshot = self.snapshot
         if found := against_index(self.asking, snapshot, radius, goal, workers):
             return found
         rows = snapshot.live_rows()
-        table = TableSource(self.asking, snapshot.vectors[rows])
-        matches, measured = table.matches(radius, goal, workers)
-        matched = matches.rows != NONE
-        matches.rows[matched] = snapshot.ids[rows[matches.rows[matched]]]
-        return matches, measured
+        found = TableSource(self.asking, snapshot.vectors[rows]).matched(radius, goal, workers)
+        places = found.matches.rows
+        places[places != NONE] = snapshot.ids[rows[places[places != NONE]]]
+        return found
 
     def nearest(self, rows: Longs, goal: Goal, workers: Workers) -> Doubles:
         if not len(self.snapshot):

@@ -11,7 +11,8 @@ from dask import delayed
 from kmlsh._base import cautions
 from kmlsh._base.arrays import Doubles, Flags, Longs, Mask, Numbers
 from kmlsh._base.workers import Workers
-from kmlsh._joins.pruning import NONE, Matches, against_table
+from kmlsh._joins.matching import against_table, for_every_radius
+from kmlsh._joins.pruning import NONE, Matches
 from kmlsh._recall.estimate import EXACT, Recall, estimate, pooled, warn_if_short
 from kmlsh._rows.store import Store
 from kmlsh._tables.searcher import Question
@@ -69,7 +70,7 @@ class Pruning:
             for radius, own in zip(radii, choices, strict=True):
                 yield self._outcome(radius, copies, None, own, [])
             return
-        outside, truths = self._against(copies.distinct, max(radii))
+        outside, truths = self._against(copies.distinct, radii)
         for radius in radii:
             live, choice = copies.distinct.copy(), None
             for rows in runner.each("Choosing rows", partial(_within, radius), outside):
@@ -106,17 +107,19 @@ class Pruning:
         )
         return replace(job, lists_all=False)
 
-    def _against(self, live: Mask, radius: float) -> tuple[Sequence[Task], list[Truth | None]]:
-        """Held for each block: its rows' nearest matches in any source."""
+    def _against(
+        self, live: Mask, radii: Sequence[float]
+    ) -> tuple[Sequence[Task], list[Truth | None]]:
+        """Held for each block: its rows' matches in any source, which serve every radius."""
         runner, rows, bounds = self.runner, self.rows.only(live), delayed(self.rows.bounds)
         parcels, truths = list[Task](), list[Truth | None]()
         for place, source in enumerate(self.sources or ()):
             if len(source):
                 stored = source.only(Copies.of(source, runner).distinct)
-                job = self._job(radius, stored, self_join=False)
+                job = self._job(max(radii), stored, self_join=False)
                 plan = Survey.of(job, stored, rows, runner).plan(runner)
                 met = meetings(plan, stored, rows, runner)
-                tasks = [delayed(_matches_in)(meeting, place, bounds) for meeting in met]
+                tasks = [delayed(_matches_in)(meeting, radii, place, bounds) for meeting in met]
                 parcels += runner.persist("Joining", tasks)
                 truths.append(plan.checking)
         return self._by_block(parcels), truths
@@ -165,15 +168,16 @@ def _addressed(rows: Longs, matches: Matches, source: int, bounds: Longs) -> Any
     return parcel(np.searchsorted(bounds, nearest.numbers, side="right") - 1, nearest)
 
 
-def _matches_in(meeting: Meeting, source: int, bounds: Longs) -> Any:
+def _matches_in(meeting: Meeting, radii: Sequence[float], source: int, bounds: Longs) -> Any:
     job, asking, stored = meeting.job, meeting.asking, meeting.stored
     found = Matches.none(len(asking))
     if meeting.passed is not None:
         found.offer(filter(None, [meeting.pairs()]))
     elif len(asking) and len(stored):
         with Workers(job.threads, False) as workers:
-            how = dense_labels(asking, stored), job.radius, job.goal, workers
-            found, _ = against_table(asking.values, stored.values, *how)
+            sides = asking.values, stored.values, dense_labels(asking, stored)
+            match = partial(against_table, *sides, goal=job.goal, workers=workers)
+            found = for_every_radius(match, radii).matches
     near = found.rows != NONE
     matches = Matches(stored.numbers[found.rows[near]], found.distances[near])
     return _addressed(asking.numbers[near], matches, source, bounds)
