@@ -2,13 +2,17 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import minimum_spanning_tree
 from sklearn import cluster
 from sklearn.datasets import make_blobs
 from sklearn.metrics import adjusted_rand_score
 
-from kmlsh.estimators import HDBSCAN, _spanning_tree
+from kmlsh._rows.metric import Metric
+from kmlsh.estimators import HDBSCAN, _bridges, _spanning_tree
+from support.bits import BIT_METRICS, bit_distances, bit_rows
 from support.brute import true_distances
 from support.plans import approximate
 
@@ -78,25 +82,93 @@ def test_an_epsilon_merges_clusters_that_lie_closer():
     assert merged[::10].tolist() == [0, 0, 1, 1, 2]
 
 
-@pytest.mark.parametrize(("pairs", "excess"), [(2e10, 1e-12), (4e5, 0.05)])
+def true_lengths(X, min_samples=1, metric="euclidean"):
+    distances = true_distances(X, X, metric)
+    cores = np.sort(distances, axis=1)[:, min_samples - 1]
+    # SciPy takes a length of 0 for no edge.
+    tree = minimum_spanning_tree(np.triu(np.maximum(distances, np.maximum.outer(cores, cores)) + 1))
+    return np.sort(tree.data) - 1
+
+
+def compared(pairs_a_row):
+    """As if the rows were many."""
+    return patch.multiple(_bridges, _LEAST_COMPARED=0, _COMPARED_A_ROW=pairs_a_row)
+
+
+@pytest.mark.parametrize(("pairs", "excess"), [(1e9, 1e-12), (300, 0.01), (1, 0.02)])
 def test_components_are_joined_by_their_nearest_pairs(pairs, excess):
     X = make_blobs(900, 5, centers=30, center_box=(-50, 50), random_state=0)[0]
-    with patch.object(_spanning_tree, "_EXACT_PAIRS", pairs):
+    with compared(pairs):
         lengths = HDBSCAN(min_samples=1).fit(X)._edges.lengths
-    true = np.sort(minimum_spanning_tree(true_distances(X, X)).data)
-    assert lengths[-29:].sum() == pytest.approx(true[-29:].sum(), rel=excess)
+    assert lengths[-29:].sum() == pytest.approx(true_lengths(X)[-29:].sum(), rel=excess)
 
 
-@pytest.mark.parametrize("pairs", [2e10, 4e5])
+@pytest.mark.parametrize("pairs", [1e9, 100])
 def test_dense_clusters_are_linked_directly_and_not_by_a_detour(pairs):
     """No list crosses the narrow gap between two squares, and a thin arch connects the graph."""
     square = np.random.default_rng(0).random((400, 2))
     turn = np.linspace(0, np.pi, 9)
     arch = np.c_[1.2 + 1.6 * np.cos(turn), 1 + 2 * np.sin(turn)]
     X = np.vstack([square, square + np.array([1.4, 0]), arch])
-    with patch.object(_spanning_tree, "_EXACT_PAIRS", pairs):
+    with compared(pairs):
         lengths = HDBSCAN(min_samples=1).fit(X)._edges.lengths
-    assert_allclose(lengths, np.sort(minimum_spanning_tree(true_distances(X, X)).data))
+    assert_allclose(lengths, true_lengths(X), atol=1e-12)
+
+
+def archipelagos(rng):
+    places = np.repeat(rng.normal(0, 100, (4, 2)), 20, axis=0) + rng.normal(size=(80, 2))
+    return np.repeat(places, 18, axis=0) + rng.normal(0, 1e-3, (1_440, 2))
+
+
+def islands_off_a_long_coast(rng):
+    places = np.c_[np.arange(40) * 3.0, rng.uniform(2.5, 3, 40)]
+    isles = np.repeat(places, 18, axis=0) + rng.normal(0, 1e-2, (720, 2))
+    return np.vstack([rng.random((1_000, 2)) * [120, 1], isles])
+
+
+@pytest.mark.parametrize("shape", [archipelagos, islands_off_a_long_coast])
+def test_only_neighbouring_islands_are_compared(shape, monkeypatch):
+    counts, bridges = [], _bridges.Islands.bridges
+
+    def counting(islands, pairs, workers):
+        counts.append(len(pairs) / len(islands))
+        return bridges(islands, pairs, workers)
+
+    monkeypatch.setattr(_bridges.Islands, "bridges", counting)
+    monkeypatch.setattr(_spanning_tree, "_FEW_PAIRS", 0)
+    X = shape(np.random.default_rng(0))
+    assert_allclose(HDBSCAN(min_samples=2).fit(X)._edges.lengths, true_lengths(X, 2), atol=1e-9)
+    assert 0 < max(counts) < 12
+
+
+def test_a_large_island_that_many_ask_gets_a_planned_join(monkeypatch):
+    monkeypatch.setattr(_bridges.planner, "SMALL_ROWS", 50)
+    X = islands_off_a_long_coast(np.random.default_rng(1))
+    assert_allclose(HDBSCAN(min_samples=1, recall=1).fit(X)._edges.lengths, true_lengths(X))
+
+
+@pytest.mark.parametrize("name", BIT_METRICS)
+def test_islands_of_bits(name):
+    rows = np.repeat(bit_rows(30, 256), 25, axis=0)
+    rows ^= np.random.default_rng(0).random(rows.shape) < 0.01
+    words, _ = Metric[name].checked_rows("X", rows)
+    lengths = HDBSCAN(min_samples=1, metric=Metric[name]).fit(words)._edges.lengths
+    true = minimum_spanning_tree(np.triu(bit_distances(rows, rows, name) + 1)).data - 1
+    assert_allclose(lengths, np.sort(true), atol=1e-9)
+
+
+@settings(max_examples=25)
+@given(
+    seed=st.integers(0, 999),
+    levels=st.sampled_from([1, 2, 4, 12]),
+    min_samples=st.sampled_from([1, 5, 60]),
+)
+def test_copies_give_the_true_tree_and_share_a_label(metric, seed, levels, min_samples):
+    X = 1.0 + np.minimum(np.random.default_rng(seed).zipf(1.5, (300, 2)), levels)
+    fitted = HDBSCAN(min_samples=min_samples, metric=metric).fit(X)
+    assert_allclose(fitted._edges.lengths, true_lengths(X, min_samples, metric), atol=1e-9)
+    if levels > 1:
+        assert len(np.unique(np.c_[X, fitted.labels_], axis=0)) == len(np.unique(X, axis=0))
 
 
 @pytest.mark.parametrize("way", ["trees", "probed"])

@@ -3,7 +3,7 @@
 A *density* is one over a length. scikit-learn and hdbscan keep their own versions of this private.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +19,14 @@ class Edges(NamedTuple):
     left: Longs
     right: Longs
     lengths: Doubles
+
+    @classmethod
+    def joined(cls, parts: Iterable["Edges"]) -> "Edges":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def ascending(self) -> "Edges":
+        order = np.argsort(self.lengths, kind="stable")
+        return Edges(self.left[order], self.right[order], self.lengths[order])
 
 
 @dataclass(frozen=True)
@@ -58,18 +66,30 @@ class Hierarchy:
         parents[-1], births[-1] = NOISE, 0
         return cls(cluster_of[falls], densities[falls], parents, births, sizes[tops])
 
-    def splits(self) -> Iterator[tuple[Longs, Longs, float]]:
-        """The rows on either side of each split, and its density. The most even come first."""
-        children = np.argsort(self.parents[:-1], kind="stable").reshape(-1, 2)
-        starts = np.zeros(len(self.parents), np.int64)
-        for first, second in children[::-1]:
-            starts[first] = starts[self.parents[first]]
-            starts[second] = starts[first] + self.sizes[first]
-        own_starts = starts + self.sizes - np.bincount(self.clusters, minlength=len(starts))
-        rows = np.argsort(own_starts[self.clusters], kind="stable")
-        for pair in children[np.argsort(-self.sizes[children].min(axis=1), kind="stable")]:
-            first, second = (rows[starts[c] : starts[c] + self.sizes[c]] for c in pair)
-            yield first, second, float(self.births[pair[0]])
+    def islands(self, known_up_to: Doubles) -> Longs:
+        """Labels for the rows, such that an edge that would shorten the tree joins two islands.
+
+        Each row's edges up to some length are known. So a split is in doubt only if both sides
+        have a row whose known edges end short of it. Rows that are not such are noise.
+        """
+        least = np.full(len(self.parents), np.inf)
+        np.minimum.at(least, self.clusters, known_up_to)
+        with np.errstate(divide="ignore"):
+            lengths = (1 / self.births).tolist()
+        children = np.argsort(self.parents[:-1], kind="stable").reshape(-1, 2).tolist()
+        parents, known, doubted = self.parents.tolist(), least.tolist(), []
+        for first, second in children:
+            known[parents[first]] = min(known[parents[first]], known[first], known[second])
+            doubted.append(max(known[first], known[second]) < lengths[first])
+        tops, widest = list(range(len(parents))), [0.0] * len(parents)
+        for pair, in_doubt in zip(children[::-1], doubted[::-1], strict=True):
+            for child in pair:
+                tops[child] = child if in_doubt else tops[parents[child]]
+                widest[child] = max(widest[parents[child]], lengths[child] if in_doubt else 0)
+        labels = np.full(len(self.clusters), NOISE)
+        rows = known_up_to < np.array(widest)[self.clusters]
+        labels[rows] = np.unique(np.array(tops)[self.clusters[rows]], return_inverse=True)[1]
+        return labels
 
     def _stabilities(self) -> Doubles:
         children = self.parents[:-1]
