@@ -18,6 +18,7 @@ from kmlsh._joins import judges
 from kmlsh._joins.cells import CellPairs, split_tables
 from kmlsh._joins.join_costs import JoinPlanner, join_sampler
 from kmlsh._joins.judges import Judge
+from kmlsh._joins.pigeonholes import pigeonhole_tables
 from kmlsh._joins.probed_table import ProbedTable
 from kmlsh._recall import planner as planning
 from kmlsh._recall.estimate import EXACT, Recall, warn_if_short
@@ -25,12 +26,14 @@ from kmlsh._recall.pilot import Shape
 from kmlsh._recall.sample import Sample
 from kmlsh._recall.steering import FEW_QUERIES, certified_reach
 from kmlsh._rows.groups import centred_on_a_clump
+from kmlsh._rows.metric import Metric
 from kmlsh._rows.store import Store
 from kmlsh._tables.searcher import Probing, Question
 from kmlsh._tables.training import Effort
 
 _DENSE_SHARE = 0.25  # of the rows have a neighbour
 _PATIENCE = 14  # tables; a join that takes more is worth a steering sample
+_USUAL_PAIRS = 20_000  # of a row, that cost as much as the usual trees with their samples
 _BRUTE_CELL_ROWS = 1_024  # where hardly a cell is ruled out, large ones have fewer guests
 
 
@@ -66,6 +69,10 @@ def self_pairs(
     store = Store.of(vectors, metric, workers, radius, narrow=planning_pays and may_miss)
     store = centred_on_a_clump(store, radius, workers)
     shape = Shape(0, 1, len(store) // _BRUTE_CELL_ROWS + 1, Effort(0, 0))
+    if planning_pays and store.codec.metric is Metric.hamming:
+        most = min(len(store) / 4, _USUAL_PAIRS if may_miss else math.inf) * store.codec.pair_cost
+        if tables := pigeonhole_tables(store, radius, most, workers):
+            return PlannedPairs(CellPairs.of(store, radius, tables))
     if planning_pays:
         sampler = join_sampler(store, Question(radius), recall, seed, workers)
         planner = JoinPlanner(sampler, sampler.pilot())

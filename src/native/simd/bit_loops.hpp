@@ -43,6 +43,17 @@ inline int32_t bit_key(const uint32_t* a, const uint32_t* b, size_t width) {
     return read<int32_t>(&distance);
 }
 
+// The bits that are set, where the distance needs that.
+template <TileKind kind>
+inline int32_t size_of(const uint32_t* code, size_t width) {
+    return kind == TileKind::jaccard ? bits_in_either(code, code, width) : 0;
+}
+
+inline void note_sizes(const Codes& queries, const uint32_t* rows, Panel& panel) {
+    for (int lane = 0; queries.plain == TileKind::jaccard && lane < panel_lanes; ++lane)
+        panel.base[lane] = lane < panel.lanes ? size_of<TileKind::jaccard>(code_of<uint32_t>(queries, rows[lane]), queries.width) : 0;
+}
+
 // With so few queries, lanes would mostly idle, so each query takes whole registers instead.
 inline bool goes_along_words(int lanes, size_t width) { return 4 * lanes <= vector_lanes && width >= 4; }
 
@@ -51,10 +62,15 @@ void pack_bits(const Codes& queries, const uint32_t* rows, Panel& panel) {
     if (!goes_along_words(panel.lanes, queries.width)) pack_words(queries, rows, panel);
     else for (int lane = 0; lane < panel.lanes; ++lane)
         __builtin_memcpy(static_cast<char*>(panel.data) + lane * queries.stride, code_of<char>(queries, rows[lane]), queries.stride);
-    for (int lane = 0; queries.plain == TileKind::jaccard && lane < panel.lanes; ++lane) {
-        const uint32_t* code = code_of<uint32_t>(queries, rows[lane]);
-        panel.base[lane] = bits_in_either(code, code, queries.width);
-    }
+    note_sizes(queries, rows, panel);
+}
+
+// `sizes` are those of both rows together.
+template <TileKind kind>
+inline Ints bit_keys_of(Ints differing, Ints sizes) {
+    const Floats counts = __builtin_convertvector(differing, Floats);
+    if (kind == TileKind::hamming) return Ints(counts);
+    return Ints(counts / __builtin_convertvector(higher((sizes + differing) >> 1, Ints{} + 1), Floats));
 }
 
 template <TileKind kind>
@@ -85,7 +101,7 @@ template <TileKind kind, size_t fixed_width>
 #pragma GCC unroll 8
     for (int row = 0; row < tile_rows; ++row) {
         codes[row] = code_of<uint32_t>(*sweep.codes, rows[row]);
-        if (kind == TileKind::jaccard) sizes[row] = bits_in_either(codes[row], codes[row], width);
+        sizes[row] = size_of<kind>(codes[row], width);
     }
     uint32_t any = 0;
     for (int first = 0; first < panel.lanes; first += vector_lanes) {
@@ -98,13 +114,9 @@ template <TileKind kind, size_t fixed_width>
         }
 #pragma GCC unroll 8
         for (int row = 0; row < tile_rows; ++row) {
-            Floats distances = __builtin_convertvector(differing[row], Floats);
-            if constexpr (kind == TileKind::jaccard) {
-                const Ints in_either = (vector_at(panel.base, first) + sizes[row] + differing[row]) >> 1;
-                distances /= __builtin_convertvector(higher(in_either, Ints{} + 1), Floats);
-            }
-            write(keys[row].lane + first, distances);
-            least = lower(least, Ints(distances));
+            const Ints found = bit_keys_of<kind>(differing[row], vector_at(panel.base, first) + sizes[row]);
+            write(keys[row].lane + first, found);
+            least = lower(least, found);
         }
         any |= lanes_within(least, vector_at(panel.limit, first));
     }
@@ -132,7 +144,7 @@ void bit_keys(const int8_t* query, const Codes& codes, const uint32_t* rows, siz
 template <TileKind kind>
 constexpr BitKernels bit_kernels_of{{pack_bits, sweep_bits<kind>}, bit_keys<kind>, bit_distance<kind, double>};
 
-const BitKernels& own_bit_kernels(TileKind kind) {
+inline const BitKernels& own_bit_kernels(TileKind kind) {
     return kind == TileKind::hamming ? bit_kernels_of<TileKind::hamming> : bit_kernels_of<TileKind::jaccard>;
 }
 
