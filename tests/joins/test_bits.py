@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 
 import kmlsh
+from kmlsh._joins import self_pairs
 from support import brute
 from support.bits import BIT_METRICS, bit_distances, bit_rows, scipy_distances, with_near_copies
 
@@ -17,12 +18,13 @@ def found_by(pairs, shape):
 
 @given(
     n_bits=st.sampled_from([1, 7, 32, 64, 65, 128, 166, 520, 2_048]),
-    n_queries=st.sampled_from([1, 2, 5, 40]),
+    n_queries=st.sampled_from([1, 2, 5, 12, 40]),
     density=st.sampled_from([0.02, 0.5]),
 )
 def test_exact_joins_agree_with_scipy(kernel, metric, n_bits, n_queries, density):
     X, Q = bit_rows(150, n_bits, density=density), bit_rows(n_queries, n_bits, 1, density=density)
     X[3] = Q[0] = False
+    X[4] = True
     truth = scipy_distances(Q, X, metric)
     distances, ids = kmlsh.knn_join(Q, 7, X, metric=metric)
     brute.assert_nearest(distances, ids, truth)
@@ -64,7 +66,8 @@ def test_a_graph_has_its_recall_among_ties(metric, has_y):
 
 
 @pytest.mark.parametrize("share", [0.002, 0.2])
-def test_near_copies_are_found_however_few(metric, share):
+def test_trees_find_near_copies_however_few(metric, share, monkeypatch):
+    monkeypatch.setattr(self_pairs, "_USUAL_COST", 0)
     X = with_near_copies(np.random.default_rng(0).random((60_000, 64)) < 0.5, share, flips=6)
     radius, hashes = 6 if metric == "hamming" else 0.2, np.packbits(X, axis=1).view("u8").ravel()
     pairs = kmlsh.radius_join(hashes, radius, recall=0.95, metric=metric)

@@ -19,7 +19,7 @@ from kmlsh._tables.table import CellLists
 _MOST_TABLES, _MOST_AGREEING = 64, 4
 _CELL_ROWS = 48  # on average; in smaller cells the tile's lanes would idle
 _SAMPLED_ROWS, _SAMPLED_TABLES = 8_192, 4
-_TABLE_COST = 50  # nanoseconds a row, beside its pairs
+_TABLE_COST = 150  # nanoseconds a row, beside its pairs
 
 
 def pigeonhole_tables(

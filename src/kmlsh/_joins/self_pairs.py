@@ -33,7 +33,7 @@ from kmlsh._tables.training import Effort
 
 _DENSE_SHARE = 0.25  # of the rows have a neighbour
 _PATIENCE = 14  # tables; a join that takes more is worth a steering sample
-_USUAL_PAIRS = 20_000  # of a row, that cost as much as the usual trees with their samples
+_USUAL_COST = 8_000  # of a row of bits, in the pilot's units: some twenty trees, with their samples
 _BRUTE_CELL_ROWS = 1_024  # where hardly a cell is ruled out, large ones have fewer guests
 
 
@@ -70,7 +70,7 @@ def self_pairs(
     store = centred_on_a_clump(store, radius, workers)
     shape = Shape(0, 1, len(store) // _BRUTE_CELL_ROWS + 1, Effort(0, 0))
     if planning_pays and store.codec.metric is Metric.hamming:
-        most = min(len(store) / 4, _USUAL_PAIRS if may_miss else math.inf) * store.codec.pair_cost
+        most = min(len(store) / 2 * store.codec.pair_cost, _USUAL_COST if may_miss else math.inf)
         if tables := pigeonhole_tables(store, radius, most, workers):
             return PlannedPairs(CellPairs.of(store, radius, tables))
     if planning_pays:

@@ -34,6 +34,13 @@ void pack_bit_bytes(const Codes& queries, const uint32_t* rows, Panel& panel) {
     note_sizes(queries, rows, panel);
 }
 
+// The most bits that may differ within a limit.
+inline int16_t count_at(int32_t limit) {
+    constexpr int32_t key_of_most = 0x46fffe00;  // 32,767
+    return limit < 0 ? -1 : limit > key_of_most ? INT16_MAX : int16_t(read<float>(&limit));
+}
+
+// The scratch holds the lanes' limits, as counts.
 template <TileKind kind, size_t fixed_width>
 [[gnu::always_inline]] inline bool bit_byte_tile(const TileWork& work) {
     const auto& [panel, sweep, rows, keys, lanes] = work;
@@ -60,35 +67,43 @@ template <TileKind kind, size_t fixed_width>
             totals[row][1] += Shorts(_mm256_cvtepu8_epi16(_mm256_extracti128_si256(counts[row], 1)));
         }
     }
-    const auto widened = [](const Shorts* both, int first) {
-        return Ints(_mm256_cvtepu16_epi32(read<__m128i>(reinterpret_cast<const int16_t*>(both) + first)));
-    };
-    if (kind == TileKind::hamming && !sweep.row_limits) {
-        Shorts least[2] = {totals[0][0], totals[0][1]};
-#pragma GCC unroll 16
-        for (int turn = 2; turn < 2 * tile_rows; ++turn)
-            least[turn % 2] = totals[turn / 2][turn % 2] < least[turn % 2] ? totals[turn / 2][turn % 2] : least[turn % 2];
-        Ints within = {};
+    const auto write_keys = [&](int row) {
+        const int32_t size = size_of<kind>(code_of<uint32_t>(*work.sweep.codes, work.rows[row]), width);
 #pragma GCC unroll 4
-        for (int first = 0; first < panel_lanes; first += vector_lanes)
-            within |= Ints(__builtin_convertvector(widened(least, first), Floats)) <= vector_at(panel.limit, first);
-        if (_mm256_testz_si256(__m256i(within), __m256i(within))) return false;
-    }
+        for (int first = 0; first < panel_lanes; first += vector_lanes) {
+            const __m256i both = __m256i(totals[row][first / 16]);
+            const __m128i half = first % 16 ? _mm256_extracti128_si256(both, 1) : _mm256_castsi256_si128(both);
+            const Ints sizes = vector_at(work.panel.base, first) + size;
+            write(work.keys[row].lane + first, bit_keys_of<kind>(Ints(_mm256_cvtepu16_epi32(half)), sizes));
+        }
+    };
+    const int16_t* limits = static_cast<const int16_t*>(sweep.scratch);
+    uint32_t any = 0;
 #pragma GCC unroll 8
-    for (int row = 0; row < tile_rows; ++row) {
-        const int32_t size = size_of<kind>(code_of<uint32_t>(*sweep.codes, rows[row]), width);
-        for (int first = 0; first < panel_lanes; first += vector_lanes)
-            write(keys[row].lane + first, bit_keys_of<kind>(widened(totals[row], first), vector_at(panel.base, first) + size));
+    for (int row = 0; kind == TileKind::hamming && row < tile_rows; ++row) {
+        Shorts beyond[2];
+        for (int half = 0; half < 2; ++half) beyond[half] = totals[row][half] > read<Shorts>(limits + 16 * half);
+        for (int half = 0; sweep.row_limits && half < 2; ++half)
+            beyond[half] &= totals[row][half] > count_at(row_limit(sweep, rows[row]));
+        const __m256i bytes = _mm256_packs_epi16(__m256i(beyond[0]), __m256i(beyond[1]));
+        any |= lanes[row] = ~_mm256_movemask_epi8(_mm256_permute4x64_epi64(bytes, 0xd8));
     }
-    return mark_hits(work);
+    if (kind == TileKind::hamming && !any) return false;
+#pragma GCC unroll 8
+    for (int row = 0; row < tile_rows; ++row) write_keys(row);
+    return kind == TileKind::hamming || mark_hits(work);
 }
 
 template <TileKind kind>
 size_t sweep_bit_bytes(const Panel& panel, const Sweep& sweep, size_t position, size_t room, TileHits& hits) {
     const size_t width = sweep.codes->width;
     if (!goes_by_bytes(panel.lanes, width)) return sweep_bits<kind>(panel, sweep, position, room, hits);
-    if (width == 2) return sweep_with<bit_byte_tile<kind, 2>>(panel, sweep, position, room, hits);
-    return sweep_with<bit_byte_tile<kind, 0>>(panel, sweep, position, room, hits);
+    int16_t limits[panel_lanes];
+    for (int lane = 0; lane < panel_lanes; ++lane) limits[lane] = count_at(panel.limit[lane]);
+    Sweep limited = sweep;
+    limited.scratch = limits;
+    if (width == 2) return sweep_with<bit_byte_tile<kind, 2>>(panel, limited, position, room, hits);
+    return sweep_with<bit_byte_tile<kind, 0>>(panel, limited, position, room, hits);
 }
 
 template <TileKind kind>

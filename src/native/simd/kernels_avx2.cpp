@@ -3,6 +3,7 @@
 #include <immintrin.h>
 
 constexpr int vector_bytes = 32;
+#include "simd/bit_tile_avx2.hpp"
 #include "simd/tile_parts.hpp"
 
 namespace kmlsh {
@@ -372,6 +373,7 @@ inline int32_t least_lane(Ints keys) {
 }  // namespace
 
 const Kernels avx2_kernels =
-    kernels_with("avx2", {pack_bytes, sweep_with<byte_tile>}, {pack_narrow, sweep_with<narrow_tile>}, byte_keys);
+    kernels_with("avx2", {pack_bytes, sweep_with<byte_tile>}, {pack_narrow, sweep_with<narrow_tile>}, byte_keys,
+                 avx2_bit_kernels);
 
 }  // namespace kmlsh
