@@ -16,7 +16,9 @@ def test_rows_within_the_radius_share_a_cell_in_every_design(radius, words, seed
     flips = rng.permuted(np.tile(np.arange(32 * words) < radius, (300, 1)), axis=1)
     moved = rows ^ np.packbits(flips, axis=1).view("u4")
     for masks in pigeonholes._designs(rows, radius):
-        cells = [[pigeonholes._cells(side, mask, 2**20) for mask in masks] for side in (rows, moved)]
+        cells = [
+            [pigeonholes._cells(side, mask, 2**20) for mask in masks] for side in (rows, moved)
+        ]
         assert np.equal(*cells).any(axis=0).all()
 
 

@@ -45,7 +45,7 @@ def pigeonhole_tables(
         return CellLists(*_native.group_rows(np.concatenate(cells), n_cells))
 
     workers.stage = "Making tables"
-    return workers.map(table, costs[min(costs)])
+    return workers.map(table, list(costs[min(costs)]))
 
 
 def _designs(sample: Numbers, radius: int) -> list[Numbers]:
