@@ -155,14 +155,16 @@ def watch(monkeypatch, owner, name):
     return results
 
 
-@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
-def test_a_clump_without_structure_is_joined_whole(monkeypatch, metric):
+@pytest.mark.parametrize(
+    ("metric", "way"), [("euclidean", "trees"), ("cosine", "trees"), ("euclidean", "probed")]
+)
+def test_a_clump_without_structure_is_joined_whole(monkeypatch, metric, way):
     rng, joined = np.random.default_rng(0), watch(monkeypatch, NearestLists, "join_clump")
     monkeypatch.setattr(cells, "_CLUMP_SHARE_ROWS", 100)
     X = rows("real").copy()
     X[::3] = X[1] + 1e-5 * rng.normal(size=X[::3].shape)
     distances = brute.without_self(brute.true_distances(X, X, metric))
-    with plans.approximate():
+    with plans.approximate(way=way):
         graph, again = (kmlsh.knn_join(X, 10, metric=metric, threads=n) for n in (1, 4))
     shares = shares_found(graph, distances)
     assert len(joined) == 2

@@ -87,7 +87,7 @@ def _graph(
             sharp = around.some(~in_clumps(own, clumps))
             filling = short_ranking(store, sharp, _SHORTENING_SHARE * allowed, workers) or full
         if filling is full:
-            way = planner.cheapest(trial, rest, store.codec.as_bytes, bool(clumps))
+            way = planner.cheapest(trial, rest, store.codec.as_bytes, len(whole) < len(clumps))
         else:
             planner.codec = filling.store.codec
             trees = split_tables(filling.store, cell_rows, None, seed, workers, TRIAL_TABLES)
