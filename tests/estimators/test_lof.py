@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import neighbors
 from sklearn.metrics import roc_auc_score
 
-from kmlsh.estimators import LocalOutlierFactor
+from kmlsh._recall.estimate import estimate
+from kmlsh.estimators import LocalOutlierFactor, _outlier_scores
 
 
 def true_k_distances(X, k, queries=None):
@@ -44,6 +45,25 @@ def test_highest_scored_rows_are_exact_at_any_recall(clouds):
     assert right[np.argsort(-model.k_distance_)[:500]].all()
     again = LocalOutlierFactor(recall=0.5, n_jobs=1).fit(clouds)
     assert_array_equal(again.negative_outlier_factor_, model.negative_outlier_factor_)
+
+
+@pytest.mark.parametrize(("error", "widens"), [(1e-6, False), (0.1, True)])
+def test_the_search_widens_only_for_misses_that_change_the_ranking(error, widens, monkeypatch):
+    """Every list has lost its last row to one that is a little farther, or much."""
+    rng = np.random.default_rng(0)
+    X, searched, repair = rng.normal(size=(2_000, 8)), [], _outlier_scores._repair
+    distances, rows = neighbors.NearestNeighbors(n_neighbors=5).fit(X).kneighbors()
+    distances[:, -1] *= 1 + error * rng.uniform(0.1, 1, len(X))
+    graph = distances, rows, estimate(np.full(9, 0.8), np.full(9, 5.0), np.ones(9))
+    monkeypatch.setattr(_outlier_scores, "nearest_rows", lambda *_: graph)
+    monkeypatch.setattr(_outlier_scores, "_TOP_ROWS", 30)
+    monkeypatch.setattr(_outlier_scores, "_repair", lambda *a: searched.extend(a[2]) or repair(*a))
+    model = LocalOutlierFactor(n_neighbors=5).fit(X)
+    assert model.outlier_recall_.value == pytest.approx(0.8)
+    assert (len(searched) > 3 * 30) == widens
+    assert_array_equal(
+        np.argsort(-model.k_distance_)[:30], np.argsort(-true_k_distances(X, 5))[:30]
+    )
 
 
 def test_new_outliers_are_exact_whatever_their_batch(clouds):

@@ -20,7 +20,7 @@ from kmlsh.estimators._conventions import Settings
 
 _LEAST_REACH = 1e-10  # scikit-learn's guard against more than k copies of a row
 _TOP_ROWS = 500  # of each ranking; they are always searched exactly
-_LARGEST_TOP = 1 / 16  # of the rows; the top doubles up to here while its recall falls short
+_LARGEST_TOP = 1 / 16  # of the rows; the top doubles up to here while misses change who is in it
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,10 @@ class Scores(NamedTuple):
     recall: Recall
     top_recall: Recall  # of the highest-scored rows, before their repair
 
+    @property
+    def highest(self) -> NDArray[np.bool_]:
+        return self.top.holds(self.factors, self.model.k_distances)
+
 
 def score_rows(distinct: Distinct, k: int, settings: Settings) -> Scores:
     recall, metric, _, threads, progress = settings
@@ -92,12 +96,16 @@ def score_rows(distinct: Distinct, k: int, settings: Settings) -> Scores:
         scores = _scores(distinct, distances, groups, k, size)
         repaired = np.zeros(len(distances), bool)
         # A repair moves other rows' scores, which can bring new rows to the top.
-        while (due := scores.top.holds(scores.factors, scores.model.k_distances) & ~repaired).any():
+        while (due := scores.highest & ~repaired).any():
             measured.append(_repair(store, clumps, np.flatnonzero(due), distances, groups, workers))
             repaired |= due
-            if measured[-1].high < recall and 2 * size <= _LARGEST_TOP * len(distances):
-                size *= 2
             scores = _scores(distinct, distances, groups, k, size)
+            # Misses among near-copies are many, but move no score enough to hide an outlier.
+            stayed = 1 - np.sum(scores.highest & ~repaired) / size
+            is_short = max(measured[-1].high, stayed) < recall
+            if is_short and 2 * size <= _LARGEST_TOP * len(distances):
+                size *= 2
+                scores = _scores(distinct, distances, groups, k, size)
     return scores._replace(recall=audited, top_recall=measured[0] if measured else audited)
 
 
