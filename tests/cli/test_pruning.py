@@ -164,6 +164,7 @@ def test_the_page_keeps_text_as_text(kmlsh, table):
     [
         ("-r 1 -o t.parquet", "t.parquet"),
         ("-r 1 -o c.xlsx", "must end in"),
+        ("-r 1 -o c.csv --dropped d.xlsx", "d.xlsx: --dropped must end in"),
         ("-o c.parquet", "needs --radius"),
         ("-r 1 --similarity 0.9", "not both"),
         ("--similarity 95", "from -1 to 1"),

@@ -70,6 +70,13 @@ class Output:
             ) from None
 
     @property
+    def has_format(self) -> bool:
+        try:
+            return bool(self.format)
+        except Misuse:
+            return False
+
+    @property
     def is_terminal(self) -> bool:
         return self.path == "-" and sys.stdout.isatty()
 

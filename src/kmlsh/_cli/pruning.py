@@ -257,6 +257,8 @@ def _check_outputs(
     if output is not None:
         check_destination(output, None if overwrite and os.path.isfile(file) else file, *against)
     if dropped is not None:
+        if not Output(dropped).has_format:
+            raise Misuse(f"{dropped}: --dropped must end in .csv, .tsv, .jsonl or .parquet")
         Output(dropped).check(file, *against)
         if output is not None and os.path.realpath(output) == os.path.realpath(dropped):
             raise Misuse("-o and --dropped name the same file")
