@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from kmlsh import Index, VectorFile
-from kmlsh._cli import flags, inputs
+from kmlsh._cli import flags, indexing, inputs
 from kmlsh._cli.flags import Run, ShapeFlags, flag
 from kmlsh._cli.inputs import Reading
 from kmlsh._cli.messages import Failure, Misuse, about, printable
@@ -142,11 +142,12 @@ def report(
     read_second: flags.ReadSecond = None,
     run: Run,
 ) -> None:
-    """Measure recall and cost, and compare them with the model.
+    """Measure recall, time and memory, beside other recalls and the model.
 
-    For a file of vectors it first builds an index, of 16 tables unless told otherwise. Without -k
-    or --radius it measures the search that the index was built for, or else -k 10. An index with
-    few tables gets more on the side, to test the model, and is not changed.
+    It builds an index for each of the recalls 0.9, 0.95 and 0.99, and trains tables to test the
+    model, all on the side. For a file of vectors it reports on an index of 16 tables, unless told
+    otherwise or the metric is inner_product. Without -k or --radius it measures the search that the
+    index was built for, or else -k 10.
 
     \b
     Examples:
@@ -154,7 +155,7 @@ def report(
       kmlsh report index.kmlsh --queries queries.npy --radius 20
     """
     from kmlsh import selectivity
-    from kmlsh._model.report import wording
+    from kmlsh._model.report import phrases
 
     shape.refuse_with({"--recall": recall})
     if output not in (None, "-"):
@@ -171,22 +172,20 @@ def report(
             asked = inputs.matched_to_index(queries, asked, file, index, reading, run)
     else:
         radius, metric = flags.threshold(radius, similarity, metric, k)
-        found, asked = inputs.with_second(
-            file, inputs.read(file, reading, run, metric=metric), queries, reading, read_second, run
-        )
-        plan = replace(shape, tables=shape.tables or _REPORT_TABLES).options()
-        if recall is not None:
-            plan = {"recall": recall, "radius": radius, "k": k, "queries": asked and asked.vectors}
-        with about(file):
-            index = Index.build(
-                found.vectors, metric=metric.value, seed=seed, **plan, **run.options()
-            )
+        found = inputs.read(file, reading, run, metric=metric)
+        asked = inputs.read_matching(file, found, queries, reading, read_second, run)
+        if recall is None and not (metric.is_product and shape == ShapeFlags()):
+            tuning, plan = None, replace(shape, tables=shape.tables or _REPORT_TABLES).options()
+        else:
+            tuning, plan = asked, {"recall": recall, "radius": radius, "k": k}
+        plan |= {"metric": metric.value, "seed": seed}
+        index = indexing.built(file, found, tuning, reading, run, **plan)
     if radius is None and k is None:
         radius, k = inputs.usual_search(index)
     with about(file):
         result = selectivity.compare(
             index,
-            None if asked is None else asked.vectors,
+            asked,
             radius=radius,
             k=k,
             sample=sample,
@@ -200,7 +199,7 @@ def report(
         with writing(output):
             result.save(output)
     share = result._summary.search.recall
-    measured = None if share is None else wording.with_interval(share)
+    measured = None if share is None else phrases.with_interval(share)
     run.finish(f"{output}: a report" if output else "a report", measured, flags.as_flag(radius, k))
 
 

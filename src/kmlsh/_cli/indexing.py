@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from typer import Argument
@@ -59,22 +59,9 @@ def build(
     if reading.standardize and not len(found.vectors):
         raise Misuse(f"{file} has no rows, from which --standardize would take the scales")
     sample = inputs.read_matching(file, found, queries, reading, read_second, run)
-    scaling = inputs.scaling_for(file, found, reading, run) if len(found.vectors) else None
+    goal = {"recall": recall, "radius": radius, "k": k, "metric": metric.value, "seed": seed}
+    index = built(file, found, sample, reading, run, **goal, **shape.options())
     with about(file):
-        index = Index.build(
-            inputs.scaled(found, scaling).vectors,
-            recall=recall,
-            radius=radius,
-            k=k,
-            queries=None if sample is None else inputs.scaled(sample, scaling).vectors,
-            metric=metric.value,
-            ids=found.rows,
-            names=found.names,
-            seed=seed,
-            **shape.options(),
-            **run.options(),
-        )
-        index._describe_columns(found.columns, scaling)
         recall_found = index.recall
         if recall_found is None and len(index) > 1 and not run.quiet:
             recall_found = index.measure_recall(seed=seed, progress=run.progress)
@@ -83,6 +70,29 @@ def build(
     layout = inputs.layout_of(index)
     search = flags.as_flag(*inputs.usual_search(index))
     run.finish(f"{output}: {counted(len(index), 'row')}, {layout}", recall_found, search)
+
+
+def built(
+    file: str,
+    found: VectorFile,
+    sample: VectorFile | None,
+    reading: Reading,
+    run: Run,
+    **options: Any,
+) -> Index:
+    """With the file's row numbers, names, columns and scales. `options` are for `Index.build`."""
+    scaling = inputs.scaling_for(file, found, reading, run) if len(found.vectors) else None
+    with about(file):
+        index = Index.build(
+            inputs.scaled(found, scaling).vectors,
+            queries=None if sample is None else inputs.scaled(sample, scaling).vectors,
+            ids=found.rows,
+            names=found.names,
+            **options,
+            **run.options(),
+        )
+    index._describe_columns(found.columns, scaling)
+    return index
 
 
 def search(

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import kmlsh
 from kmlsh import selectivity
-from kmlsh._model.report import measuring, wording
+from kmlsh._model.report import measuring, model_wording, phrases
 from kmlsh.selectivity import compare
 from support.plans import approximate
 
@@ -127,9 +127,14 @@ def test_a_row_that_ties_with_the_kth_counts_as_found():
 
 
 def test_batch_size_changes_nothing(index, monkeypatch):
-    whole = compare(index, radius=RADIUS, sample=50).to_dict()
+    def untimed(value):
+        if isinstance(value, dict):
+            return {key: untimed(x) for key, x in value.items() if not key.endswith("seconds")}
+        return list(map(untimed, value)) if isinstance(value, list) else value
+
+    whole = untimed(compare(index, radius=RADIUS, sample=50).to_dict())
     monkeypatch.setattr(measuring, "_PAIRS_PER_BATCH", 7 * len(X))
-    assert compare(index, radius=RADIUS, sample=50).to_dict() == whole
+    assert untimed(compare(index, radius=RADIUS, sample=50).to_dict()) == whole
 
 
 def test_the_words_state_the_findings(report):
@@ -152,6 +157,8 @@ def test_json_and_csv_hold_the_same_figures(report, tmp_path):
         assert (int(row["m"]), int(row["l"])) == (point["m"], point["l"])
         assert float(row["coverage_low"]) == point["coverage"]["low"]
         assert float(row["candidate_fraction_beta"]) == point["candidate_fraction_model"]["beta"]
+    timed = [(int(row["m"]), float(row["seconds"])) for row in rows if row["seconds"]]
+    assert timed == [(entry["m"], entry["cost"]["seconds"]) for entry in result["table_costs"]]
 
 
 def test_the_page_is_self_contained_and_the_title_stays_text(index, tmp_path):
@@ -215,12 +222,12 @@ def test_a_fixed_index_shows_what_planned_ones_cost():
 
 
 def test_figures_agree_after_rounding(report):
-    assert [wording.share(value) for value in (0.9899, 0.99, 0.99999)] == [
+    assert [phrases.share(value) for value in (0.9899, 0.99, 0.99999)] == [
         "0.989",
         "0.990",
         "0.999",
     ]
-    coverage, _ = wording.curve_tables(report._summary, 1)
+    coverage, _ = model_wording.curve_tables(report._summary, 1)
     shown = max(abs(float(row[1]) - float(row[-1])) for row in coverage.rows[4:])
     assert f"at most {shown:.3f}." in report.to_dict()["verdict"]
 

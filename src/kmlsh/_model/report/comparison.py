@@ -1,41 +1,46 @@
 """`compare`: run queries through an index and through exact search, and count."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kmlsh._base import frames
 from kmlsh._base.arrays import Longs, Matrix
-from kmlsh._base.checks import check_integer, check_k, check_radius, check_seed
+from kmlsh._base.checks import check_integer, check_k, check_seed
 from kmlsh._base.workers import Workers
 from kmlsh._index.index import Index
 from kmlsh._index.snapshot import Snapshot
 from kmlsh._model.calibration import MAX_FIT_TABLES
-from kmlsh._model.report.measuring import (
-    Outcome,
-    Truth,
-    follow,
-    model_tables,
-    planned_for,
-    with_side_tables,
-)
+from kmlsh._model.report import costs, measuring
+from kmlsh._model.report.costs import Trial
+from kmlsh._model.report.measuring import Truth
 from kmlsh._model.report.predictions import TARGETS, curves_and_fit, tables_needed
 from kmlsh._model.report.report import Report
 from kmlsh._model.report.summary import (
+    Fit,
     Histogram,
     IndexFacts,
+    ModelTables,
+    Point,
     QueryFacts,
-    RecallCost,
-    Search,
     Share,
     Summary,
+    TableCost,
+    TablesNeeded,
+    WorstQuery,
 )
-from kmlsh._model.report.tally import Tally, mean_fraction, mean_share, pooled_share
+from kmlsh._model.report.tally import Tally
+from kmlsh._rows.metric import Metric
 from kmlsh._tables.searcher import Queries, Question, Searcher
 
 _STORED_SAMPLE = 1_000
 _MAX_TALLY_ENTRIES = 50_000_000
 _CELL_SIZE_BINS = 40
+_WORST_QUERIES = 10
+_ALWAYS_TIMED = 16  # tables
 
 
 def compare(
@@ -52,10 +57,11 @@ def compare(
     progress: bool | None = None,
     title: str = "Recall and cost of an index",
 ) -> Report:
-    """Measure an index's coverage and candidate fraction, table by table, against the model.
+    """Measure an index's recall, time and memory, beside other recalls, m tables and the model.
 
-    An index with too few tables to test the model gets more on the side, up to 16. Searches are
-    also planned for recalls of 0.9, 0.95 and 0.99, to show what each costs.
+    It builds an index for each of the recalls 0.9, 0.95 and 0.99, to show what those cost. An index
+    with too few tables to test the model gets more on the side, up to 16. Under inner_product the
+    model does not apply, and that part is left out.
 
     Parameters
     ----------
@@ -88,91 +94,160 @@ def compare(
     other_rows = len(snapshot) - (Q is None)
     if other_rows < 1:
         raise ValueError(f"index has {len(snapshot)} rows: a query would have none to find")
-    question = _checked_question(radius, k, other_rows)
-    queries = _choose_queries(snapshot, vectors, sample, rng)
-    shape = model_tables(snapshot, fit_tables)
+    question = _checked_question(radius, k, other_rows, snapshot.codec.metric)
+    queries, numbers = _choose_queries(snapshot, vectors, sample, rng)
+    with index._workers(threads, progress) as workers:
+        if snapshot.codec.metric.is_product:
+            model = _Model(measuring.true_neighbours(snapshot.store, queries, question, workers))
+        else:
+            model = _model(snapshot, queries, question, fit_tables, max_votes, rng, workers)
+        own, truth = Trial(snapshot, model.truth), model.truth
+        (search, found), [cost] = own.search(workers), costs.costs_of([own], workers)
+        [brute_force] = costs.seconds_a_query(
+            [Searcher.brute_force(snapshot.store)], truth, workers
+        )
+        recall_costs = [costs.recall_cost(own, (search, cost), aim, workers) for aim in TARGETS]
+
+    # One index has one time, though it may have been timed twice.
+    own_m = model.tables.own if index.n_probes == 1 else 0
+    return Report(
+        Summary(
+            title=title,
+            index=_index_facts(index, own),
+            queries=_query_facts(truth),
+            search=search,
+            recall_costs=recall_costs,
+            model_tables=model.tables,
+            tables_needed=list(model.needed),
+            fit=model.fit,
+            curves=list(model.curves),
+            recall_spread=_recall_spread(found, truth.counts),
+            cell_sizes=model.cell_sizes,
+            cost=cost,
+            brute_force_seconds=brute_force,
+            table_costs=[replace(x, cost=cost) if x.m == own_m else x for x in model.costs],
+            tables_command=model.command,
+            worst_queries=_worst_queries(own, found, numbers, Q),
+        )
+    )
+
+
+class _Model(NamedTuple):
+    """The true neighbours, and what m tables make of them; by default, there are no tables."""
+
+    truth: Truth
+    tables: ModelTables = ModelTables(0, 0, 0)
+    curves: Sequence[Point] = ()
+    fit: Fit = Fit.of_nothing()
+    needed: Sequence[TablesNeeded] = ()
+    costs: Sequence[TableCost] = ()
+    cell_sizes: Histogram | None = None
+    command: str | None = None
+
+
+def _model(
+    snapshot: Snapshot,
+    queries: Queries,
+    question: Question,
+    fit_tables: int,
+    max_votes: int,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> _Model:
+    shape = measuring.model_tables(snapshot, fit_tables)
     max_votes = min(max_votes, shape.count)
     if len(queries) > (most := _MAX_TALLY_ENTRIES // (max_votes * shape.count)):
         raise ValueError(
             f"{len(queries):,} queries are too many to follow through {shape.count} tables; "
             f"pass sample={most} or fewer (1,000 is usually enough)"
         )
-    with index._workers(threads, progress) as workers:
-        trees, labels = with_side_tables(snapshot, shape, workers)
-        n_cells = [tree.n_cells for tree in trees]
-        tally = Tally(labels, n_cells, len(queries), max_votes=max_votes, fit_tables=fit_tables)
-        truth = follow(snapshot.store, trees, queries, question, tally, rng, workers)
-        own = Outcome.of(replace(snapshot.searcher, ids=None), truth, workers)
-        costs = [_recall_cost(snapshot, target, own, truth, workers) for target in TARGETS]
-
-    (curves, fit), neighbours = curves_and_fit(tally, index.dim), truth.counts
-    return Report(
-        Summary(
-            title=title,
-            index=_index_facts(index, snapshot.probing.exact),
-            queries=QueryFacts(
-                count=len(queries),
-                stored_rows=Q is None,
-                radius=question.radius,
-                k=question.k,
-                with_neighbours=int(np.count_nonzero(neighbours)),
-                neighbour_pairs=int(neighbours.sum()),
-            ),
-            search=Search(
-                recall=pooled_share(own.found, neighbours),
-                recall_per_query=mean_share(own.found, neighbours),
-                candidate_fraction=mean_fraction(own.candidates, other_rows),
-            ),
-            recall_costs=costs,
-            model_tables=shape,
-            tables_needed=tables_needed(tally),
-            fit=fit,
-            curves=curves,
-            recall_spread=_recall_spread(own.found, neighbours),
-            cell_sizes=_cell_sizes(tally),
-        )
-    )
+    trees, labels = measuring.with_side_tables(snapshot, shape, workers)
+    n_cells = [tree.n_cells for tree in trees]
+    tally = Tally(labels, n_cells, len(queries), max_votes=max_votes, fit_tables=fit_tables)
+    truth = measuring.follow(snapshot.store, trees, queries, question, tally, rng, workers)
+    packing, needed = snapshot.form.packing, tables_needed(tally)
+    curves, fit = curves_and_fit(tally, packing.n_bits if packing else snapshot.form.dim)
+    spoken_of = {shape.count, shape.own, *(entry.tables for entry in needed)}
+    counts = [m for m in range(1, shape.count + 1) if _is_round(m) or m in spoken_of]
+    timed = list(costs.table_costs(Trial(snapshot, truth), trees, labels, counts, workers))
+    command = costs.tables_command(snapshot, trees[0])
+    return _Model(truth, shape, curves, fit, needed, timed, _cell_sizes(tally), command)
 
 
-def _checked_question(radius: float | None, k: int | None, other_rows: int) -> Question:
+def _is_round(m: int) -> bool:
+    """True for 1 to 16, 24, 32, 48, ..."""
+    return m <= _ALWAYS_TIMED or m // (m & -m) <= 3
+
+
+def _checked_question(
+    radius: float | None, k: int | None, other_rows: int, metric: Metric
+) -> Question:
     if k is not None:
         return Question(k=check_k(k, other_rows, "rows for a query to find"))
-    if check_radius(radius) == np.inf:
+    if (radius := metric.checked_radius(radius)) == np.inf:
         raise ValueError("radius must be finite; got inf")
-    return Question(radius=check_radius(radius))
+    return Question(radius=radius)
 
 
 def _choose_queries(
     snapshot: Snapshot, Q: Matrix | None, sample: int | None, rng: np.random.Generator
-) -> Queries:
+) -> tuple[Queries, Longs]:
+    """With their numbers among the stored rows, or in Q."""
+
     def draw(available: int, wanted: int) -> Longs:
         return np.sort(rng.choice(available, min(wanted, available), replace=False))
 
     if Q is None:
-        return Queries.stored(snapshot.store)[draw(len(snapshot), sample or _STORED_SAMPLE)]
+        rows = draw(len(snapshot), sample or _STORED_SAMPLE)
+        return Queries.stored(snapshot.store)[rows], rows
     if len(Q) == 0:
         raise ValueError("Q has no rows; leave it out to measure on stored rows")
-    return Queries(Q if sample is None else Q[draw(len(Q), sample)])
+    if sample is None:
+        return Queries(Q), np.arange(len(Q))
+    rows = draw(len(Q), sample)
+    return Queries(Q[rows]), rows
 
 
-def _recall_cost(
-    snapshot: Snapshot, target: float, own: Outcome, truth: Truth, workers: Workers
-) -> RecallCost:
-    promise, exact = snapshot.promise, snapshot.probing.exact
-    if promise is None or (promise.target, promise.question) != (target, truth.question):
-        searcher, asked = planned_for(snapshot, target, truth, workers)
-        own = Outcome.of(searcher, asked, workers)
-        exact = isinstance(searcher, Searcher) and searcher.probing.exact
-    other_rows = len(snapshot) - (truth.queries.own_rows is not None)
-    return RecallCost(
-        target,
-        pooled_share(own.found, truth.counts),
-        mean_fraction(own.candidates, other_rows),
-        exact,
+def _query_facts(truth: Truth) -> QueryFacts:
+    return QueryFacts(
+        count=len(truth.queries),
+        stored_rows=truth.queries.own_rows is not None,
+        radius=truth.question.radius,
+        k=truth.question.k,
+        with_neighbours=int(np.count_nonzero(truth.counts)),
+        neighbour_pairs=int(truth.counts.sum()),
+        median_distance=_finite(np.median(truth.radii)) if truth.question.k else None,
     )
 
 
-def _index_facts(index: Index, exact: bool) -> IndexFacts:
+def _worst_queries(own: Trial, found: Longs, numbers: Longs, Q: object) -> list[WorstQuery]:
+    """By the share that they found, and then by how many they missed."""
+    (snapshot, (_, question, counts, radii)), short = own, np.flatnonzero(found < own.truth.counts)
+    worst = short[np.lexsort((-counts[short], found[short] / counts[short]))][:_WORST_QUERIES]
+    rows = numbers[worst]
+    if Q is None:
+        ids, names = snapshot.ids, snapshot.names and snapshot.names.decode(rows)
+    else:
+        ids, names = frames.own_ids(Q, None), frames.own_names(Q, None)
+        names = names and [names[row] for row in rows]
+    return [
+        WorstQuery(
+            query=int(row if ids is None else ids[row]),
+            name=names[place] if names else None,
+            found=int(found[query]),
+            neighbours=int(counts[query]),
+            distance=_finite(radii[query]) if question.k else None,
+        )
+        for place, (query, row) in enumerate(zip(worst, rows, strict=True))
+    ]
+
+
+def _finite(distance: float) -> float | None:
+    return float(distance) if np.isfinite(distance) else None
+
+
+def _index_facts(index: Index, own: Trial) -> IndexFacts:
+    packing = own.snapshot.form.packing
     planned, at_build = index.recall, None
     if planned is not None and planned.value is not None:
         at_build = Share(float(planned.value), float(planned.low), float(planned.high))
@@ -180,11 +255,12 @@ def _index_facts(index: Index, exact: bool) -> IndexFacts:
         rows=len(index),
         dim=index.dim,
         metric=index.metric,
-        exact=exact,
+        exact=own.is_exact,
         n_tables=index.n_tables,
         n_cells=index.n_cells,
         n_probes=index.n_probes,
         recall_at_build=at_build,
+        bits=None if packing is None else packing.n_bits,
     )
 
 

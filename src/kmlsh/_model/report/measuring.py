@@ -1,6 +1,6 @@
-"""The searches behind a report, and the tables and plans that it makes on the side."""
+"""The searches behind a report, and the tables that it trains on the side."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,23 +8,19 @@ import numpy as np
 
 from kmlsh._base.arrays import Doubles, Longs, Matrix, owners, slices
 from kmlsh._base.workers import Workers
-from kmlsh._index.building import FixedShape, fixed_trees, planned, usual_workload
+from kmlsh._index.building import FixedShape, fixed_trees
 from kmlsh._index.snapshot import Snapshot
-from kmlsh._index.stretch import fitted
 from kmlsh._model.report.summary import ModelTables
 from kmlsh._model.report.tally import Tally
 from kmlsh._recall.estimate import count_found
-from kmlsh._recall.planner import Sampler
 from kmlsh._rows.store import Store
 from kmlsh._tables import search
 from kmlsh._tables.search import AnySearcher
 from kmlsh._tables.searcher import Queries, Question, Searcher
 from kmlsh._tables.table import Tree
-from kmlsh._tables.training import Effort, train_table
 from kmlsh._tables.walker import Walker
 
 _TABLES, _TESTED_TABLES = 16, 4
-_SIDE_EFFORT = Effort(4, 48)
 _QUERIES_PER_BATCH = 256
 _PAIRS_PER_BATCH = 32_000_000
 _SAMPLED_A_CELL = 16  # rows, to tell a cell's radius
@@ -42,16 +38,15 @@ def model_tables(snapshot: Snapshot, fit_tables: int) -> ModelTables:
 def with_side_tables(
     snapshot: Snapshot, shape: ModelTables, workers: Workers
 ) -> tuple[list[Tree], Matrix]:
-    """The index's clusterings and then more like them, with the (rows, tables) cells."""
+    """The index's clusterings, then those that `n_tables` would add; and (rows, tables) cells."""
     store, own = snapshot.store, snapshot.tables[: shape.own]
-    cells, numbers = min(shape.n_cells, len(store)), range(shape.own, shape.count)
-    workers.stage = "Training tables on the side"
-    if own:
-        depth = len(own[0].tree.levels)
-        side = fixed_trees(store, cells, depth, snapshot.seed, numbers, workers)
-    else:
-        rngs = (np.random.default_rng([snapshot.seed, number]) for number in numbers)
-        side = [train_table(store, cells, _SIDE_EFFORT, rng, workers) for rng in rngs]
+    workers.stage, side = "Training tables on the side", []
+    if numbers := range(shape.own, shape.count):
+        depth = len(own[0].tree.levels) if own else None
+        like = FixedShape.checked(len(store), 1, shape.n_cells, depth, None)
+        borrowed = replace(store, vectors=replace(store.vectors, borrowed=True))
+        as_given = borrowed.take(np.argsort(snapshot.ids), workers)
+        side = fixed_trees(as_given, like.n_cells, like.depth, snapshot.seed, numbers, workers)
     labels = [*(t.labels() for t in own), *(tree.route_all(store.codes, workers) for tree in side)]
     return [*(table.tree for table in own), *side], np.stack(labels, axis=1)
 
@@ -65,6 +60,25 @@ class Truth(NamedTuple):
     radii: Doubles
 
 
+def true_neighbours(
+    store: Store,
+    queries: Queries,
+    question: Question,
+    workers: Workers,
+    then: Callable[[slice, search.Triples], None] | None = None,
+) -> Truth:
+    """By exact search. `then` sees each batch of queries with its answers."""
+    truth = Truth(queries, question, np.zeros(len(queries), np.int64), np.zeros(len(queries)))
+    brute, workers.stage = Searcher.brute_force(store), "Finding true neighbours"
+    for part in batches(queries, question, len(store)):
+        offsets, _, distances = found = answers(brute, queries[part], question, workers)
+        truth.counts[part] = np.diff(offsets)
+        truth.radii[part] = distances[offsets[1:] - 1] if question.k else question.radius
+        if then is not None:
+            then(part, found)
+    return truth
+
+
 def follow(
     store: Store,
     trees: Sequence[Tree],
@@ -75,15 +89,12 @@ def follow(
     workers: Workers,
 ) -> Truth:
     """Find the true neighbours, and tally the tables in which each shares the query's cell."""
-    truth = Truth(queries, question, np.zeros(len(queries), np.int64), np.zeros(len(queries)))
-    codes, workers.stage = queries.encoded(store).codes, "Finding true neighbours"
+    codes = queries.encoded(store).codes
     cells = np.stack([tree.route_all(codes, workers) for tree in trees], axis=1)
     cell_radii = _cell_radii(store, trees[0].n_cells, queries, rng, workers)
-    brute = Searcher.brute_force(store)
-    for part in _batches(queries, question, len(store)):
-        offsets, rows, distances = _answers(brute, queries[part], question, workers)
-        truth.counts[part] = np.diff(offsets)
-        truth.radii[part] = distances[offsets[1:] - 1] if question.k else question.radius
+
+    def count(part: slice, found: search.Triples) -> None:
+        offsets, rows, distances = found
         with np.errstate(all="ignore"):
             ratios = np.nan_to_num(distances / cell_radii[part][owners(offsets)])
         for query, start, stop in zip(
@@ -91,7 +102,8 @@ def follow(
         ):
             own_row = None if queries.own_rows is None else queries.own_rows[query]
             tally.count(query, cells[query], rows[start:stop], ratios[start:stop], own_row)
-    return truth
+
+    return true_neighbours(store, queries, question, workers, count)
 
 
 def _cell_radii(
@@ -104,45 +116,21 @@ def _cell_radii(
     return search.nearest(brute, Queries(queries.vectors()), k, workers)[0][:, -1]
 
 
-def _batches(queries: Queries, question: Question, n_rows: int) -> list[slice]:
+def batches(queries: Queries, question: Question, n_rows: int) -> list[slice]:
     size = _PAIRS_PER_BATCH // (question.k or n_rows)  # a radius may take in every row
     return slices(len(queries), int(np.clip(size, 1, _QUERIES_PER_BATCH)))
 
 
-class Outcome(NamedTuple):
-    """For each query, the true neighbours that a search found, and the rows that it checked."""
-
-    found: Longs
-    candidates: Longs
-
-    @classmethod
-    def of(cls, searcher: AnySearcher, truth: Truth, workers: Workers) -> "Outcome":
-        found, workers.stage = [], "Measuring"
-        for part in _batches(truth.queries, truth.question, len(searcher)):
-            offsets, _, distances = _answers(searcher, truth.queries[part], truth.question, workers)
-            found.append(count_found(truth.radii[part], owners(offsets), distances))
-        checked = _count_candidates(searcher, truth.queries, truth.question, workers)
-        return cls(np.concatenate(found), checked)
+def found_by(searcher: AnySearcher, truth: Truth, workers: Workers) -> Longs:
+    """How many of each query's true neighbours the real search returns."""
+    found, workers.stage = [], "Measuring"
+    for part in batches(truth.queries, truth.question, len(searcher)):
+        offsets, _, distances = answers(searcher, truth.queries[part], truth.question, workers)
+        found.append(count_found(truth.radii[part], owners(offsets), distances))
+    return np.concatenate(found)
 
 
-def planned_for(
-    snapshot: Snapshot, recall: float, truth: Truth, workers: Workers
-) -> tuple[AnySearcher, Truth]:
-    """A search for this recall, by the index's links if it has any. Rows may move."""
-    store, question, seed = snapshot.store, truth.question, snapshot.seed
-    if snapshot.links is not None:
-        sampler = Sampler(store, question, recall, usual_workload(store), None, seed, workers)
-        links = fitted(replace(snapshot.links, target=recall), store, sampler, workers).links
-        return Walker(links, store.vectors, len(store)), truth
-    searcher, order, _, new = planned(store, question, recall, None, seed, workers)
-    queries = truth.queries.detached()
-    if queries.own_rows is not None:
-        queries = replace(queries, own_rows=np.argsort(order)[queries.own_rows].astype(np.uint32))
-    found = searcher if new is None else Walker(new, searcher.store.vectors, len(store))
-    return found, truth._replace(queries=queries)
-
-
-def _answers(
+def answers(
     searcher: AnySearcher, queries: Queries, question: Question, workers: Workers
 ) -> search.Triples:
     """Offsets, rows and distances."""
@@ -159,7 +147,7 @@ def _answers(
     return search.sorted_rows(parts, len(queries), workers)
 
 
-def _count_candidates(
+def count_candidates(
     searcher: AnySearcher, queries: Queries, question: Question, workers: Workers
 ) -> Longs:
     """The rows that each query scores, or the distinct ones in its cells, its own row aside."""

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from html import escape
 from typing import Any
 
-from kmlsh._model.report import wording
+from kmlsh._model.report import model_wording, wording
+from kmlsh._model.report.phrases import Commands, Heading, Part
 from kmlsh._model.report.summary import Summary
 
 # Every rule is under one class, so that a notebook's own styles stay as they are.
@@ -37,10 +38,14 @@ _STYLE = """
 .kmlsh-report caption { text-align: left; font-weight: 600; font-size: 1.1em; color: inherit; }
 .kmlsh-report th, .kmlsh-report td { padding: .25em .4em; text-align: right; white-space: nowrap;
   border-bottom: 1px solid #e6e8eb; }
-.kmlsh-report th:first-child, .kmlsh-report td:first-child { text-align: left; }
+.kmlsh-report .text { text-align: left; }
+.kmlsh-report .text + .text { white-space: normal; overflow-wrap: anywhere; }
+.kmlsh-report .first table { max-width: 48rem; font-size: 1em; }
+.kmlsh-report pre { max-width: 48rem; box-sizing: border-box; margin: .6em 0; padding: .6em .8em;
+  background: #f4f5f7; font-size: .85em; white-space: pre-wrap; }
 .kmlsh-report summary { cursor: pointer; padding: .3em 0; }
 @media (max-width: 30rem) {
-  .kmlsh-report table { font-size: .7em; }
+  .kmlsh-report table, .kmlsh-report .first table { font-size: .7em; }
   .kmlsh-report th, .kmlsh-report td { padding: .25em; white-space: normal; overflow-wrap: normal; }
 }
 """
@@ -65,30 +70,39 @@ def fragment(summary: Summary) -> str:
         shown = [plot for plot in wanted if summary.queries.neighbour_pairs or not plot.needs_pairs]
         return [_figure(plot.heading, plot.caption, plot.figure(summary)) for plot in shown]
 
-    first, *delivered = map(_part, wording.delivered(summary))
-    second, *explained = map(_part, wording.explained(summary))
     parts = [
         f"<h1>{escape(summary.title)}</h1>",
-        f'<div class="findings">{_part(wording.verdict(summary))}</div>',
+        f'<div class="findings">{_part(wording.answer(summary))}</div>',
         f'<p class="note">{escape(wording.setting(summary))}</p>',
-        first,
-        _beside(delivered, "".join(figures(plots.SPREAD))),
+        f'<div class="first">{"".join(map(_part, wording.delivered(summary)))}</div>',
     ]
-    if not summary.curves:
-        return _styled(parts)
-    parts += [
-        second,
-        _beside(explained, _drawing()),
-        *map(_part, wording.predicted(summary)),
-        _grid(figures(plots.MISSES, plots.COST)),
-        _grid([_part(wording.errors(summary))]),
-        _grid([_part(table) for table in wording.curve_tables(summary, 1)]),
-        _grid(figures(plots.TRADE_OFF, plots.CELLS)),
-    ]
-    for l in range(2, summary.curves[-1].l + 1):
-        tables = _grid([_part(table) for table in wording.curve_tables(summary, l)])
-        parts.append(f"<details><summary>At least {l} votes</summary>{tables}</details>")
-    return _styled(parts)
+    explained = [*map(_part, model_wording.explained(summary))]
+    if summary.curves:
+        parts += [
+            explained[0],
+            _beside(explained[1:], _drawing()),
+            *map(_part, model_wording.predicted(summary)),
+            _grid(figures(plots.MISSES, plots.COST)),
+            _grid([*map(_part, model_wording.curve_tables(summary, 1))]),
+            *map(_part, model_wording.memory_note(summary)),
+            _grid([_part(model_wording.errors(summary))]),
+            _folded("Votes and cell sizes", figures(plots.TRADE_OFF, plots.CELLS)),
+        ]
+        for l in range(2, summary.curves[-1].l + 1):
+            tables = [*map(_part, model_wording.curve_tables(summary, l))]
+            parts.append(_folded(f"At least {l} votes", tables))
+    else:
+        parts += explained
+    if choice := wording.tables_or_links(summary):
+        parts += [*map(_part, choice), _grid(figures(plots.BY_TIME, plots.BY_CANDIDATES))]
+    worst = [*map(_part, wording.worst_served(summary))]
+    if summary.worst_queries:
+        worst[2:] = [_grid([*worst[2:], *figures(plots.SPREAD)])]
+    return _styled(parts + worst)
+
+
+def _folded(label: str, items: list[str]) -> str:
+    return f"<details><summary>{label}</summary>{_grid(items)}</details>"
 
 
 def _styled(parts: list[str]) -> str:
@@ -98,17 +112,22 @@ def _styled(parts: list[str]) -> str:
     return f'<div class="{classes}">\n<style>{_STYLE}</style>\n{body}\n</div>'
 
 
-def _part(part: wording.Part) -> str:
-    def row(tag: str, cells: list[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-    if isinstance(part, wording.Heading):
+def _part(part: Part) -> str:
+    if isinstance(part, Heading):
         return f"<h2>{escape(part.text)}</h2>"
+    if isinstance(part, Commands):
+        return "<pre>" + escape("\n".join(part.lines)) + "</pre>"
     if isinstance(part, str):
         return "<p>" + re.sub(r"\*(.+?)\*", r"<dfn>\1</dfn>", escape(part)) + "</p>"
+    classes = [' class="text"' * is_text for is_text in part.text_columns()]
+
+    def row(tag: str, cells: list[str]) -> str:
+        marked = zip(classes, map(escape, cells), strict=True)
+        return "<tr>" + "".join(f"<{tag}{mark}>{cell}</{tag}>" for mark, cell in marked) + "</tr>"
+
+    caption = part.caption and f"<caption>{escape(part.caption)}</caption>"
     return (
-        f'<div class="scroll"><table><caption>{escape(part.caption)}</caption>'
-        f"<thead>{row('th', part.header)}</thead>"
+        f'<div class="scroll"><table>{caption}<thead>{row("th", part.header)}</thead>'
         f"<tbody>{''.join(row('td', cells) for cells in part.rows)}</tbody></table></div>"
     )
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import astuple
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
-from kmlsh._model.report.summary import Predictions, Share, Summary
+from kmlsh._model.report.phrases import digits, duration
+from kmlsh._model.report.summary import Cost, Predictions, Share, Summary
 
 # Okabe and Ito's colours, with a dash for each so that the lines also differ in grey.
 _INK = "#1b1f24"
@@ -46,17 +47,77 @@ def _misses(axes: Axes, summary: Summary) -> None:
         Predictions(*(None if value is None else 1 - value for value in astuple(x.coverage_model)))
         for x in curve
     ]
-    least = min((x.value for x in missed if x.value), default=1 / summary.queries.neighbour_pairs)
-    floor = min(least / 3, 0.03)
-    axes.set(ylabel="neighbours missed", yscale="log", ylim=(floor, 1.3))
+    floor = _axis_of_misses(axes, summary, [x.value for x in missed])
     _against_tables(axes, summary, missed, models)
     if none := [m for m, x in enumerate(missed, 1) if not x.value]:
         axes.plot(
             none, [floor] * len(none), "v", color=_INK, ms=4, clip_on=False, label="none missed"
         )
+
+
+def _axis_of_misses(axes: Axes, summary: Summary, missed: Sequence[float]) -> float:
+    """Gives the axis's lower end, which stands for no miss at all."""
+    least = min(filter(None, missed), default=1 / summary.queries.neighbour_pairs)
+    floor = min(least / 3, 0.03)
+    axes.set(ylabel="neighbours missed", yscale="log", ylim=(floor, 1.3))
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 3) if floor > 3e-4 else (1,)))
-    axes.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
+    axes.yaxis.set_major_formatter(_as_percent)
     axes.yaxis.set_minor_formatter(NullFormatter())
+    return floor
+
+
+def _as_percent(value: float, _: object) -> str:
+    return f"{digits(100 * value)}%"
+
+
+def _by_time(axes: Axes, summary: Summary) -> None:
+    _tables_and_links(axes, summary, lambda cost, _: cost.seconds)
+    axes.set_xlabel("time a query")
+    axes.xaxis.set_major_formatter(lambda value, _: duration(value * (1 + 1e-9)))
+
+
+def _by_candidates(axes: Axes, summary: Summary) -> None:
+    _tables_and_links(axes, summary, lambda _, fraction: fraction.value)
+    axes.set_xlabel("candidate fraction")
+    axes.xaxis.set_major_formatter(_as_percent)
+
+
+def _tables_and_links(axes: Axes, summary: Summary, place: Callable[[Cost, Share], float]) -> None:
+    curve, own = summary.curve(), summary.search
+    tables = [
+        (place(x.cost, curve[x.m - 1].candidate_fraction), 1 - x.recall.value, x.m)
+        for x in summary.table_costs
+        if x.recall
+    ]
+    links = sorted(
+        (x.target, place(x.cost, x.candidate_fraction), 1 - x.recall.value)
+        for x in summary.recall_costs
+        if x.recall and x.cost and not x.exact
+    )
+    assert own.recall is not None
+    assert summary.cost is not None
+    ours = place(summary.cost, own.candidate_fraction), 1 - own.recall.value
+    missed = [ours[1], *(y for _, y, _ in tables), *(y for _, _, y in links)]
+    floor = _axis_of_misses(axes, summary, missed)
+
+    def line(marks: list[tuple[float, float, str]], colour: str, label: str, side: int) -> None:
+        xs, ys = [x for x, _, _ in marks], [max(y, floor) for _, y, _ in marks]
+        axes.plot(xs, ys, "o-", color=colour, ms=3.5, lw=1, label=label, clip_on=False)
+        for x, y, (_, _, text) in zip(xs, ys, marks, strict=True):
+            how: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8.5, "color": colour}
+            offset = (7 * side, 7 * side) if y > floor else (12, 8)  # clear of the axis
+            axes.annotate(text, (x, y), offset, ha="center", va="center", **how)
+
+    line([(x, y, str(m) * (m.bit_count() == 1)) for x, y, m in tables], _INK, "m tables", 1)
+    if links:
+        line([(x, y, f"{aim:g}") for aim, x, y in links], _BLUE, "links, for a recall", -2)
+    ring: dict[str, Any] = {"ms": 11, "mfc": "none", "mew": 1.5, "clip_on": False}
+    axes.plot(ours[0], max(ours[1], floor), "o", color="#d55e00", label="this index", **ring)
+    axes.set_xscale("log")
+    axes.margins(x=0.12)
+    low, high = axes.get_xlim()
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+    axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def _cost(axes: Axes, summary: Summary) -> None:
@@ -125,6 +186,18 @@ COST = Plot(
     "The share of the whole data set that a query has to check. It grows more slowly than m "
     "where a query's cells overlap.",
     _cost,
+)
+BY_TIME = Plot(
+    "Misses against time",
+    "Down and to the left is better. Tables are marked with m, and links with the recall that was "
+    "asked for. A mark on the lower edge missed nothing.",
+    _by_time,
+)
+BY_CANDIDATES = Plot(
+    "Misses against rows checked",
+    "The same indexes, by their measured candidate fraction. A row that several tables offer "
+    "counts once here.",
+    _by_candidates,
 )
 TRADE_OFF = Plot(
     "Coverage against its cost",

@@ -9,8 +9,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from kmlsh._base.cautions import caution
 from kmlsh._files.writing.atomic import replacing
-from kmlsh._model.report import page, wording
+from kmlsh._model.report import model_wording, page, wording
+from kmlsh._model.report.phrases import Commands, Heading, Part, printable
 from kmlsh._model.report.summary import Summary
 
 _LINE_WIDTH = 80
@@ -41,7 +43,10 @@ class Report:
         self._summary = summary
 
     def to_dict(self) -> dict[str, Any]:
-        """Every figure, as plain values that JSON can hold. What was not measured is None."""
+        """Every figure, as plain values that JSON can hold. What was not measured is None.
+
+        The same call gives the same figures, except for those whose key ends in ``seconds``.
+        """
         summary = self._summary
         words = {"verdict": wording.verdict(summary), "findings": wording.findings(summary)}
         return asdict(summary) | words
@@ -62,12 +67,13 @@ class Report:
 
     def __str__(self) -> str:
         summary = self._summary
-        title = "".join(char if char.isprintable() else " " for char in summary.title)
-        parts = [wording.verdict(summary), wording.setting(summary), *wording.delivered(summary)]
+        parts = [wording.answer(summary), wording.setting(summary), *wording.delivered(summary)]
+        parts += model_wording.explained(summary)
         if summary.curves:
-            parts += [*wording.explained(summary), *wording.predicted(summary)]
-            parts += [wording.errors(summary), *wording.curve_tables(summary, 1)]
-        return "\n\n".join([title, *map(_as_text, parts)])
+            parts += [*model_wording.predicted(summary), model_wording.errors(summary)]
+            parts += [*model_wording.curve_tables(summary, 1), *model_wording.memory_note(summary)]
+        parts += [*wording.tables_or_links(summary), *wording.worst_served(summary)]
+        return "\n\n".join([printable(summary.title), *map(_as_text, parts)])
 
     __repr__ = __str__
 
@@ -82,20 +88,34 @@ class Report:
 
     def _csv(self) -> str:
         """Numbers only, so that no text of the user's can become a spreadsheet formula."""
-        text = io.StringIO()
+        summary, text = self._summary, io.StringIO()
+        if not summary.curves:
+            caution("this report has no curves of m tables for a .csv; save it as .json or .html")
+        timed = {
+            (x.m, 1): [x.recall and x.recall.value, x.cost.seconds, x.cost.bytes]
+            for x in summary.table_costs
+        }
         writer = csv.writer(text)
-        writer.writerow(["m", "l", *_CSV_COLUMNS])
-        for point in map(asdict, self._summary.curves):
+        writer.writerow(["m", "l", *_CSV_COLUMNS, "recall", "seconds", "bytes"])
+        for point in map(asdict, summary.curves):
             values = (point[field] and point[field][key] for field, key in _CSV_COLUMNS.values())
-            writer.writerow([point["m"], point["l"], *values])
+            place = point["m"], point["l"]
+            writer.writerow([*place, *values, *timed.get(place, [None] * 3)])
         return text.getvalue()
 
 
-def _as_text(part: wording.Part) -> str:
-    if isinstance(part, wording.Heading):
+def _as_text(part: Part) -> str:
+    if isinstance(part, Heading):
         return f"{part.text}\n{'-' * len(part.text)}"
+    if isinstance(part, Commands):
+        return "\n".join(f"  {line}" for line in part.lines)
     if isinstance(part, str):
         return textwrap.fill(part.replace("*", ""), _LINE_WIDTH)
     rows = [part.header, *part.rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join([part.caption, *("  ".join(map(str.rjust, row, widths)) for row in rows)])
+    pads = [str.ljust if is_text else str.rjust for is_text in part.text_columns()]
+    lines = (
+        "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True))
+        for row in rows
+    )
+    return "\n".join(filter(None, [part.caption, *lines]))

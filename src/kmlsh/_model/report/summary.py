@@ -25,6 +25,15 @@ class IndexFacts:
     n_cells: int
     n_probes: int | None  # None where a plan sets the probes query by query
     recall_at_build: Share | None
+    bits: int | None = None  # of a row, under a metric of bits
+
+    @property
+    def coordinates(self) -> int:
+        return self.bits or self.dim
+
+    @property
+    def is_linked(self) -> bool:
+        return self.n_probes is None and not self.exact
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,7 @@ class QueryFacts:
     k: int | None
     with_neighbours: int
     neighbour_pairs: int
+    median_distance: float | None = None  # to the k-th neighbour
 
 
 @dataclass(frozen=True)
@@ -80,6 +90,11 @@ class Fit:
     candidate_fraction_error: Predictions
     groups: list[Group]
 
+    @classmethod
+    def of_nothing(cls) -> "Fit":
+        unknown = Predictions(None, None, None, None)
+        return cls(0, None, unknown, None, unknown, [])
+
 
 @dataclass(frozen=True)
 class ModelTables:
@@ -91,13 +106,45 @@ class ModelTables:
 
 
 @dataclass(frozen=True)
+class Cost:
+    """A query's CPU time on one thread, and the size of the index with its vectors."""
+
+    seconds: float
+    bytes: int
+
+
+@dataclass(frozen=True)
 class RecallCost:
-    """What a search planned for `target` finds and checks, on the report's queries."""
+    """What the index that `command` builds for `target` does, on the report's queries."""
 
     target: float
     recall: Share | None
     candidate_fraction: Share
     exact: bool
+    cost: Cost | None = None
+    command: str | None = None
+    is_this_index: bool = False
+    recall_per_query: Share | None = None
+
+
+@dataclass(frozen=True)
+class TableCost:
+    """The real search of the first m tables. Unlike coverage, its recall counts tied rows."""
+
+    m: int
+    recall: Share | None
+    cost: Cost
+
+
+@dataclass(frozen=True)
+class WorstQuery:
+    """`query` is a stored row's id, or a row number of the given queries."""
+
+    query: int
+    name: str | None
+    found: int
+    neighbours: int
+    distance: float | None  # to the k-th neighbour
 
 
 @dataclass(frozen=True)
@@ -127,15 +174,20 @@ class Summary:
     fit: Fit
     curves: list[Point]
     recall_spread: Histogram | None
-    cell_sizes: Histogram
+    cell_sizes: Histogram | None
+    cost: Cost | None
+    brute_force_seconds: float | None
+    table_costs: list[TableCost]
+    tables_command: str | None
+    worst_queries: list[WorstQuery]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """The first release had no side tables, and its fitted model was today's `cubes`."""
-        vars(self).update(state)
+        """Earlier releases timed nothing. The first had no side tables, and fitted only `cubes`."""
+        untimed = dict.fromkeys(["cost", "brute_force_seconds", "tables_command"])
+        vars(self).update(untimed | {"table_costs": [], "worst_queries": []} | state)
         if "model_tables" in state:
             return
-        unknown, count = Predictions(None, None, None, None), len(self.curve())
-        fit = self.fit or Fit(0, None, unknown, None, unknown, [])
+        fit, count = self.fit or Fit.of_nothing(), len(self.curve())
         vars(fit).update(groups=[])
         for model in (
             fit.candidate_fraction_error,
