@@ -1,4 +1,4 @@
-"""Finds a batch's matches in an index, at a cost that does not grow with the index.
+"""Finds a batch's matches in an index, at a cost that grows only slowly with the index.
 
 A row asks only for its nearest. Exact search would read every stored row, so the search is steered
 and audited on planted queries, whose match is known.
