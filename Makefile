@@ -43,6 +43,7 @@ build/%/kmlsh: $(VENV)/test-tools
 
 test-arm: test-arm-short
 	$(ARM_PYTEST) -n 2 --dist worksteal tests/arm $(NATIVE_TESTS) tests/joins/test_bits.py \
+	  tests/index/test_products.py::test_exact_search_at_any_scale \
 	  tests/index/test_storage.py::test_files_from_earlier_releases_still_open
 
 # Each NEON kernel on an emulated processor for which it is the best.

@@ -17,12 +17,11 @@ from kmlsh._rows.projection import Axes
 from kmlsh._rows.store import Store
 from support import entries
 
-METRICS = [metric for metric in Metric if not metric.takes_bits]
 X86_PYTHON = os.environ.get("KMLSH_X86_PYTHON")
 pytestmark = pytest.mark.skipif(not X86_PYTHON, reason="left to make test-arm")
 
 
-@pytest.fixture(params=METRICS)
+@pytest.fixture(params=Metric)
 def metric(request):
     return request.param
 
@@ -47,15 +46,20 @@ def index_of(metric):
 
 
 def answers(index):
-    Q = rows_for(Metric(index.metric), 20, seed=1)
-    nearest, links = index.knn_search(Q, 10), index._snapshot.links
-    hits = index.range_search(Q, nearest.distances[0, -1])
-    return *nearest, hits.offsets, hits.ids, hits.distances, links.codes, links.lists.first
+    metric, links = Metric(index.metric), index._snapshot.links
+    Q = rows_for(metric, 20, seed=1)
+    distances, ids = index.knn_search(Q, 10)
+    if metric.is_product:  # which has no radius
+        return links.lists.first, distances, ids
+    hits = index.range_search(Q, distances[0, -1])
+    return links.lists.first, distances, ids, hits.offsets, hits.ids, hits.distances
 
 
 def joins(metric):
     X = rows_for(metric)
     graph, _ = entries.raw_nearest("join planned", X, 5, metric, threads=1)
+    if metric.is_product:
+        return graph.ids, graph.distances
     pairs, _ = entries.raw_within("join planned", X, graph.distances[0, -1], metric, threads=1)
     return graph.ids, graph.distances, pairs.left, pairs.right, pairs.distances
 
@@ -69,7 +73,7 @@ def axes():
 
 def write(folder):
     found = {"machine": platform.machine(), "axes": axes()}
-    for metric in METRICS:
+    for metric in Metric:
         index = index_of(metric)
         index.save(folder / metric)
         found[metric] = {"answers": answers(index), "joins": joins(metric)}
