@@ -63,7 +63,9 @@ def test_bytes_columns_and_arrays(kmlsh):
     np.savetxt("bare.txt", HASHES, "%d")
     np.save("hashes.npy", HASHES), np.save("bytes.npy", BYTES), np.savez("h.npz", BITS * 1.0)
     for name in os.listdir():
-        assert_pairs(kmlsh(f"join {name} -r 4 --metric hamming"))
+        done = kmlsh(f"join {name} -r 4 --metric hamming")
+        assert_pairs(done)
+        assert "60 vectors of 64 bits" in done.err
     for sides in "flags.csv bytes.npy", "bare.csv hashes.npy":
         assert kmlsh(f"join {sides} -k 1 --metric hamming").column("distance", float) == [0] * 60
     assert "stored bits are" in kmlsh("join bytes.npy hashes.npy -k 1 --metric hamming").err

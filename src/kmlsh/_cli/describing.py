@@ -103,10 +103,9 @@ def _index_lines(index: Index) -> list[str]:
     names = "no names" if index.names([]) is None else "with names"
     names += ", standardized" * (index._snapshot.scaling is not None)
     layout = inputs.layout_of(index)
-    lines = [
-        f"an index of {counted(len(index), 'vector')} of dimension {index.dim:,}, "
-        f"{index.metric}, {names}"
-    ]
+    packing = index._snapshot.form.packing
+    size = f"dimension {index.dim:,}" if packing is None else counted(packing.n_bits, "bit")
+    lines = [f"an index of {counted(len(index), 'vector')} of {size}, {index.metric}, {names}"]
     if index.n_probes is not None:
         return [*lines, f"A fixed shape: {layout}, {counted(index.n_probes, 'probe')} a table"]
     goal = inputs.built_for(index)

@@ -166,8 +166,9 @@ def read(
             "must be finite" in str(error)
         )
         raise Failure(f"{error}{advice}") from None
+    found = replace(found, vectors=vectors, _of_bits=bits)
     run.note(f"{path}: {found.describe()}")
-    return replace(found, vectors=vectors, _of_bits=bits)
+    return found
 
 
 def _checked_bits(path: str, found: VectorFile) -> Matrix:

@@ -113,6 +113,9 @@ class VectorFile(ReadRows):
         """One line that says what was used and what was left out."""
         rows, dimension = self.vectors.shape
         size = f"{counted(rows, 'vector')} of dimension {dimension:,}"
+        if self._of_bits:
+            each = 1 if self.vectors.dtype == bool else 8 * self.vectors.itemsize
+            size = f"{counted(rows, 'vector')} of {counted(dimension * each, 'bit')}"
         if self.key is not None:
             size += f" from array {self.key!r}"
         if self.columns:
