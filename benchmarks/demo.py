@@ -7,21 +7,57 @@ import numpy as np
 import datasets
 import kmlsh
 from kmlsh import selectivity
+from kmlsh._model.report.phrases import share
 
-from .timing import timed
+from .timing import Timed, timed
 
 K = 10
 REPORT = Path("build/demo-report.html")
+COLUMNS = "recall", "rows checked", "time a query", "memory"
+ROW = "{:>5}{:>9}{:>14}{:>14}{:>9}{:>13}{:>14}"
 
 
 def main() -> None:
     data = datasets.photo_patches(200_000, n_queries=1_000, side=6)
     X, Q = data.base, data.queries
     print(f"{len(X):,} colour patches of {X.shape[1]} values, from scikit-learn's two photographs.")
-    print(f"{len(Q):,} other patches are the queries.\n")
-    truth, radius = brute_force(X, Q)
-    ask_for_a_recall(X, Q, truth, radius)
-    hold_tables_against_the_model(X, Q)
+    print(f"{len(Q):,} other patches ask for their {K} nearest.\n\nMeasuring...", flush=True)
+    build = timed(lambda: kmlsh.Index.build(X, recall=0.95, k=K))
+    report = selectivity.compare(build.result, Q, k=K, title="Photograph patches")
+    show_the_union_of_cells(report.to_dict())
+    show_the_linked_indexes(report.to_dict())
+    hold_against_brute_force(X, Q, build)
+    REPORT.parent.mkdir(exist_ok=True)
+    report.save(REPORT)
+    print(f"\nThe report, with plots: {REPORT.resolve()}")
+
+
+def show_the_union_of_cells(figures: dict) -> None:
+    cells, dim = figures["model_tables"]["n_cells"], figures["index"]["dim"]
+    print(f"\n1. The union of a query's m cells, one from each k-means table of {cells} cells.\n")
+    print(ROW.format("m", *COLUMNS, f"p(m,1,{dim})", "fitted model"))
+    for m in 1, 2, 4, 8, 16:
+        point, cost = figures["curves"][m - 1], figures["table_costs"][m - 1]["cost"]
+        model = (share(point["coverage_model"][name]) for name in ("nominal", "fitted"))
+        print(
+            ROW.format(m, *measured(point["coverage"], point["candidate_fraction"], cost), *model)
+        )
+    print(f"\nThe model's cubes cut along all {dim} axes and k-means along a few, so p predicts")
+    print("nothing here. Fitted on the first 4 tables, the model predicts the rest.")
+
+
+def show_the_linked_indexes(figures: dict) -> None:
+    print("\n2. Ask for a recall, and the tables are used once, to link each row to near ones.")
+    print("   A query walks those links.\n")
+    print(ROW.format("asked", *COLUMNS, "", "").rstrip())
+    for entry in figures["recall_costs"]:
+        found = measured(entry["recall"], entry["candidate_fraction"], entry["cost"])
+        print(ROW.format(entry["target"], *found, "", "").rstrip())
+
+
+def measured(recall: dict, fraction: dict, cost: dict) -> list[str]:
+    shares = [share(recall["value"]), f"{fraction['value']:.2%}"]
+    return [*shares, f"{1e6 * cost['seconds']:.0f} us", f"{cost['bytes'] / 1e6:.0f} MB"]
 
 
 def brute_force(X: np.ndarray, Q: np.ndarray) -> tuple[dict, float]:
@@ -37,15 +73,17 @@ def brute_force(X: np.ndarray, Q: np.ndarray) -> tuple[dict, float]:
     return {"nearest": nearest, "within": within}, radius
 
 
-def ask_for_a_recall(X: np.ndarray, Q: np.ndarray, truth: dict, radius: float) -> None:
-    print(f"{'Asked for recall 0.95':<22}{'build':>7}{'queries/s':>12}{'brute force':>13}", end="")
-    print(f"{'recall':>8}  the index's own estimate")
+def hold_against_brute_force(X: np.ndarray, Q: np.ndarray, build: Timed) -> None:
+    print("\n3. Indexes for 0.95, checked by scikit-learn's brute force, on all cores.\n")
+    truth, radius = brute_force(X, Q)
+    print(f"{'':<12}{'build':>7}{'queries/s':>11}{'brute force':>13}{'recall':>8}  own estimate")
 
     def show(name, build, search, exact, recall):
-        speeds = f"{len(Q) / search.seconds:>12,.0f}{len(Q) / exact.seconds:>13,.0f}"
-        print(f"{name:<22}{build.seconds:>6.1f}s{speeds}{recall:>8.3f}  {build.result.recall}")
+        speeds = f"{len(Q) / search.seconds:>11,.0f}{len(Q) / exact.seconds:>13,.0f}"
+        own = build.result.recall
+        estimate = "exact" if own.exact else share(own.value)
+        print(f"{name:<12}{build.seconds:>6.1f}s{speeds}{share(recall):>8}{estimate:>14}")
 
-    build = timed(lambda: kmlsh.Index.build(X, recall=0.95, k=K))
     search = timed(lambda: build.result.knn_search(Q, K))
     found = search.result.distances <= truth["nearest"].result[:, -1:] + 1e-6
     show(f"{K} nearest", build, search, truth["nearest"], found.mean())
@@ -55,26 +93,6 @@ def ask_for_a_recall(X: np.ndarray, Q: np.ndarray, truth: dict, radius: float) -
     found, counts = np.diff(search.result.offsets), truth["within"].result
     recall = min(found.sum() / counts.sum(), np.mean(found[counts > 0] / counts[counts > 0]))
     show(f"within {radius:.1f}", build, search, truth["within"], recall)
-
-
-def hold_tables_against_the_model(X: np.ndarray, Q: np.ndarray) -> None:
-    index = kmlsh.Index.build(X, n_tables=16)
-    report = selectivity.compare(index, Q, k=K, title="Photograph patches, 16 tables")
-    print(f"\nThe union of m cells, one from each table of {index.n_cells} cells:")
-    print(f"{'m':>3}{'coverage':>10}{'candidate fraction':>20}{f'p(m,1,{index.dim})':>13}", end="")
-    print(f"{'fitted model':>15}")
-    for point in report.to_dict()["curves"]:
-        if point["l"] == 1 and point["m"] in (1, 2, 4, 8, 16):
-            print(
-                f"{point['m']:>3}{point['coverage']['value']:>10.3f}"
-                f"{point['candidate_fraction']['value']:>20.3%}"
-                f"{selectivity.p(point['m'], 1, index.dim):>13.1e}"
-                f"{point['coverage_model']['fitted']:>15.3f}"
-            )
-    print("At the nominal dimension the model fails; fitted on 4 tables, it predicts the rest.")
-    REPORT.parent.mkdir(exist_ok=True)
-    report.save(REPORT)
-    print(f"\nThe report: {REPORT.resolve()}")
 
 
 if __name__ == "__main__":

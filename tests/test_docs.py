@@ -20,7 +20,7 @@ def examples_in(page):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if examples_in(page) and page.name != "scaling-out.md"],
+    [page for page in PAGES[1:] if examples_in(page) and page.name != "scaling-out.md"],
     ids=lambda page: page.name,
 )
 @pytest.mark.filterwarnings("error::kmlsh.RecallWarning")
@@ -34,10 +34,15 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     assert set(shown) <= set(capsys.readouterr().out.splitlines())
 
 
-def test_the_readme_says_what_its_example_of_m_tables_prints(capsys):
+@pytest.mark.filterwarnings("error::kmlsh.RecallWarning")
+def test_the_readme_says_what_its_examples_print(capsys):
     text = PAGES[0].read_text()
-    exec(re.search(r"```python\n(.*?)```", text, re.S)[1], {})
-    _, measured, predicted = np.loadtxt(capsys.readouterr().out.splitlines()).T
+    exec(examples_in(PAGES[0]), {})
+    *tables, recall = capsys.readouterr().out.splitlines()
+    shown = re.search(r"# measured: (.*)", text)[1]
+    figures = [[float(x) for x in re.findall(r"0\.\d+", line)] for line in (recall, shown)]
+    assert figures[0] == pytest.approx(figures[1], abs=0.01)
+    _, measured, predicted = np.loadtxt(tables).T
     said = re.search(r"The model gives (.*) of each", text)[1]
     *stated, error = map(float, re.findall(r"0\.\d+", said))
     assert stated == predicted.round(2).tolist()
