@@ -6,6 +6,7 @@ python -m benchmarks.unusual_calls [--sets fashion minilm384] [--targets 0.95] [
 import argparse
 import copy
 import re
+import sys
 from collections.abc import Callable, Iterator
 from functools import cache
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from .truth import ExactNeighbours, as_float32
 TARGETS = (0.9, 0.95, 0.99)
 QUERIES, TOPICS, K, COPIED_ROWS = 1_000, 40, 10, 30_000
 TURNED_ROWS = 8_000
+PROMISED = 1.25  # times the misses that a target allows
 COPIES = [(3, 0.25), (12, 0.25), (60, 0.25), (12, 0.01), (12, 0)]
 METHOD = f"""\
 Every index is built for k = {K} and a recall, and is then asked something else, by up to
@@ -33,9 +35,10 @@ the 10th neighbour. A case with copies has at most {COPIED_ROWS:,} rows, copies 
 A dense minority is a twentieth of the rows, shrunk thirtyfold around one of them. It joins a
 quarter of a set. A turnover replaces 1% of {TURNED_ROWS:,} rows, 100 times.
 
-Each entry gives the worst set's figure, of two ratios. The first is the share of neighbours missed,
-over the share that the target allows; for a radius, the worse of per pair and per query. It is bold
-if it passes 1.25 by two standard errors. The second is the time of a query, over a plain one's."""
+A call's worst case is the set and target at which it misses most, as a multiple of the misses that
+the target allows. So 1 is just on target. For a radius it is the worse of per pair and per query.
+A figure is bold if it passes {PROMISED} by two standard errors. The time is the most, at any set
+and target, as a multiple of a plain query's CPU time."""
 
 
 class Call(NamedTuple):
@@ -49,11 +52,12 @@ class Call(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    data: str
+    target: float
     recall: float
     misses: float  # over those allowed
     error: float  # the standard error of that
     seconds: float  # a query
-    reported: float
 
 
 def calls(data: datasets.Dataset) -> Iterator[Call]:
@@ -135,8 +139,8 @@ def calls(data: datasets.Dataset) -> Iterator[Call]:
         yield Call(name, built(rows), rows, others if spread else Q)
 
 
-def outcomes(call: Call, metric: str, targets: list[float]) -> Iterator[Outcome]:
-    exact = ExactNeighbours(call.rows, call.queries, metric, call.k or 64)
+def outcomes(call: Call, data: datasets.Dataset, targets: list[float]) -> Iterator[Outcome]:
+    exact = ExactNeighbours(call.rows, call.queries, data.metric, call.k or 64)
     counts = np.full(len(call.queries), call.k)
     if call.k is None:
         radius = exact.radius_for_mean_count(call.neighbours) * (1 + 1e-9)
@@ -159,17 +163,20 @@ def outcomes(call: Call, metric: str, targets: list[float]) -> Iterator[Outcome]
 
     def outcome(target: float) -> Outcome:
         index, allowed = call.index(target), 1 - target
-        found, seconds, _ = timed(lambda: search(index))
+        found, _, seconds = timed(lambda: search(index))
         (share, error), each = missed(found), seconds / len(call.queries)
-        return Outcome(1 - share, share / allowed, error / allowed, each, index.recall.value)
+        return Outcome(data.name, target, 1 - share, share / allowed, error / allowed, each)
 
     return map(outcome, targets)
 
 
-def worst(by_set: list[Outcome], plain: list[Outcome]) -> str:
-    most = max(by_set, key=lambda outcome: outcome.misses)
-    text = f"**{most.misses:.2f}**" if most.misses - 2 * most.error > 1.25 else f"{most.misses:.2f}"
-    return f"{text}; {max(o.seconds / p.seconds for o, p in zip(by_set, plain, strict=True)):.1f}"
+def worst_case(found: list[Outcome], plain: list[Outcome]) -> list[str]:
+    """Both lists go through the same sets and targets."""
+    most = max(found, key=lambda outcome: outcome.misses)
+    bold = "**" * bool(most.misses - 2 * most.error > PROMISED)
+    slowest = max(ours.seconds / usual.seconds for ours, usual in zip(found, plain, strict=True))
+    where = f"{most.recall:.3f} for {most.target:g}, on {most.data}"
+    return [f"{bold}{most.misses:.2f}{bold}", where, f"{slowest:.1f}"]
 
 
 def main() -> None:
@@ -178,30 +185,20 @@ def main() -> None:
     parser.add_argument("--targets", nargs="+", type=float, default=TARGETS)
     parser.add_argument("--calls", default="", help="only those whose name matches this pattern")
     options = parser.parse_args()
-    results: dict[str, list[list[Outcome]]] = {}
+    results: dict[str, list[Outcome]] = {}
     for name in options.sets:
         data = datasets.load(name)
         for call in calls(data):
-            if not re.search(options.calls, call.name):
-                continue
-            found = list(outcomes(call, data.metric, options.targets))
-            results.setdefault(call.name, []).append(found)
-            print(
-                name,
-                call.name,
-                *(
-                    f"| {o.misses:.2f} ({o.recall:.3f} of {o.reported:.3f}) {o.seconds:.1e} s"
-                    for o in found
-                ),
-                flush=True,
-            )
+            if call.name == "plain" or re.search(options.calls, call.name):
+                print(f"{name}: {call.name}", file=sys.stderr, flush=True)
+                results.setdefault(call.name, []).extend(outcomes(call, data, options.targets))
+    rows = [[name, *worst_case(found, results["plain"])] for name, found in results.items()]
+    listing = table(["call", "misses", "that is a recall of", "time"], rows)
     if options.calls:
+        print(listing)
         return
-    by_target = {name: list(zip(*by_set, strict=True)) for name, by_set in results.items()}
-    rows = [[name, *map(worst, found, by_target["plain"])] for name, found in by_target.items()]
-    header = ["call", *(f"recall {target}" for target in options.targets)]
-    parts = [METHOD, f"The sets are {', '.join(options.sets)}.", table(header, rows)]
-    write_page("unusual_calls", "Calls unlike the plan", parts)
+    tried = f"Sets: {', '.join(options.sets)}. Targets: {', '.join(map(str, options.targets))}."
+    write_page("unusual_calls", "Calls unlike the plan", [METHOD, tried, listing])
 
 
 if __name__ == "__main__":
