@@ -2,23 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from dask import delayed
 
+from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Longs
 from kmlsh._base.workers import Workers
 from kmlsh._recall.estimate import EXACT, UNMEASURED, Recall, count_found, warn_if_short
+from kmlsh._recall.planner import SMALL_ROWS
 from kmlsh._recall.sample import Sample, sample_within, spread
 from kmlsh._rows.codec import Codec
-from kmlsh._rows.store import encode_store
+from kmlsh._rows.store import Store, encode_store
 from kmlsh._rows.vectors import Vectors
 from kmlsh._tables.search import nearest
-from kmlsh._tables.searcher import Queries, Searcher
+from kmlsh._tables.searcher import Probing, Queries, Searcher
+from kmlsh._tables.table import CellLists, Table, Tree
+from kmlsh._tables.training import Effort, train_table
 from kmlsh.distributed._blocks import Blocks, NumberedRows
 from kmlsh.distributed._job import Job
 from kmlsh.distributed._running import Runner, Task, as_task, reduced
+
+_CELLS, _EFFORT = 128, Effort(2, 32)
 
 
 @dataclass(frozen=True)
@@ -37,21 +43,41 @@ class _Leaders(NamedTuple):
     rows: Longs
 
 
+class ExactSearch(NamedTuple):
+    """How each block is searched. Within a radius, a table rules out most of its rows."""
+
+    job: Job
+    codec: Codec
+    tree: Tree | None
+
+    @classmethod
+    def like(cls, job: Job, sample: Store, rng: np.random.Generator, workers: Workers) -> Self:
+        if job.question.radius is None or len(sample) <= SMALL_ROWS:
+            return cls(job, sample.codec, None)
+        return cls(job, sample.codec, train_table(sample, _CELLS, _EFFORT, rng, workers))
+
+    def of(self, block: NumberedRows, workers: Workers) -> Searcher:
+        store = encode_store(Vectors(block.values), self.codec, workers)
+        if self.tree is None:
+            return Searcher.brute_force(store)
+        homes = _native.group_rows(self.tree.route_all(store.codes, workers), self.tree.n_cells)
+        return Searcher(store, [Table(self.tree, CellLists(*homes))], Probing(exact=True))
+
+
 def find_truths(
-    job: Job,
+    search: ExactSearch,
     stored: Blocks,
-    codec: Codec,
     drawn: list[tuple[NumberedRows, Doubles]],
     rng: np.random.Generator,
     runner: Runner,
 ) -> list[Truth]:
     """One pass serves several samples, each given as its queries and their weights."""
     queries = NumberedRows.joined([rows for rows, _ in drawn])
-    shared = list(map(as_task, (job, codec, queries)))
+    shared = as_task(search), as_task(queries)
     searches = [delayed(_search)(*shared, block) for block in stored.tasks]
     (found,) = runner.compute("Finding a sample's true neighbours", [reduced(_merge, searches)])
-    counts, neighbours, k = found.counts, found.rows, job.question.k
-    radii = np.full(len(queries), job.question.radius or 0.0)
+    counts, neighbours, k = found.counts, found.rows, search.job.question.k
+    radii = np.full(len(queries), search.job.question.radius or 0.0)
     if k is not None:
         counts, radii = np.full(len(queries), k), found.keys[:, k - 1]
         columns = spread(counts, rng.random(len(counts)))[:, :k]
@@ -72,9 +98,10 @@ def find_truths(
     return [truth(np.flatnonzero((owner == i) & (counts > 0))) for i in range(len(drawn))]
 
 
-def _search(job: Job, codec: Codec, queries: NumberedRows, block: NumberedRows) -> _Leaders:
+def _search(search: ExactSearch, queries: NumberedRows, block: NumberedRows) -> _Leaders:
+    job = search.job
     with Workers(job.threads) as workers:
-        searcher = Searcher.brute_force(encode_store(Vectors(block.values), codec, workers))
+        searcher = search.of(block, workers)
         if job.question.k is not None:
             count = min(job.question.k + 1, len(block))
             keys, rows = nearest(searcher, Queries(queries.values), count, workers)

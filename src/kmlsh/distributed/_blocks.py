@@ -114,12 +114,12 @@ class Blocks:
             return given.rechunk(shape, method="tasks").to_delayed().ravel() if counts else []
 
         others = {column: chunks(given) for column, given in more.items()}
-        tasks = [
-            delayed(_checked)(name, chunk, first, like.dtype, **{c: others[c][i] for c in others})
+        reads = [
+            (name, chunk, first, like.dtype, {column: others[column][i] for column in others})
             for i, (chunk, first) in enumerate(zip(chunks(sized), offsets.tolist(), strict=False))
         ]
-        sums = runner.compute("Checking", list(map(delayed(_checksum), tasks)))
-        tasks = [delayed(_unchanged)(name, *both) for both in zip(tasks, sums, strict=True)]
+        sums = runner.compute("Checking", [delayed(_first_read)(*read) for read in reads])
+        tasks = [delayed(_unchanged)(crcs, *read) for crcs, read in zip(sums, reads, strict=True)]
         return cls(
             tasks, offsets, offsets, NumberedRows(nothing, like, **dict.fromkeys(more, nothing))
         )
@@ -197,7 +197,7 @@ def with_sizes(name: str, array: object) -> Any:
 
 
 def _checked(
-    name: str, chunk: Any, first: int, dtype: np.dtype[Any], **more: Longs
+    name: str, chunk: Any, first: int, dtype: np.dtype[Any], more: dict[str, Longs]
 ) -> NumberedRows:
     vectors = check_vectors(name, chunk, first_row=first).astype(dtype, copy=False)
     return NumberedRows(np.arange(first, first + len(vectors)), vectors, **more)
@@ -207,9 +207,13 @@ def _checksum(block: NumberedRows) -> list[int]:
     return [zlib.crc32(np.ascontiguousarray(column).data) for column in block.columns().values()]
 
 
-def _unchanged(name: str, block: NumberedRows, checksum: list[int]) -> NumberedRows:
+def _first_read(*read: Any) -> list[int]:
+    return _checksum(_checked(*read))
+
+
+def _unchanged(checksum: list[int], name: str, *read: Any) -> NumberedRows:
     """A join reads the array several times, and knows a row only by its number."""
-    if _checksum(block) != checksum:
+    if _checksum(block := _checked(name, *read)) != checksum:
         if block.ranks is not None or block.labels is not None:
             name, advice = f"{name}, priority or by", "persist() on the frame that they come from"
         else:

@@ -18,6 +18,7 @@ from kmlsh._joins.cells import CellPairs, stored_rows
 from kmlsh._joins.planned import Goal, plan_pairs
 from kmlsh._joins.pruning import label_parts
 from kmlsh._joins.radius import plan_radius
+from kmlsh._rows.codec import Codec
 from kmlsh._rows.metric import Metric
 from kmlsh._rows.store import Store
 from kmlsh._tables.search import Triples
@@ -26,7 +27,7 @@ from kmlsh.distributed._blocks import Blocks, NumberedRows
 from kmlsh.distributed._job import Job
 from kmlsh.distributed._parcels import PARCEL_BYTES, record_of, shuffle, unpack
 from kmlsh.distributed._planning import ClusterPlan
-from kmlsh.distributed._regions import Partition
+from kmlsh.distributed._regions import Partition, coded
 from kmlsh.distributed._running import Runner, Task, as_task
 
 NO_PAIRS = Triples(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
@@ -41,17 +42,17 @@ class Seats(NamedTuple):
 
 
 def seated(
-    partition: Partition, stored: Blocks, queries: Blocks, *, as_codes: bool = False
+    partition: Partition, stored: Blocks, queries: Blocks, as_codes: Codec | None = None
 ) -> list[Seats]:
     """Shuffles the rows."""
     self_join, shared = partition.job.self_join, as_task(partition)
     sides = [(stored, True, self_join), *[(queries, False, True)] * (not self_join)]
-    parcels, total, likes = [], 0.0, []
+    parcels, total, likes, codec = [], 0.0, [], as_task(as_codes)
     for blocks, as_members, as_queries in sides:
-        likes.append(partition.coded(blocks.empty) if as_codes else blocks.empty)
+        likes.append(coded(blocks.empty, as_codes))
         copies = max(1, as_members + as_queries * partition.visits)
         row_bytes = copies * record_of(likes[-1]).itemsize
-        roles = {"as_members": as_members, "as_queries": as_queries, "as_codes": as_codes}
+        roles = {"as_members": as_members, "as_queries": as_queries, "as_codes": codec}
         for block, n_rows in zip(blocks.tasks, np.diff(blocks.offsets).tolist(), strict=True):
             for piece in slices(n_rows, max(1, int(PARCEL_BYTES / row_bytes))):
                 parcels.append(delayed(Partition.send)(shared, block, piece, **roles))
@@ -198,11 +199,11 @@ def meetings(plan: ClusterPlan, stored: Blocks, queries: Blocks, runner: Runner)
     partition = plan.partition
     job = replace(partition.job, recall=plan.local_recall)
     screened: list[Task | None] = [None] * (partition.n_bins - partition.n_parts)
-    if plan.code_radius is not None:
+    if plan.screen is not None:
         goal = Goal(job.recall, Metric.euclidean.value, job.seed)
-        by_codes = replace(job, question=Question(plan.code_radius), **goal._asdict())
+        by_codes = replace(job, question=Question(plan.screen.radius), **goal._asdict())
         shared = as_task(by_codes)
-        seats = seated(partition, stored, queries, as_codes=True)
+        seats = seated(partition, stored, queries, plan.screen.codec)
         tasks = [delayed(_screen)(shared, *some) for some in seats]
         screened = list(runner.persist("Comparing codes", tasks))
         asking = np.zeros(queries.bounds[-1], bool)

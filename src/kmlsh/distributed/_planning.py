@@ -4,8 +4,9 @@ Neighbours are lost in two places: a query may not visit their part, and the par
 miss them. Each is allowed a share of the loss, so that the product of the two meets the target.
 """
 
+import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,26 +16,31 @@ from kmlsh._recall.pilot import Workload
 from kmlsh._recall.planner import sample_sizes
 from kmlsh._recall.sample import Sample, draw_by_crowding, planted, pool_size, queries_to_see_misses
 from kmlsh._recall.steering import FEW_QUERIES, GENEROUS_REACH, certified_reach
-from kmlsh._rows.codec import rounding_of
-from kmlsh._rows.projection import shortened
+from kmlsh._rows.codec import Codec, rounding_of
 from kmlsh._rows.store import Store
 from kmlsh._tables.search import count_within
 from kmlsh._tables.searcher import Probing, Queries, Searcher
-from kmlsh.distributed._audit import Truth, find_truths
+from kmlsh.distributed._audit import ExactSearch, Truth, find_truths
 from kmlsh.distributed._blocks import Blocks, NumberedRows
 from kmlsh.distributed._job import Job
 from kmlsh.distributed._regions import Partition, Regions, travels
 from kmlsh.distributed._running import Runner
 
 _ROUTING_SHARE = 0.4  # of the loss
-_FEWEST_CELLS, _CELLS_PER_PART, _ROWS_PER_CELL = 256, 8, 32
+_FEWEST_CELLS, _CELLS_PER_PART, _ROWS_PER_CELL = 256, 4, 32
 _SAMPLE_ROWS, _SAMPLE_BYTES = 1 << 15, 1 << 25  # unless the cells need more
 _COUNTED_ROWS = 1 << 13  # of the sample, among which neighbours are counted
 _SMALLEST_REACH = 1e-9  # with none at all, even an infinite ball would stay at home
 _FEWEST_SEEN = 4  # neighbours among those, that show a crowd
 _RADIUS_QUERIES = 2  # times the usual sample, since few queries have a neighbour
 _ENOUGH = 90  # queries with a neighbour; fewer would steer by chance
+_DEVIATIONS = 4.5  # of rounding along a pair, that its codes are allowed
 _WORTH_CODES = 0.7  # of the vectors' bytes; codes go first if all then moves less than this
+
+
+class Screen(NamedTuple):
+    codec: Codec
+    radius: float  # in steps
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,29 @@ class ClusterPlan:
     partition: Partition
     local_recall: float  # the target inside each part
     checking: Truth | None  # the audit's sample, which steered nothing; None if the join is exact
-    code_radius: float | None  # in steps, if the rows travel as codes first
+    screen: Screen | None  # if the rows travel as codes first
+
+
+class _Pairs(NamedTuple):
+    """A sample's queries and kept neighbours, as vectors."""
+
+    sample: Sample
+    asking: Matrix
+    wanted: Matrix
+
+    @classmethod
+    def of(cls, sample: Sample, wanted: Matrix) -> Self:
+        return cls(sample, sample.queries.vectors()[np.nonzero(sample.kept)[0]], wanted)
+
+    def reach(self, job: Job, regions: Regions, workers: Workers) -> float:
+        sample, asking, wanted = self
+        homes, goals = regions.homes(asking, workers), regions.homes(wanted, workers)
+        if job.each_pair_once:
+            goes = travels(homes, goals)
+            asking, goals = np.where(goes[:, None], asking, wanted), np.where(goes, goals, homes)
+        needs = np.zeros(sample.neighbours.shape)
+        needs[sample.kept] = regions.reach_needed(asking, goals, workers)
+        return certified_reach(sample, needs, _routed(job))
 
 
 @dataclass(frozen=True)
@@ -75,7 +103,9 @@ class Survey:
             sample = stored.at_places(sampled, runner, "Sampling")
             pool = queries.at_places(pooled, runner, "Sampling")
         with Workers() as workers:
-            store = Store.of(sample.values, job.metric, workers)
+            # Short codes route sooner. Exact routing needs a bound on every row's rounding.
+            radius = job.question.radius if job.recall < 1 else None
+            store = Store.of(sample.values, job.metric, workers, radius, narrow=radius is not None)
             neighbours = _neighbours(job, sample, sample, store, len(stored), workers)
         return cls(job, stored, len(queries), sample, store, neighbours, pool, rng)
 
@@ -90,79 +120,64 @@ class Survey:
         loads = np.column_stack([np.full(len(sample), 1 / job.part_rows), pairs])
         loads *= len(stored) / len(sample)
         n_cells = min(_n_cells(job, len(stored)), -(-len(sample) // _ROWS_PER_CELL))
-        checking, local_recall, code_radius = None, job.recall, None
+        checking, local_recall, screen = None, job.recall, None
         with Workers() as workers:
             regions = Regions.train(job, sample, store, loads, n_cells, rng, workers)
             crowding = _neighbours(job, self.pool, sample, store, len(stored), workers)
             if job.recall < 1:
-                steering, checking, share = self._truths(crowding, runner)
-                code_radius = self._code_radius(share)
+                steering, checking, share = self._truths(crowding, runner, workers)
+                numbers = steering.neighbours[steering.kept].astype(np.int64)
+                known = _Pairs.of(steering, stored.numbered(numbers, runner, "Steering").values)
+                screen = self._screen(share, known, workers)
                 if len(regions) > 1:
-                    regions = self._steered(regions, steering, runner, workers)
+                    regions = self._steered(regions, known, workers)
                     local_recall = job.recall / _routed(job)
             partition = Partition.cut(job, regions, sample, loads, workers)
             asking, counts = (sample, self.neighbours) if job.self_join else (self.pool, crowding)
             counts = counts * job.lists_all
             partition = partition.with_visitor_bins(asking, self.n_queries, counts, workers)
-        return ClusterPlan(partition, local_recall, checking, code_radius)
+        return ClusterPlan(partition, local_recall, checking, screen)
 
-    def _truths(self, crowding: Doubles, runner: Runner) -> tuple[Truth, Truth, float]:
+    def _truths(
+        self, crowding: Doubles, runner: Runner, workers: Workers
+    ) -> tuple[Sample, Truth, float]:
         """For steering and for the audit, and the share of the queries that have a neighbour."""
-        job, pool, codec = self.job, self.pool, self.store.codec
+        job, pool = self.job, self.pool
         n_steering, n_audit = _sample_sizes(job, self.n_queries)
         cut = len(pool) * n_steering // (n_steering + n_audit)
         drawn = [
             _weighted(pool[:cut], crowding[:cut], n_steering, self.rng),
             _weighted(pool[cut:], crowding[cut:], n_audit, self.rng),
         ]
-        if job.question.radius is not None:
-            codec = shortened(codec, self.store.vectors, job.radius)
-        steering, checking = find_truths(job, self.stored, codec, drawn, self.rng, runner)
-        return steering, checking, float(steering.sample.weights.sum()) / max(cut, 1)
+        search = ExactSearch.like(job, self.store, self.rng, workers)
+        steering, checking = find_truths(search, self.stored, drawn, self.rng, runner)
+        return steering.sample, checking, float(steering.sample.weights.sum()) / max(cut, 1)
 
-    def _code_radius(self, share: float) -> float | None:
-        """Rounding moves each row of a pair. The audit counts a pair that it moves any further."""
-        codec = self.store.codec
-        if self.job.question.radius is None or not codec.as_bytes:
+    def _screen(self, share: float, known: _Pairs, workers: Workers) -> Screen | None:
+        """Rounding errors seldom point along a pair. The audit counts the pairs where they do."""
+        if self.job.question.radius is None:
             return None
-        if codec.width / self.stored.row_bytes + share > _WORTH_CODES:
+        store = Store.of(self.sample.values, self.job.metric, workers)
+        codec, steps = store.codec, float(store.codec.steps(self.job.radius))
+        if not codec.as_bytes or codec.width / self.stored.row_bytes + share > _WORTH_CODES:
             return None
-        rounding = self.store.rounding + rounding_of(codec.encode(self.pool.values))
-        return float(codec.steps(self.job.radius)) * (1 + 1e-9) + rounding
+        errors = store.rounding, rounding_of(codec.encode(self.pool.values))
+        along = min(_DEVIATIONS / math.sqrt(codec.dim), 1) * math.hypot(*errors)
+        likely = math.sqrt(steps * steps + 2 * steps * along + math.hypot(*errors, along) ** 2)
+        left, right = (codec.encode(rows).codes.values for rows in (known.asking, known.wanted))
+        seen = np.linalg.norm(left.astype(np.float64) - right, axis=1).max(initial=0)
+        return Screen(codec, max(likely, float(seen)) * (1 + 1e-9))
 
-    def _steered(
-        self, regions: Regions, steering: Truth, runner: Runner, workers: Workers
-    ) -> Regions:
+    def _steered(self, regions: Regions, known: _Pairs, workers: Workers) -> Regions:
         """The regions with the least reach that brings their share of the neighbours together."""
-        job, sample = self.job, steering.sample
-        regions = replace(regions, probing=Probing(reach=GENEROUS_REACH))
-
-        def reach_for(sample: Sample, wanted: Matrix) -> float:
-            asking = sample.queries.vectors()[np.nonzero(sample.kept)[0]]
-            homes, goals = regions.homes(asking, workers), regions.homes(wanted, workers)
-            if job.each_pair_once:
-                goes = travels(homes, goals)
-                asking, goals = (
-                    np.where(goes[:, None], asking, wanted),
-                    np.where(goes, goals, homes),
-                )
-            needs = np.zeros(sample.neighbours.shape)
-            needs[sample.kept] = regions.reach_needed(asking, goals, workers)
-            return certified_reach(sample, needs, _routed(job))
-
-        reaches = [_SMALLEST_REACH]
-        if len(sample) < _ENOUGH and job.question.radius is not None:
+        job, regions = self.job, replace(regions, probing=Probing(reach=GENEROUS_REACH))
+        judges = [known] * (len(known.sample) >= (1 if job.question.k else FEW_QUERIES))
+        if len(known.sample) < _ENOUGH and job.question.radius is not None:
             count = 2 * queries_to_see_misses(_routed(job)) + 3 * _ENOUGH
             moved = planted(self.store, job.radius, count, self.rng)
-            reaches.append(reach_for(moved, self.sample.values[moved.neighbours[:, 0]]))
-        if len(sample) >= FEW_QUERIES or job.question.radius is None:
-            if not len(sample):
-                return regions
-            numbers = sample.neighbours[sample.kept].astype(np.int64)
-            reaches.append(
-                reach_for(sample, self.stored.numbered(numbers, runner, "Steering").values)
-            )
-        return replace(regions, probing=Probing(reach=max(reaches)))
+            judges.append(_Pairs.of(moved, self.sample.values[moved.neighbours[:, 0]]))
+        reaches = [max(judge.reach(job, regions, workers), _SMALLEST_REACH) for judge in judges]
+        return replace(regions, probing=Probing(reach=max(reaches, default=GENEROUS_REACH)))
 
 
 def _routed(job: Job) -> float:

@@ -16,7 +16,7 @@ from kmlsh._joins.pruning import NONE, Matches
 from kmlsh._recall.estimate import EXACT, Recall, estimate, pooled, warn_if_short
 from kmlsh._rows.store import Store
 from kmlsh._tables.searcher import Question
-from kmlsh.distributed._audit import Truth, find_truths
+from kmlsh.distributed._audit import ExactSearch, Truth, find_truths
 from kmlsh.distributed._blocks import Blocks, NumberedRows
 from kmlsh.distributed._choosing import Choice, choose, numbers_of
 from kmlsh.distributed._heaps import BlockCopies, Copies
@@ -91,7 +91,7 @@ class Pruning:
         for stored in filter(len, [*own, *(self.sources or ())]):
             job = replace(self._job(0, stored, stored is rows), question=Question(k=1))
             (truth,) = find_truths(
-                job, stored, codec, [(sample, np.ones(len(sample)))], rng, runner
+                ExactSearch(job, codec, None), stored, [(sample, np.ones(len(sample)))], rng, runner
             )
             found.append(truth.sample.radii)
         return np.min(found, axis=0) if found else np.zeros(1)

@@ -45,11 +45,11 @@ class Reached:
 
 @dataclass(frozen=True)
 class Regions:
-    """Region r has the cells from cells[r] up to cells[r + 1]. Plain arrays, so that it pickles."""
+    """Region r has the cells from cells[r] up to cells[r + 1]."""
 
     question: Question
     codec: Codec
-    centroids: Matrix
+    centroids: Codes
     cells: Longs
     landmarks: NumberedRows  # a few stored rows in order; the nearest of them bound a query's ball
     thin: Matrix  # by region: it may hold too few rows to fill a list of k
@@ -79,7 +79,7 @@ class Regions:
         return cls(
             job.question,
             store.codec,
-            tree.leaves.values[np.concatenate(packs)],
+            tree.leaves[np.concatenate(packs)],
             offsets_from(np.array([len(pack) for pack in packs])),
             sample[: max(_LANDMARKS, n_cells, 2 * k + 2) if k else 1].in_order(),
             np.array([0 < k >= sizes[pack].sum() for pack in packs]),
@@ -123,7 +123,7 @@ class Regions:
         )
 
     def _tree(self) -> Tree:
-        return Tree((Level.flat(Codes.of(self.centroids)),))
+        return Tree((Level.flat(self.centroids),))
 
     def _searcher(self, workers: Workers) -> Searcher:
         store = encode_store(Vectors(self.landmarks.values), self.codec, workers)
@@ -234,11 +234,11 @@ class Partition:
         *,
         as_members: bool,
         as_queries: bool,
-        as_codes: bool,
+        as_codes: Codec | None,
     ) -> Any:
         """The parcel that takes a piece of a block into the shuffle."""
         block = block[piece]
-        sent = self.coded(block) if as_codes else block
+        sent = coded(block, as_codes)
         with Workers(self.job.threads) as workers:
             if not as_queries:
                 return parcel(self._parts(block, self.regions.homes(block.values, workers)), sent)
@@ -250,11 +250,6 @@ class Partition:
             senders = np.concatenate([np.arange(len(block)), senders])
             bins = np.concatenate([self._parts(block, reached.homes), bins])
         return parcel(bins, sent, senders)
-
-    def coded(self, rows: NumberedRows) -> NumberedRows:
-        codec = self.regions.codec
-        codes = codec.encode(rows.values).codes.values if len(rows) else codec.blank(0)
-        return replace(rows, values=codes)
 
     def _parts(self, rows: NumberedRows, homes: Longs) -> Longs:
         return np.searchsorted(self.starts, (homes << _ROW_BITS) + rows.numbers, side="right") - 1
@@ -274,3 +269,10 @@ class Partition:
             homes, goals = reached.homes[visitors], self.starts[parts] >> _ROW_BITS
             away = np.where(homes == goals, parts > own, travels(homes, goals))
         return visitors[away], parts[away]
+
+
+def coded(rows: NumberedRows, codec: Codec | None) -> NumberedRows:
+    if codec is None:
+        return rows
+    codes = codec.encode(rows.values).codes.values if len(rows) else codec.blank(0)
+    return replace(rows, values=codes)

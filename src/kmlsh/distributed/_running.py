@@ -36,6 +36,7 @@ _CONNECT_SECONDS = 5
 _LARGE_GRAPH = "1GB"  # samples travel in the graph, which is no reason for Dask to warn
 _LOOPBACK = "127.0.0.1"
 _LEAST_MEMORY = 500_000_000  # a worker's libraries take about half of this
+_KEPT_SHARE, _LARGEST_KEPT = 16, 1 << 25  # of freed memory: its part of a worker's, and one array
 _BUFFER_SHARE = 32  # each of the shuffle's two buffers gets this part of a worker's memory
 
 
@@ -204,6 +205,9 @@ def local_client(workers: int, memory_limit: int | str | None = None) -> Iterato
         "distributed.worker.memory.target": 0.4 * (1 - IDLE_WORKER / memory),
         "distributed.worker.memory.spill": 0.6,
         "distributed.worker.profile.enabled": False,
+        # With Dask's own setting, glibc maps every array anew, at a fault for each page.
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": memory // _KEPT_SHARE,
+        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": _LARGEST_KEPT,
     }
     with (
         dask.config.set(settings),
