@@ -14,7 +14,7 @@ from kmlsh._base.arrays import Doubles, Mask, Matrix
 from kmlsh._base.workers import Workers
 from kmlsh._recall.pilot import Workload
 from kmlsh._recall.planner import sample_sizes
-from kmlsh._recall.sample import Sample, draw_by_crowding, planted, pool_size, queries_to_see_misses
+from kmlsh._recall.sample import Sample, draw_by_crowding, pool_size, queries_to_see_misses
 from kmlsh._recall.steering import FEW_QUERIES, GENEROUS_REACH, certified_reach
 from kmlsh._rows.codec import Codec, rounding_of
 from kmlsh._rows.store import Store
@@ -172,12 +172,33 @@ class Survey:
         """The regions with the least reach that brings their share of the neighbours together."""
         job, regions = self.job, replace(regions, probing=Probing(reach=GENEROUS_REACH))
         judges = [known] * (len(known.sample) >= (1 if job.question.k else FEW_QUERIES))
-        if len(known.sample) < _ENOUGH and job.question.radius is not None:
-            count = 2 * queries_to_see_misses(_routed(job)) + 3 * _ENOUGH
-            moved = planted(self.store, job.radius, count, self.rng)
-            judges.append(_Pairs.of(moved, self.sample.values[moved.neighbours[:, 0]]))
+        # The farthest of n pairs leaves out about one in n, which must be well below the allowance.
+        enough = max(_ENOUGH, 2 / (1 - _routed(job)))
+        if len(known.sample) < enough and job.question.radius is not None:
+            judges.append(self._planted(known))
         reaches = [max(judge.reach(job, regions, workers), _SMALLEST_REACH) for judge in judges]
         return replace(regions, probing=Probing(reach=max(reaches, default=GENEROUS_REACH)))
+
+    def _planted(self, known: _Pairs) -> _Pairs:
+        """Rows moved towards others: as far as known pairs lie apart, or if few are, the radius."""
+        job, metric, rng = self.job, self.store.codec.metric, self.rng
+        count = 2 * queries_to_see_misses(_routed(job)) + 3 * _ENOUGH
+        # The rows that trained the cells lie deeper in them than others do.
+        rows, goals = (
+            metric.points(some.values[rng.integers(len(some), size=count)])
+            for some in (self.pool if job.self_join else self.sample, self.sample)
+        )
+        if len(known.sample) < FEW_QUERIES:
+            moved = metric.moved(rows, goals, job.radius, rng)
+        else:
+            kept = known.sample.kept.sum(axis=1)
+            chances = np.repeat(known.sample.weights / kept, kept)
+            gaps = metric.points(known.asking) - metric.points(known.wanted)
+            lengths = np.linalg.norm(gaps, metric.meaning.norm, axis=1)
+            lengths = rng.choice(lengths, (count, 1), p=chances / chances.sum())
+            moved = rows + lengths * metric.directions(goals - rows)
+        ones, anywhere = np.ones(count), np.zeros((count, 1), np.uint32)
+        return _Pairs(Sample(Queries(moved), ones, ones, ones * job.radius, anywhere), moved, rows)
 
 
 def _routed(job: Job) -> float:
