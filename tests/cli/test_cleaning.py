@@ -133,6 +133,39 @@ def test_a_full_disk_leaves_nothing(kmlsh, on, table, monkeypatch, step):
     assert sorted(os.listdir()) == ["one.parquet", "parts"]
 
 
+def test_no_output_shows_before_the_end_and_a_stopped_run_leaves_none(
+    kmlsh, on, table, monkeypatch
+):
+    def stopped(*_):
+        assert len(list(Path().glob(".clean.*.tmp/lang=*/0.parquet"))) == 2
+        # This is what a kill would leave.
+        assert sorted(path.name for path in Path().glob("[!.]*")) == ["one.parquet", "parts"]
+        raise SystemExit(143)
+
+    before = {path: path.read_bytes() for path in Path().rglob("*.parquet")}
+    monkeypatch.setattr("kmlsh._cli.cleaning._batch", stopped)
+    with pytest.raises(SystemExit):
+        kmlsh(f"prune parts -r 1 -o clean --dropped dropped.csv {on}")
+    assert {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()} == before
+
+
+def test_one_file_is_joined(kmlsh, on, table):
+    assert kmlsh(f"join one.parquet -r 0 --recall 1 -o pairs {on}").status == 0
+    pairs, vectors = pd.read_parquet("pairs"), np.stack(table.embedding)
+    equal = np.argwhere(np.triu((vectors[:, None] == vectors).all(axis=2), 1))
+    assert sorted(pairs[["left", "right"]].to_numpy().tolist()) == equal.tolist()
+
+
+@pytest.mark.parametrize("line", ["prune -r 1 -o out", "prune", "join -k 1 -o out"])
+@pytest.mark.parametrize("metric", ["hamming", "jaccard", "inner_product"])
+def test_metrics_that_a_cluster_lacks(kmlsh, line, metric):
+    np.save("bits.npy", np.arange(80, dtype=np.uint8).reshape(10, 8))
+    done = kmlsh(f"{line} bits.npy --metric {metric} --workers 1")
+    (message,) = done.err.splitlines()
+    assert (done.status > 0, metric in message, os.listdir()) == (True, True, ["bits.npy"])
+    assert ("on one machine" if metric == "inner_product" else "only in memory") in message
+
+
 def test_a_part_that_changes_in_mid_run_is_refused(kmlsh, on, table, monkeypatch):
     from kmlsh.distributed._cleaning import Cleaning
 
@@ -167,7 +200,6 @@ def test_a_bad_value_is_named_by_its_row_in_the_file(kmlsh, on, table):
         ("--against old.kmlsh", "a cluster compares only tables"),
         ("--against wide.npy", "wide.npy has vectors of dimension 6"),
         ("--keep largest:text", "--keep needs numbers or ISO dates"),
-        ("--metric hamming", "hamming works only in memory"),
         ("--standardize", "are for work in memory"),
         ("--workers 1", "give either --workers N or --scheduler ADDRESS"),
     ],

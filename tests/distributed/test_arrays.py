@@ -221,6 +221,8 @@ def test_a_bad_row_is_named_by_its_place_in_the_whole(monkeypatch):
         (da.ones((9, 2)), 1, {"Y": da.ones((9, 3))}, "dimension is 3"),
         (da.ones((9, 2)), 1, {"recall": 2}, "recall must be"),
         (da.ones((9, 2)), 1, {"metric": "l1"}, "metric must be"),
+        (da.ones((9, 2), dtype="u1"), 1, {"metric": "jaccard"}, "jaccard works only in memory"),
+        (da.ones((9, 2)), 1, {"metric": "inner_product"}, "a join on one machine"),
         (da.ones((9, 2)), 1, {"part_rows": 0}, "part_rows must be at least 1"),
     ],
 )

@@ -1,5 +1,7 @@
 """Pruning against a plain greedy pass over SciPy's distances, on Dask's in-process scheduler."""
 
+import pickle
+
 import dask
 import dask.array as da
 import dask.dataframe as dd
@@ -13,7 +15,9 @@ from scipy.spatial.distance import cdist
 
 import kmlsh
 from kmlsh import distributed
-from kmlsh.distributed import _blocks, _choosing, _job, _meetings, _regions
+from kmlsh._base.workers import Workers
+from kmlsh._tables.searcher import Question
+from kmlsh.distributed import _blocks, _choosing, _job, _meetings, _planning, _regions, _running
 
 
 @pytest.fixture(autouse=True)
@@ -180,6 +184,47 @@ def test_rows_travel_as_codes_and_the_recall_holds(monkeypatch, sent):
     assert result.recall.low <= found <= result.recall.high + 0.01
     as_codes, whole = (sum(n for n, t in sent if t == kind) for kind in (np.int8, np.float32))
     assert whole < as_codes / 4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hundred_true_pairs_do_not_steer_a_high_recall_alone(monkeypatch, seed):
+    """The routing is held against new pairs, of the kind that the rows have."""
+    monkeypatch.setattr(_blocks, "_BLOCK_ROWS", 10_000)
+    monkeypatch.setattr(_planning, "_SAMPLE_BYTES", 1)  # so that few rows train the cells
+    monkeypatch.setattr(_planning, "_FEWEST_CELLS", 16)
+    X, runner = with_near_copies(10_000, 16, 0.016), _running.Runner(False)
+    rows = _blocks.Blocks.of("X", da.from_array(X), runner)
+    job = _job.Job(Question(1.0), True, 0.99, "euclidean", seed, threads=1, part_rows=2_500)
+    regions = _planning.Survey.of(job, rows, rows, runner).plan(runner).partition.regions
+    rng = np.random.default_rng(1)
+    left, moves = rng.normal(size=(2, 20_000, 16))
+    moves *= rng.random((20_000, 1)) / 4
+    left, right = (ends[np.linalg.norm(moves, axis=1) <= 1] for ends in (left, left + moves))
+    with Workers() as workers:
+        homes, goals = regions.homes(left, workers), regions.homes(right, workers)
+        goes = _regions.travels(homes, goals)
+        asking, goals = np.where(goes[:, None], left, right), np.where(goes, goals, homes)
+        needs = regions.reach_needed(asking, goals, workers)
+    assert 0.996 <= np.mean(needs <= regions.probing.reach) < 1
+
+
+def test_further_rows_bring_this_process_less_than_a_few_bytes_each(monkeypatch):
+    def watched(self, tasks):
+        results = gather(self, tasks)
+        sizes[-1] += len(pickle.dumps(results))
+        return results
+
+    gather, sizes = _running.Runner.gather, []
+    monkeypatch.setattr(_running.Runner, "gather", watched)
+    monkeypatch.setattr(_blocks, "_BLOCK_ROWS", 10_000)
+    monkeypatch.setattr(_planning, "_SAMPLE_BYTES", 1)
+    monkeypatch.setattr(_planning, "_FEWEST_CELLS", 16)
+    for n_rows in 10_000, 30_000:
+        sizes.append(0)
+        X = da.from_array(with_near_copies(n_rows, 16, 0.03))
+        assert distributed.prune(X, 1.0, recall=0.9).recall.value > 0.8
+    assert sizes[0] > 0
+    assert sizes[1] - sizes[0] < 3 * 20_000
 
 
 def test_codes_of_other_rows_with_a_finer_grid(sent):

@@ -76,7 +76,7 @@ def join(
     options: dict[str, Any] = {"recall": recall, "metric": metric.value, "seed": seed}
     if cluster != Cluster():
         if other is not None or read_second is not None:
-            raise Misuse("a join on a cluster takes one folder, and no second file")
+            raise Misuse("a join on a cluster takes one file or folder, and no second file")
         join_parts(file, output, cluster, reading, run, radius=radius, k=k, **options)
         return
     output.check(file, other)

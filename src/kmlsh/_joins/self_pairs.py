@@ -62,9 +62,18 @@ class PlannedPairs(NamedTuple):
 
 
 def self_pairs(
-    vectors: Matrix, radius: float, recall: float, metric: str, seed: int, workers: Workers
+    vectors: Matrix,
+    radius: float,
+    recall: float,
+    metric: str,
+    seed: int,
+    workers: Workers,
+    audits: bool = True,
 ) -> PlannedPairs:
-    """Tables in which this share of the pairs within the radius, and of each row's, meet."""
+    """Tables in which this share of the pairs within the radius, and of each row's, meet.
+
+    A caller that measures the recall itself may do without `audits`, and takes only the join.
+    """
     planning_pays, may_miss = len(vectors) > planning.SMALL_ROWS, recall <= planning.HIGHEST_RECALL
     store = Store.of(vectors, metric, workers, radius, narrow=planning_pays and may_miss)
     store = centred_on_a_clump(store, radius, workers)
@@ -77,7 +86,9 @@ def self_pairs(
         sampler = join_sampler(store, Question(radius), recall, seed, workers)
         planner = JoinPlanner(sampler, sampler.pilot())
         worth_trying = may_miss and not planner.exact_is_as_cheap()
-        if worth_trying and (planned := _approximate(store, radius, planner, seed, workers)):
+        if worth_trying and (
+            planned := _approximate(store, radius, planner, seed, workers, audits)
+        ):
             return planned
         shape = planner.exact if planner.exact.n_cells > 1 else shape
     rng = np.random.default_rng(seed)
@@ -86,7 +97,7 @@ def self_pairs(
 
 
 def _approximate(
-    store: Store, radius: float, planner: JoinPlanner, seed: int, workers: Workers
+    store: Store, radius: float, planner: JoinPlanner, seed: int, workers: Workers, audits: bool
 ) -> PlannedPairs | None:
     """None if exact search turns out to be cheapest."""
     sampler, recall, rng = planner.sampler, planner.recall, planner.sampler.rng
@@ -113,8 +124,9 @@ def _approximate(
     def finished() -> PlannedPairs:
         workers.stage = "Measuring recall"
         kept = [judges.without_planted_rows(table, len(store)) for table in tables]
-        audit = sampler.checking()
-        return PlannedPairs(CellPairs.of(store, radius, kept), recall, audit, met(audit))
+        audit = sampler.checking() if audits else None
+        found = None if audit is None else met(audit)
+        return PlannedPairs(CellPairs.of(store, radius, kept), recall, audit, found)
 
     if judge is not None and grow(judge, _PATIENCE):
         # Such a judge cannot know the pairs that tables hardly ever find, and exact search does.

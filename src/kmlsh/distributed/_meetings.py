@@ -15,9 +15,10 @@ from kmlsh import _native
 from kmlsh._base.arrays import Longs, Mask, Numbers, slices
 from kmlsh._base.workers import Workers
 from kmlsh._joins.cells import CellPairs, stored_rows
-from kmlsh._joins.planned import Goal, plan_pairs
+from kmlsh._joins.planned import Goal
 from kmlsh._joins.pruning import label_parts
 from kmlsh._joins.radius import plan_radius
+from kmlsh._joins.self_pairs import self_pairs
 from kmlsh._rows.codec import Codec
 from kmlsh._rows.metric import Metric
 from kmlsh._rows.store import Store
@@ -165,7 +166,7 @@ def _among(job: Job, rows: NumberedRows, workers: Workers) -> Iterator[Triples]:
     for part, cells in label_parts(dense_labels(rows)):
         places, vectors = np.arange(len(rows))[part], rows.values[part]
         if cells is None:
-            join = plan_pairs(vectors, job.radius, job.goal, workers).join
+            join = self_pairs(vectors, job.radius, *job.goal, workers, audits=False).join
         else:
             join = CellPairs.of(Store.of(vectors, job.metric, workers), job.radius, [cells])
         for found in join.pairs(workers, batch_pairs=job.part_pairs):

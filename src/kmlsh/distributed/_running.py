@@ -204,7 +204,11 @@ def local_client(workers: int, memory_limit: int | str | None = None) -> Iterato
         # Its thresholds for spilling leave no room for the libraries and a running task.
         "distributed.worker.memory.target": 0.4 * (1 - IDLE_WORKER / memory),
         "distributed.worker.memory.spill": 0.6,
+        # These watch for a dashboard or a log, and neither is shown.
         "distributed.worker.profile.enabled": False,
+        "distributed.admin.system-monitor.gil.enabled": False,
+        "distributed.admin.system-monitor.disk": False,
+        "distributed.admin.tick.interval": "500ms",
         # With Dask's own setting, glibc maps every array anew, at a fault for each page.
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": memory // _KEPT_SHARE,
         "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": _LARGEST_KEPT,
