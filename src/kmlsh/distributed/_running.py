@@ -208,6 +208,7 @@ def local_client(workers: int, memory_limit: int | str | None = None) -> Iterato
         "distributed.worker.profile.enabled": False,
         "distributed.admin.system-monitor.gil.enabled": False,
         "distributed.admin.system-monitor.disk": False,
+        "distributed.admin.system-monitor.interval": "2s",
         "distributed.admin.tick.interval": "500ms",
         # With Dask's own setting, glibc maps every array anew, at a fault for each page.
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": memory // _KEPT_SHARE,
