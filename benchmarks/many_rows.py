@@ -22,10 +22,11 @@ from .truth import ExactNeighbours
 K, FEWEST_ROWS, LEVELS = 10, 250_000, (0.95, 0.99)
 SAMPLED_ROWS, SAMPLED_QUERIES = 1_000, 500  # the first ones, since the sets are in random order
 SHARE_WITH_A_NEIGHBOUR = 0.05
+TRUTH_ROWS = 500_000  # searched at once, since brute force holds two copies in float32
 
 
 class Run(NamedTuple):
-    seconds: float
+    seconds: float  # of CPU time, for a join
     peak: int  # bytes, with the input
     held: int  # by the input and the result
     reported: kmlsh.Recall
@@ -40,11 +41,11 @@ def measured(name: str, rows: int | None, call):
     before = peak_rss_bytes(forget=True)
     first = timed(lambda: call(X, **options))
     peak = peak_rss_bytes() - before + X.nbytes
-    return X, median_of_three(lambda: call(X, **options), short=10, first=first), peak
+    return X, median_of_three(lambda: call(X, **options), short=30, first=first), peak
 
 
 def graph(name: str, rows: int, recall: float) -> Run:
-    X, (found, seconds, _), peak = measured(
+    X, (found, _, seconds), peak = measured(
         name, rows, lambda X, **options: kmlsh.knn_join(X, K, recall=recall, **options)
     )
     held = X.nbytes + found.ids.nbytes + found.distances.nbytes
@@ -52,7 +53,7 @@ def graph(name: str, rows: int, recall: float) -> Run:
 
 
 def radius_join(name: str, radius: float) -> Run:
-    X, (pairs, seconds, _), peak = measured(
+    X, (pairs, _, seconds), peak = measured(
         name, None, lambda X, **options: kmlsh.radius_join(X, radius, **options)
     )
     found = pairs_of_sample(pairs.left, pairs.right, np.arange(SAMPLED_ROWS), len(X))
@@ -75,10 +76,16 @@ def truths(name: str) -> tuple[Expected, Expected, Expected]:
     """For the graph, the radius join and the queries."""
     data, own_ids = datasets.load(name), np.arange(SAMPLED_ROWS)
     asking = np.concatenate([data.base[:SAMPLED_ROWS], data.queries[:SAMPLED_QUERIES]])
-    exact = ExactNeighbours(data.base, asking, data.metric, depth=K + 1)
-    own, held_out = np.split(exact.nearest, [SAMPLED_ROWS])  # a base row's nearest is itself
+    parts = np.array_split(data.base, len(data.base) // TRUTH_ROWS + 1)
+    by_part = [ExactNeighbours(part, asking, data.metric, K + 1).nearest for part in parts]
+    nearest = np.sort(np.hstack(by_part))[:, : K + 1]
+    own, held_out = np.split(nearest, [SAMPLED_ROWS])  # a base row's nearest is itself
     radius = float(f"{np.quantile(own[:, 1], SHARE_WITH_A_NEIGHBOUR):.3g}")
-    counts = np.bincount(exact.within(radius)[0], minlength=len(asking))[:SAMPLED_ROWS] - 1
+    counts, near = np.full(SAMPLED_ROWS, -1), own[:, 1] <= radius
+    counts[~near] = 0
+    for part in parts:
+        hits = ExactNeighbours(part, asking[:SAMPLED_ROWS][near], data.metric, 1).within(radius)[0]
+        counts[near] += np.bincount(hits, minlength=near.sum())
     return (
         Expected(own[:, K], np.full(SAMPLED_ROWS, K), own_ids),
         Expected(np.full(SAMPLED_ROWS, radius), counts, own_ids),
@@ -110,8 +117,6 @@ def main() -> None:
     data = datasets.load(name := options.set)
     sizes = np.geomspace(FEWEST_ROWS, len(data.base), 3).round(-3).astype(int)
     sizes[-1] = len(data.base)
-    of_graph, of_pairs, of_queries = in_new_process(truths, name)
-    radius = float(of_pairs.limits[0])
 
     def run(*call) -> Run:
         result = in_new_process(*call)
@@ -131,11 +136,14 @@ def main() -> None:
             f"{SAMPLED_QUERIES} held-out queries, against brute force without kmlsh. The peak "
             "includes the input."
         )
+        of_queries = in_new_process(truths, name)[2]
         built = row(f"building an index for {K}-NN", run(index, name), of_queries)
         parts = [method, table(header, [built])]
         write_page("many_rows --index", "An index of many rows", parts)
         return
     graphs = [[run(graph, name, size, level) for level in LEVELS] for size in sizes]
+    of_graph, of_pairs, _ = in_new_process(truths, name)
+    radius = float(of_pairs.limits[0])
     jobs = [
         *(
             row(f"{K}-NN graph at {r}", g, of_graph)
@@ -144,6 +152,7 @@ def main() -> None:
         row(f"radius join at {radius:g}", run(radius_join, name, radius), of_pairs),
     ]
     parts = [
+        f"Times are CPU seconds, summed over {THREADS} threads.",
         *(f"## The {K}-NN graph", growth(name, sizes, graphs), f"## All {len(data.base):,} rows"),
         f"The target is 0.95 unless named. True recall is that of {SAMPLED_ROWS:,} rows, "
         "against brute force without kmlsh. The radius gives "

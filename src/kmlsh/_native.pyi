@@ -124,7 +124,7 @@ class Share:
         roles: _Flags | None,
         cancelled: _Flags,
     ) -> None: ...
-    def nearest(self, lists: NearestLists, locking: bool, /) -> None: ...
+    def nearest(self, lists: NearestLists, depth: int, locking: bool, /) -> None: ...
     def within(
         self, radius: float, labels: _Numbers, table: int, across: bool, max_hits: int, /
     ) -> tuple[_Longs, _Longs, _Doubles]: ...
@@ -144,16 +144,39 @@ def split_rows(
 ) -> tuple[_Longs, _Numbers]:
     """A table's offsets and members. The radius is negative for kNN."""
 
+def find_listers(
+    stored: StoredRows,
+    lists: NearestLists,
+    wave: int,
+    shift: int,
+    start: int,
+    stop: int,
+    counts: _Longs,
+    listers: _Numbers | None,
+) -> None:
+    """Counts up; or files the listers, and counts down."""
+
+def join_neighbourhoods(
+    stored: StoredRows,
+    lists: NearestLists,
+    wave: int,
+    shift: int,
+    rows: _Numbers,
+    offsets: _Longs,
+    listers: _Numbers,
+    cancelled: _Flags,
+    /,
+) -> _Numbers:
+    """The offers from those of these rows that are in the wave."""
+
+def take_offers(stored: StoredRows, lists: NearestLists, offers: _Numbers, /) -> None: ...
 def pick_finalists(
     filling: StoredRows,
     lists: NearestLists,
-    beam: int,
     rows: _Numbers,
     full: StoredRows | None,
     full_trusted: int,
-) -> tuple[_Numbers, int]:
-    """Each row's finalists, and how many rows refining looked at."""
-
+) -> _Numbers: ...
 def measure_finalists(
     stored: StoredRows, rows: _Numbers, finalists: _Numbers, k: int, /
 ) -> tuple[_Doubles, _Numbers]: ...

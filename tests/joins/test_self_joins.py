@@ -1,6 +1,7 @@
 """Self-joins by trees and by one probed table keep every promise of the other searches."""
 
 from functools import cache
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -13,11 +14,12 @@ from sklearn.neighbors import NearestNeighbors
 import kmlsh
 from kmlsh import _native
 from kmlsh._base.workers import Workers
-from kmlsh._joins import cells, join_costs, judges, self_graph
+from kmlsh._joins import cells, judges, self_graph
 from kmlsh._joins.cells import NearestLists, split_tables
 from kmlsh._joins.clumps import true_nearest
 from kmlsh._joins.join_costs import JoinPlanner
 from kmlsh._joins.planned import Goal, plan_pairs
+from kmlsh._recall.planner import Sampler
 from kmlsh._recall.sample import draw_among_crowds
 from kmlsh._rows import projection
 from kmlsh._rows.groups import find_clumps
@@ -97,11 +99,70 @@ def test_a_mask_picks_queries_as_it_picks_rows():
     assert np.array_equal(Queries(X)[X[:, 0] > 0].vectors(), X[X[:, 0] > 0])
 
 
-def test_rare_misses_do_not_price_trees_out(monkeypatch):
-    monkeypatch.setattr(join_costs, "_tables_needed", lambda *given: 1 / (1 - given[-1]) ** 2)
-    low, usual, high = (join_costs._tables_before_refining([], None, m) for m in (0.1, 0.05, 0.01))
-    assert usual == pytest.approx(4 * low)
-    assert 1.8 * usual < high < 2.3 * usual
+def lists_after_two_trees(X, k, workers):
+    store = Store.of(X, "euclidean", workers, narrow=True)
+    ranking = cells.Ranking(store, 0)
+    lists = NearestLists(ranking, ranking, k)
+    with plans.approximate():
+        for table in islice(split_tables(store, 0, None, 0, workers), 2):
+            lists.join(table, cells.FOR_GOOD, workers)
+    return lists, store.codes.values.astype(np.float64)
+
+
+@pytest.mark.parametrize("columns", [4, 40])  # floats and bytes
+def test_a_wave_gives_each_list_the_nearest_rows_of_its_neighbourhoods(kernel, columns):
+    with Workers(3) as workers:
+        lists, codes = lists_after_two_trees(rows("real")[:1_000, :columns], 10, workers)
+        before = lists.so_far(slice(None))[0]
+        lists.join_neighbourhoods(workers)
+        after = lists.so_far(slice(None))[0]
+    own = np.arange(len(codes))
+    listed = np.zeros((len(codes), len(codes)), bool)
+    listed[own[:, None], before] = True
+    listed[own, own] = False
+    in_wave = (own + ((own >> 2) * 2654435761 % 2**32 >> 24)) % 4 == 0
+    members = (listed | listed.T)[in_wave].astype(np.float32)
+    distances = brute.without_self(brute.true_distances(codes, codes))
+    best = np.sort(np.where(listed | (members.T @ members > 0), distances, np.inf))[:, :10]
+    had, got = (np.sort(np.take_along_axis(distances, i, 1))[:, :10] for i in (before, after))
+    assert (best * (1 - 1e-6) <= got).all()
+    assert (got <= had * (1 + 1e-6)).all()
+    gains = best[:, -1] < had[:, -1] * (1 - 1e-6)
+    assert gains.sum() > 50
+    assert np.isclose(got, best)[gains].all(axis=1).mean() > 0.85  # it passes over a few pairs
+
+
+def test_neighbourhoods_spare_a_graph_some_trees(monkeypatch):
+    joined = watch(monkeypatch, NearestLists, "join")
+    with plans.approximate():
+        graph, with_waves = kmlsh.knn_join(rows("real"), 10, recall=0.99), len(joined)
+        monkeypatch.setattr(self_graph, "_RIPE", 0)
+        kmlsh.knn_join(rows("real"), 10, recall=0.99)
+    assert shares_found(graph, truth("real")).mean() >= 0.99
+    assert with_waves < len(joined) - with_waves
+
+
+def test_a_grown_steering_sample_keeps_the_target_and_spares_the_audit(monkeypatch):
+    monkeypatch.setattr(self_graph._Gauge, "cost", 1e-9)
+    drawn, added = (watch(monkeypatch, Sampler, name) for name in ("graph_rows", "more_graph_rows"))
+    with plans.approximate():
+        graphs = [kmlsh.knn_join(rows("real"), 10, recall=0.9, seed=seed) for seed in range(4)]
+        assert min(shares_found(graph, truth("real")).mean() for graph in graphs) >= 0.9
+        drawn.clear(), added.clear()
+        kmlsh.knn_join(rows("real"), 10, recall=0.99)
+    sampled = np.concatenate([*drawn[0], *added])
+    assert len(added[0]) == len(drawn[0][0])
+    assert len(np.unique(sampled)) == len(sampled)
+
+
+def test_rows_that_no_cell_gave_enough_others_are_searched_exactly(monkeypatch):
+    monkeypatch.setattr(self_graph, "_CELL_ROWS_A_NEIGHBOUR", 1)
+    asked = watch(monkeypatch, self_graph, "true_nearest")
+    with plans.approximate():
+        graph = kmlsh.knn_join(rows("whole"), 40, recall=0.1)
+    assert len(asked[-2][0]) > 50
+    assert (shares_found(graph, truth("whole")) == 1).sum() >= len(asked[-2][0])
+    assert_true_and_sorted(graph, truth("whole"))
 
 
 def test_a_long_list_goes_to_the_searcher():

@@ -37,6 +37,10 @@ def test_the_reported_recall_is_measured_on_queries_that_steered_nothing(call, m
 
         monkeypatch.setattr(module, name, watched)
 
+    def watched_gauge(gauge, *arguments, original=self_graph._Gauge.misses):
+        steered.update(row.tobytes() for row in gauge.store.vectors[gauge.rows])
+        return original(gauge, *arguments)
+
     def watch_counting(name):
         def watched(sample, *arguments, original=getattr(Sample, name)):  # noqa: B008
             results.append((original(sample, *arguments), sample))
@@ -47,7 +51,7 @@ def test_the_reported_recall_is_measured_on_queries_that_steered_nothing(call, m
     watch_steering(planner, "certified_reach")
     watch_steering(stretch, "found_by")
     watch_steering(self_pairs, "Judge")
-    watch_steering(self_graph, "_add_trees")
+    monkeypatch.setattr(self_graph._Gauge, "misses", watched_gauge)
     for name in ("measured", "expected"):
         watch_counting(name)
     with plans.approximate():

@@ -30,14 +30,14 @@ def approximate(n_tables=1, *, pilot_tables=False, way="trees"):
         tables = 1 if pilot.costs.workload.self_join else n_tables
         return shape._replace(n_tables=tables, n_cells=pilot.n_cells)
 
-    def cheapest(planner, trial, sample, refines, clumped=False):
+    def cheapest(planner, trial, sample, clumped=False):
         return (
             way
             if way == "trees"
             else chosen(planner.pilot, sample, planner.question, planner.recall)
         )
 
-    def affords_more_than(planner, table):
+    def affords(planner, cost):
         planner.n_tables = getattr(planner, "n_tables", 0) + 1
         assert planner.n_tables < 300, "the join never reaches its target"
         return True
@@ -46,7 +46,7 @@ def approximate(n_tables=1, *, pilot_tables=False, way="trees"):
         patch.object(cells, "CELL_ROWS", 60),
         patch.object(self_pairs, "_PATIENCE", 99 if way == "trees" else 0),
         patch.object(JoinPlanner, "cheapest", cheapest),
-        patch.object(JoinPlanner, "affords_more_than", affords_more_than),
+        patch.object(JoinPlanner, "affords", affords),
         patch.object(planner, "SMALL_ROWS", 50),
         patch.object(building, "_FUTILE_SHARE", 1e9),
         patch.object(Pilot, "exact_shape", dear),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count, pairwise
 from typing import NamedTuple
 
@@ -28,6 +29,8 @@ CELL_ROWS = 400
 _STEADY_TABLES = 24  # after these, cells grow, since the pairs that are left are hard ones
 _MOST_AT_ONCE = 16  # tables that are made ahead, one a thread
 _SHARE_ROWS, _CLUMP_SHARE_ROWS, _SHARES_A_THREAD = 32_768, 2_048, 6
+_OFFERING_ROWS = 131_072  # their offers are held at once
+_WATCHED_ROWS = 32_768
 _VACANT = np.iinfo(np.uint64).max
 FOR_GOOD = 2**31  # votes; no row gathers so many
 _MET, _ASKS = 1, 2  # roles
@@ -37,19 +40,23 @@ def stored_rows(store: Store) -> _native.StoredRows:
     return Searcher.brute_force(store).native.rows
 
 
+def split_table(
+    store: Store, least_rows: int, radius: float | None, seed: int, number: int, workers: Workers
+) -> CellLists:
+    """A tree (see splitting.hpp). It depends only on the seed and its number."""
+    growth = (1 + 1 / _STEADY_TABLES) ** min(max(number - _STEADY_TABLES, 0), 400)
+    size = int(min(max(CELL_ROWS, least_rows) * growth, len(store) + 1))
+    lot = int(np.random.SeedSequence([seed, number]).generate_state(1, np.uint64)[0])
+    reach = -1.0 if radius is None else radius
+    return CellLists(*_native.split_rows(stored_rows(store), size, reach, lot, workers.cancelled))
+
+
 def split_tables(
     store: Store, least_rows: int, radius: float | None, seed: int, workers: Workers, start: int = 0
 ) -> Iterator[CellLists]:
-    """Ever more trees (see splitting.hpp). Each depends only on the seed and its number."""
-    rows, at_once = stored_rows(store), min(workers.threads, _MOST_AT_ONCE)
-
-    def split(number: int) -> CellLists:
-        growth = (1 + 1 / _STEADY_TABLES) ** min(max(number - _STEADY_TABLES, 0), 400)
-        size = int(min(max(CELL_ROWS, least_rows) * growth, len(store) + 1))
-        lot = int(np.random.SeedSequence([seed, number]).generate_state(1, np.uint64)[0])
-        reach = -1.0 if radius is None else radius
-        return CellLists(*_native.split_rows(rows, size, reach, lot, workers.cancelled))
-
+    """Ever more of them."""
+    at_once = min(workers.threads, _MOST_AT_ONCE)
+    split = partial(split_table, store, least_rows, radius, seed, workers=workers)
     for first in count(start, at_once):
         yield from workers.map(split, range(first, first + at_once))
 
@@ -92,6 +99,11 @@ def list_length(k: int) -> int:
     return max(k + k // 4 + 2, 8) // 4 * 4 + 3
 
 
+def wave_shift(length: int) -> int:
+    """A wave has one row in two to this power. Longer lists overlap more, so fewer are needed."""
+    return max(length.bit_length() - 2, 2)
+
+
 class Ranking(NamedTuple):
     """Codes by which lists go. Keys under `trusted` are too coarse for that."""
 
@@ -105,13 +117,14 @@ class NearestLists:
     They are filled by one ranking, which may have short codes, and ranked again by the `full` one.
     """
 
-    def __init__(self, filling: Ranking, full: Ranking, k: int) -> None:
-        self.shortened = filling is not full
+    def __init__(self, filling: Ranking, full: Ranking, k: int, length: int = 0) -> None:
+        self.length = max(length, list_length(k))
         self._rows = stored_rows(filling.store)
-        self._full_rows = stored_rows(full.store) if self.shortened else None
+        self._full_rows = None if filling is full else stored_rows(full.store)
         self._filling, self._full, self._k = filling, full, k
-        self._words = aligned_empty((len(full.store), 1 + list_length(k)), np.uint64)
-        self._words[:] = np.array([0] + [_VACANT] * list_length(k), np.uint64)
+        self._words = aligned_empty((len(full.store), 1 + self.length), np.uint64)
+        self._words[:] = np.array([0] + [_VACANT] * self.length, np.uint64)
+        self._shift, self._n_waves = wave_shift(self.length), 0
         self._enough_votes = FOR_GOOD
         self._roles: Flags | None = None
 
@@ -119,39 +132,67 @@ class NearestLists:
         """All pairs of these rows. The cuts are fixed, since each share zooms in for itself."""
         cell = CellLists(np.array([0, len(rows)]), rows)
         parts = slices(len(rows), _CLUMP_SHARE_ROWS)
-        self._run([_Share(cell, None, part.start, part.stop) for part in parts], True, workers)
+        self._run([_Share(cell, None, part.start, part.stop) for part in parts], workers)
 
     def finish(self, rows: Numbers) -> None:
-        """These rows neither search again nor are refined."""
+        """These rows do not search again."""
         if self._roles is None:
             self._roles = np.full(len(self._words), _ASKS, np.uint8)
         self._roles[rows], self._words[rows, 0] = _MET, FOR_GOOD
 
-    def join(self, table: CellLists, enough_votes: int, workers: Workers) -> None:
-        """Rows with `enough_votes` are finished: they are still found, but do not search."""
+    def join(self, table: CellLists, enough_votes: int, workers: Workers, depth: int = 0) -> None:
+        """Rows with `enough_votes` are finished: they are still found, but do not search.
+
+        With a `depth`, a list takes a row only among its first so many.
+        """
         assert table.members is not None
         self._enough_votes, self._order = enough_votes, table.members
-        self._run(_shares(table, None, workers), False, workers)
+        self._run(_shares(table, None, workers), workers, min(depth or self.length, self.length))
 
     def join_guests(self, hosts: CellLists, waves: Iterable[CellLists], workers: Workers) -> None:
         for guests in waves:
-            self._run(_shares(guests, hosts, workers), True, workers)
+            self._run(_shares(guests, hosts, workers), workers)
 
-    def _run(self, shares: list[_Share], locking: bool, workers: Workers) -> None:
-        if locking:
-            self._words[:, 0] = 0  # the votes give way to locks
-        lists = self._native()
-        workers.map(
-            lambda share: share.native(self._rows, self._roles, workers).nearest(lists, locking),
-            shares,
-        )
+    def join_neighbourhoods(self, workers: Workers) -> None:
+        """Those of the next wave of rows; see neighbourhoods.hpp."""
+        n_rows, lists = len(self._words), (self._rows, self._native())
+        wave = (*lists, self._n_waves, self._shift)
+        self._n_waves += 1
+        parts = slices(n_rows, _SHARE_ROWS)
+        offsets = np.zeros((n_rows >> self._shift) + 2, np.int64)
+
+        def find_listers(room: Numbers | None) -> None:
+            workers.map(
+                lambda part: _native.find_listers(*wave, part.start, part.stop, offsets, room),
+                parts,
+                brief=True,
+            )
+
+        def join(rows: Numbers) -> Numbers:
+            return _native.join_neighbourhoods(*wave, rows, offsets, listers, workers.cancelled)
+
+        find_listers(None)
+        listers = np.empty(np.cumsum(offsets, out=offsets)[-1], np.uint32)
+        find_listers(listers)
+        for batch in slices(n_rows, _OFFERING_ROWS):  # cell by cell, for the cache
+            offers = workers.map(join, np.array_split(self._order[batch], 4 * workers.threads))
+            workers.map(lambda some: _native.take_offers(*lists, some), offers, brief=True)
+
+    def watched(self) -> Matrix:
+        """The k-th entries of some rows. One changes whenever its row finds a nearer one."""
+        return self._words[:: len(self._words) // _WATCHED_ROWS + 1, self._k].copy()
+
+    def _run(self, shares: list[_Share], workers: Workers, depth: int | None = None) -> None:
+        """Without a `depth`, shares may have rows in common, and so lock their lists."""
+        how = self._native(), depth or self.length, depth is None
+        workers.map(lambda s: s.native(self._rows, self._roles, workers).nearest(*how), shares)
 
     def _native(self) -> _native.NearestLists:
         return _native.NearestLists(self._words, self._k, self._filling.trusted, self._enough_votes)
 
-    def _finalists(self, rows: Numbers, beam: int) -> tuple[Numbers, int]:
+    def _finalists(self, rows: Numbers) -> Numbers:
         full = self._full_rows, self._full.trusted
-        return _native.pick_finalists(self._rows, self._native(), beam, rows, *full)
+        return _native.pick_finalists(self._rows, self._native(), rows, *full)
 
     def so_far(self, of: slice) -> tuple[Numbers, Matrix]:
         """Rows and their squared lengths. The row itself, at NaN, fills the room that is left."""
@@ -166,25 +207,26 @@ class NearestLists:
         balls = self._full.store.codec.metric.lengths(keys).astype(np.float64)
         return np.nan_to_num(balls, nan=float(np.fmax.reduce(balls, initial=0)))
 
-    def try_out(self, rows: Numbers, beam: int, workers: Workers) -> tuple[Doubles, float]:
-        """The distances that `graph` would give these rows, and how many others each looks at."""
+    def try_out(self, rows: Numbers, workers: Workers) -> Doubles:
+        """The distances that `graph` would give these rows."""
 
-        def measure(part: Numbers) -> tuple[Doubles, int]:
-            finalists, looks = self._finalists(part, beam)
-            return _native.measure_finalists(self._rows, part, finalists, self._k)[0], looks
+        def measure(part: Numbers) -> Doubles:
+            return _native.measure_finalists(self._rows, part, self._finalists(part), self._k)[0]
 
         parts = np.array_split(rows, min(workers.threads, 8))
-        distances, looks = zip(*workers.map(measure, parts, brief=True), strict=True)
-        return np.concatenate(distances), sum(looks) / len(rows)
+        return np.concatenate(workers.map(measure, parts, brief=True))
 
-    def graph(self, beam: int, workers: Workers) -> tuple[Doubles, Numbers]:
-        """This ends the lists. A row that has met fewer than k others has infinite distances."""
+    def graph(self, workers: Workers) -> tuple[Doubles, Numbers]:
+        """This ends the lists. A row that has met fewer than k others has infinite distances.
+
+        Rows are numbered as their vectors are.
+        """
         order, k = self._order, self._k  # cell by cell, so that their neighbours are in the cache
         parts = slices(len(order), max(1, 25_000 // k))
-        finalists = np.empty((len(order), list_length(k)), np.uint32)
+        finalists = np.empty((len(order), self.length), np.uint32)
 
         def pick(part: slice) -> None:
-            finalists[part] = self._finalists(order[part], beam)[0]
+            finalists[part] = self._finalists(order[part])
 
         workers.map(pick, parts, brief=True)
         del self._words  # to make room for the result
@@ -193,7 +235,8 @@ class NearestLists:
         def measure(part: slice) -> None:
             rows = order[part]
             found = _native.measure_finalists(self._rows, rows, finalists[part], k)
-            distances[rows], ids[rows] = found
+            places = self._full.store.vectors.places_of(rows)
+            distances[places], ids[places] = found
 
         workers.map(measure, parts, brief=True)
         return distances, ids

@@ -19,8 +19,12 @@ TRIAL_TABLES = 4
 _SAMPLED_QUERIES = 800
 _ROUTED_PAIRS = 100  # a row's comparisons with centroids, in one tree
 _DENSE = 200  # neighbours a row
-_BEFORE_REFINING = 1.6  # times the misses allowed, which refining then brings under the target
-_FORESEEN_MISSES, _RARE_MISSES_POWER = 0.05, 0.45  # a fifth of those takes about twice the time
+# Times the misses allowed, that a graph's tables leave to neighbourhoods. What probing misses is
+# harder to find. Where misses must be rare, lists are long, and find twice as many.
+_LEFT_BY_TREES, _LEFT_BY_PROBING = 2.5, 1.75
+_RARE_MISSES, _LONG_LIST = 0.025, 23
+_MOST_LEFT = 0.5  # with fewer found, a neighbourhood says little
+_WITH_WAVES = 1.25  # times the cost of a graph's tables
 _PROBING_SURCHARGE = 1.35  # the pilot leaves out the lists of guests, and copying their codes
 _AXES_COST = 160  # for each entry of the covariance matrix
 _SHORTEST_SHORTENED = 257  # columns; for fewer, a tree spends most of its time on other things
@@ -43,6 +47,20 @@ class JoinPlanner:
         self.question, self.recall = sampler.question, sampler.recall
         self.codec, self.dense = pilot.store.codec, pilot.costs.neighbours > _DENSE
         self.exact, self._spent = pilot.exact_shape(), 0.0
+        self._finishing = 1 if self.question.k is None else _WITH_WAVES
+        self._rare = 1 - self.recall < _RARE_MISSES
+        self.by_trees, self.by_probing = map(self._aim, (_LEFT_BY_TREES, _LEFT_BY_PROBING))
+
+    def _aim(self, left: float) -> float:
+        """The recall that tables must reach by themselves."""
+        if self.question.k is None:
+            return self.recall
+        return min(self.recall, 1 - min(left * (1 + self._rare) * (1 - self.recall), _MOST_LEFT))
+
+    def list_length(self, k: int) -> int:
+        """Short codes need a long list too, to hold what they misplace."""
+        long = self._rare or self.codec is not self.pilot.store.codec
+        return max(cells.list_length(k), _LONG_LIST if long else 0)
 
     def exact_is_as_cheap(self) -> bool:
         output, least = self.pilot.costs.output, TRIAL_TABLES * self._tree(cells.CELL_ROWS / 4)
@@ -58,28 +76,32 @@ class JoinPlanner:
         return tables
 
     def cheapest(
-        self, trial: Sequence[CellLists], sample: Sample, refines: bool, clumped: bool = False
+        self, trial: Sequence[CellLists], sample: Sample, clumped: bool = False
     ) -> Shape | str:
         """The shape of a probed table, or else "trees" or "exact"."""
         output = self.pilot.costs.output
-        trees, exact = self._trees(trial, sample, refines), (self.exact.cost - output) / 1.3
+        trees, exact = self._trees(trial, sample), (self.exact.cost - output) / 1.3
         ways: list[tuple[float, Shape | str]] = [
             (trees + output, "trees"),
             (exact + output, "exact"),
         ]
         # Only trees let a row with many neighbours stop early, and zoom in on a clump.
         if not (self.dense or clumped) and trees + output > 2 * self.pilot.least_cost():
-            shape = self.pilot.best_shape(sample, self.question, self.recall)
-            ways.append((_PROBING_SURCHARGE * shape.cost, shape))
+            shape = self.pilot.best_shape(sample, self.question, self.by_probing)
+            ways.append((self._probing(shape), shape))
         return min(ways, key=lambda way: way[0])[1]
 
-    def shortening_may_pay(self, trial: Sequence[CellLists], sample: Sample) -> bool:
-        """Whether codes of half the width would save more than their axes and their making cost."""
+    def shortening_may_pay(
+        self, trial: Sequence[CellLists], sample: Sample, way: Shape | str
+    ) -> bool:
+        """Whether trees of half the width, with their axes and codes, would beat this `way`."""
         codec, dim = self.codec, self.codec.dim
         if not codec.narrow or dim < _SHORTEST_SHORTENED:
             return False
-        axes = _AXES_COST * dim * min(dim, 1_000) / len(self.pilot.store)
-        return self._trees(trial, sample, refines=True) / 3 > axes + dim / 2 * codec.pair_cost
+        making = _AXES_COST * dim * min(dim, 1_000) / len(self.pilot.store)
+        making += dim / 2 * codec.pair_cost
+        trees = self._trees(trial, sample)
+        return 2 / 3 * trees + making < (self._probing(way) if isinstance(way, Shape) else trees)
 
     def joins_whole(self, n_rows: int, trial: Sequence[CellLists], sample: Sample) -> bool:
         """Whether all the pairs of a clump are fewer than those of the trees that it would need."""
@@ -87,31 +109,35 @@ class JoinPlanner:
         return n_rows / 2 < needed * (cells.CELL_ROWS / 2 + _ROUTED_PAIRS)
 
     def affords_more_than(self, table: CellLists) -> bool:
-        self._spent += self._tree(pairs_a_row(table))
+        return self.affords(self.tree_cost(table))
+
+    def affords(self, cost: float) -> bool:
+        self._spent += cost
         return self._spent < self.exact.cost
 
-    def refining_pays(self, looks: float, n_tables: int, excess: float, table: CellLists) -> bool:
-        """Whether it costs less than the tables that would remove `excess` times the misses."""
-        further = max(n_tables, 4) * (float(excess**0.7) - 1)
-        return looks * (10 + self.codec.width / 30) < further * self._tree(pairs_a_row(table))
+    def tree_cost(self, table: CellLists) -> float:
+        return self._tree(pairs_a_row(table))
 
-    def _trees(self, trial: Sequence[CellLists], sample: Sample, refines: bool) -> float:
+    @property
+    def usual_tree_cost(self) -> float:
+        return self._tree(cells.CELL_ROWS / 2)
+
+    def wave_cost(self, list_length: int) -> float:
+        """Listers add half to a list."""
+        rows = 1.5 * list_length
+        fetching = 30 + list_length + self.codec.width / 4
+        each = rows * (fetching + rows / 2 * (self.codec.pair_cost + 0.5))
+        return each * 2.0 ** -cells.wave_shift(list_length)
+
+    def _probing(self, shape: Shape) -> float:
+        return _PROBING_SURCHARGE * self._finishing * shape.cost
+
+    def _trees(self, trial: Sequence[CellLists], sample: Sample) -> float:
         each = self._tree(float(np.mean([pairs_a_row(table) for table in trial])))
-        if not refines:
-            return each * _tables_needed(trial, sample, self.recall)
-        return each * _tables_before_refining(trial, sample, 1 - self.recall)
+        return each * _tables_needed(trial, sample, self.by_trees) * self._finishing
 
     def _tree(self, pairs: float) -> float:
         return (pairs + _ROUTED_PAIRS) * self.codec.pair_cost + 120 + self.codec.width / 2
-
-
-def _tables_before_refining(trial: Sequence[CellLists], sample: Sample, allowed: float) -> float:
-    """The trial cannot see how well larger cells and refining find the last few misses."""
-    seen = max(allowed, _FORESEEN_MISSES)
-    needed, usual = (
-        _tables_needed(trial, sample, 1 - _BEFORE_REFINING * m) for m in (allowed, seen)
-    )
-    return min(needed, usual * float((seen / allowed) ** _RARE_MISSES_POWER))
 
 
 def _tables_needed(trial: Sequence[CellLists], sample: Sample, recall: float) -> float:

@@ -136,7 +136,7 @@ def _approximate(
     workers.stage = "Planning"
     if len(steering := sampler.steering()) >= FEW_QUERIES:
         trial = planner.trial(tables, trees)
-        if isinstance(way := planner.cheapest(trial, steering, refines=False), Shape):
+        if isinstance(way := planner.cheapest(trial, steering), Shape):
             return _probed(way, radius, steering, planner, workers)
         trees = chain(trial[len(tables) :], trees)
         judge = None if way == "exact" else Judge(steering)

@@ -150,6 +150,13 @@ class Sampler:
         assert checking is not None
         return steering[: self._n_steering], checking[: self._n_audit]
 
+    def more_graph_rows(self, known: Numbers, count: int) -> Numbers:
+        """Up to so many further rows for steering."""
+        taken = np.append(known, self.graph_rows()[1])
+        rows = self._some(self._population, count + len(taken)).own_rows
+        assert rows is not None
+        return rows[~np.isin(rows, taken)][:count]
+
     def typical(self) -> Queries:
         return self._steering_pool[:TYPICAL_QUERIES]
 
@@ -244,6 +251,8 @@ def sample_sizes(recall: float, workload: Workload, question: Question) -> tuple
         # The queries of a radius say less, since their pairs are spread so unevenly.
         steering = int(np.clip(workload.n_queries / 150, 400, 1_000) * (1 if question.k else 2))
         checking = int(np.clip(workload.n_queries / 150, 400, 1_000))
+    if workload.mutual:  # a graph samples more rows later, where that pays
+        steering = 400
     to_see_misses = queries_to_see_misses(recall)
     return max(steering, to_see_misses), max(checking, to_see_misses // 2)
 

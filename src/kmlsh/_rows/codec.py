@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kmlsh import _native
-from kmlsh._base.arrays import Doubles, Flags, Matrix
+from kmlsh._base.arrays import Doubles, Flags, Matrix, aligned_empty
 from kmlsh._rows.metric import Metric
 
 MAX_BYTE_DIM = 16_384  # keys of wider rows could overflow int32
@@ -123,7 +123,9 @@ class Codec:
 
     def blank(self, rows: int) -> Matrix:
         if self.as_bytes:
-            return np.zeros((rows, -(-self.width // 4) * 4), np.int8)
+            codes = aligned_empty((rows, -(-self.width // 4) * 4), np.int8)
+            codes[:, self.width :] = 0
+            return codes
         return np.empty((rows, self.dim), self.dtype)
 
     def encode(self, vectors: Matrix, into: Matrix | None = None) -> Encoded:

@@ -3,6 +3,7 @@
 #include "join/edges.hpp"
 #include "join/pairs_within.hpp"
 #include "join/finalists.hpp"
+#include "join/neighbourhoods.hpp"
 #include "join/splitting.hpp"
 
 namespace kmlsh {
@@ -98,23 +99,65 @@ void require_stored(const Searcher& all, const Indices& rows, bool or_none = fal
     if (std::any_of(rows.data(), rows.data() + rows.size(), outside)) damaged();
 }
 
-nb::tuple pick_finalists(const Searcher& all, const HeldLists& held, size_t beam, Indices rows, const Searcher* full,
-                 int32_t full_trusted) {
+Wave wave_of(uint32_t number, uint32_t shift) {
+    require(shift <= 8, "the wave is too thin");
+    return {number, shift};
+}
+
+// Each place, and the end of the last.
+size_t n_bounds(const Searcher& all, Wave wave) { return wave.place_of(all.stored.codes.rows) + 2; }
+
+void find_listers(const Searcher& all, const HeldLists& held, uint32_t number, uint32_t shift, uint32_t start, uint32_t stop,
+                  Array<int64_t> counts, Array<uint32_t> listers) {
+    require(start <= stop && stop <= all.stored.codes.rows, "the rows do not fit");
+    const Wave wave = wave_of(number, shift);
+    const NearestLists lists = held.view(all);
+    int64_t* by_place = sized(counts, n_bounds(all, wave));
+    const size_t room = listers.is_valid() ? listers.size() : 0;
+    Unlocked unlocked;
+    note_listers(lists, wave, all.stored.codes.rows, start, stop, by_place, room ? listers.data() : nullptr, room);
+}
+
+Result<uint32_t> join_neighbourhoods(const Searcher& all, const HeldLists& held, uint32_t number, uint32_t shift, Indices rows,
+                                     Offsets offsets, Indices listers, Flags cancelled) {
+    const Wave wave = wave_of(number, shift);
+    const NearestLists lists = held.view(all);
+    const int64_t* bounds = sized(offsets, n_bounds(all, wave));
+    const uint8_t* flag = sized(cancelled, 1);
+    return to_numpy(unlocked([&] {
+        require_stored(all, rows);
+        std::vector<uint32_t> own;
+        std::copy_if(rows.data(), rows.data() + rows.size(), std::back_inserter(own), [&](uint32_t row) { return wave.has(row); });
+        const auto ahead = [&](size_t i) { return own[std::min(i, own.size() - 1)]; };
+        NeighbourhoodJoiner joiner(all, lists, wave);
+        for (size_t i = 0; i < own.size(); ++i) {
+            stop_if(flag);
+            prefetch_line(bounds + wave.place_of(ahead(i + 8))), lists.prefetch(ahead(i + 4));
+            prefetch_line(listers.data() + std::min<size_t>(bounds[wave.place_of(ahead(i + 4))], listers.size()));
+            const size_t first = bounds[wave.place_of(own[i])], end = bounds[wave.place_of(own[i]) + 1];
+            if (first > end || end > listers.size()) damaged();
+            if (!lists.finished(own[i])) joiner.add(own[i], listers.data() + first, end - first);
+        }
+        joiner.finish();
+        return std::move(joiner.offers);
+    }));
+}
+
+Result<uint32_t> pick_finalists(const Searcher& all, const HeldLists& held, Indices rows, const Searcher* full, int32_t full_trusted) {
     require(!full || (full->stored.codes.bias && full->stored.codes.rows == all.stored.codes.rows), "the full codes do not fit");
     const NearestLists lists = held.view(all);
     const size_t count = rows.size();
-    FinalistPicker picker(all, lists, beam, full, full_trusted);
+    FinalistPicker picker(all, lists, full, full_trusted);
     std::vector<uint32_t> finalists(count * lists.length);
     {
         Unlocked unlocked;
         require_stored(all, rows);
         for (size_t i = 0; i < count; ++i) {
-            lists.prefetch(rows.data()[std::min(i + 2, count - 1)]);
-            picker.prefetch(rows.data()[std::min(i + 1, count - 1)]);
+            lists.prefetch(rows.data()[std::min(i + tile_rows, count - 1)]);
             picker.pick(rows.data()[i], &finalists[i * lists.length]);
         }
     }
-    return nb::make_tuple(to_numpy(std::move(finalists), lists.length), picker.n_looked_at);
+    return to_numpy(std::move(finalists), lists.length);
 }
 
 nb::tuple measure(const Searcher& all, Indices rows, Indices finalists, size_t k) {
@@ -194,15 +237,25 @@ void bind_join(nb::module_& module) {
     nb::class_<HeldLists>(module, "NearestLists")
         .def(nb::init<Array<uint64_t>, size_t, int32_t, uint64_t>(), "words"_a.noconvert(), "k"_a, "trusted"_a, "enough_votes"_a);
     module.def("split_rows", split_rows);
-    module.def("pick_finalists", pick_finalists, "filling"_a, "lists"_a, "beam"_a, "rows"_a, "full"_a.none(), "full_trusted"_a);
+    module.def("find_listers", find_listers, "stored"_a, "lists"_a, "wave"_a, "shift"_a, "start"_a, "stop"_a,
+               "counts"_a.noconvert(), "listers"_a.noconvert().none());
+    module.def("join_neighbourhoods", join_neighbourhoods);
+    module.def("take_offers", [](const Searcher& all, const HeldLists& held, Indices offers) {
+        const NearestLists lists = held.view(all);
+        Unlocked unlocked;
+        take_offers(lists, all.stored.codes.rows, offers.data(), offers.size() / offer_words);
+    });
+    module.def("pick_finalists", pick_finalists, "filling"_a, "lists"_a, "rows"_a, "full"_a.none(), "full_trusted"_a);
     module.def("measure_finalists", measure);
     module.def("narrow_steps", narrow_steps);
     nb::class_<Share>(module, "Share")
         .def(nb::init<const Searcher&, Offsets, Indices, Offsets, Indices, size_t, size_t, Flags, Flags>(), "rows"_a,
              "offsets"_a, "members"_a, "host_offsets"_a.none(), "host_members"_a.none(),
              "start"_a, "stop"_a, "roles"_a.none(), "cancelled"_a, nb::keep_alive<1, 2>())
-        .def("nearest", [](const Share& self, const HeldLists& lists, bool locking) {
-            PairNearest pairing(self.all, lists.view(self.all), locking);
+        .def("nearest", [](const Share& self, const HeldLists& lists, size_t depth, bool locking) {
+            const NearestLists view = lists.view(self.all);
+            require(depth == view.length || (!locking && 0 < depth && depth < view.length), "the depth does not fit");
+            PairNearest pairing(self.all, view, depth, locking);
             self.run(pairing);
         })
         .def("within", [](const Share& self, double radius, Indices labels, size_t table, bool across, size_t max_hits) {

@@ -80,7 +80,8 @@ private:
             std::fill_n(panel.limit, panel_lanes, closed_lane);
             for (int lane = 0; lane < panel.lanes; ++lane) lanes_before_[asking[lane]] = (1u << lane) - 1;
             const size_t first = start == no_fixed_start ? done : start;
-            const Sweep sweep{&codes, &order_[first], stop - first, streaming, scratch_.data(), pairing.row_limits()};
+            const Sweep sweep{&codes, &order_[first], stop - first, streaming, scratch_.data(), pairing.row_limits(),
+                              start == no_fixed_start};
             for (size_t position = 0; position < sweep.end;) {
                 for (int lane = 0; lane < panel.lanes; ++lane) panel.limit[lane] = pairing.limit(asking[lane]);
                 position = tile.sweep(panel, sweep, position, room, hits_);

@@ -12,8 +12,8 @@ namespace kmlsh {
 
 // An entry is a row, ranked by the bits of a float: its squared distance in steps of the stored codes.
 // A list starts vacant. Before it stand its *votes*: the times that one of its first k was found
-// again since those last changed. A row with many is probably finished. While threads share rows, that
-// word is a lock instead, and the list ends as the lowest entries offered, in whatever order they came.
+// again since those last changed. A row with many is probably finished. While threads share rows, no
+// votes are added, and a bit of that word is a lock.
 struct NearestLists {
     uint64_t* words;
     size_t length, k;
@@ -25,6 +25,18 @@ struct NearestLists {
 
     void prefetch(uint32_t row) const {
         for (size_t word = 0; word <= std::min<size_t>(length, 31); word += 8) prefetch_line(entries(row) + word - 1);
+    }
+
+    // A list ends as the lowest entries offered, in whatever order they came. Returns its last one.
+    uint64_t insert_locked(uint32_t row, uint64_t entry) const {
+        constexpr uint64_t lock = 1 << 30;
+        uint64_t *list = entries(row), votes;
+        while ((votes = __atomic_fetch_or(list - 1, lock, __ATOMIC_ACQUIRE)) & lock) std::this_thread::yield();
+        const bool leads = entry <= list[k - 1];
+        if (kernels().insert(list, length, entry) && leads) votes = 0;
+        const uint64_t last = list[length - 1];
+        __atomic_store_n(list - 1, votes, __ATOMIC_RELEASE);
+        return last;
     }
 
     static float squared_in(uint64_t entry) {
@@ -82,9 +94,11 @@ private:
     const float scale_, per_scale_, excess_, past_trusted_;
 };
 
+// A list takes a row only among its first `depth`. Most of what early tables offer would soon drop out again.
 class PairNearest {
 public:
-    PairNearest(const Searcher& all, const NearestLists& lists, bool locking) : all_(all), lists_(lists), locking_(locking) {}
+    PairNearest(const Searcher& all, const NearestLists& lists, size_t depth, bool locking)
+        : all_(all), lists_(lists), depth_(depth), locking_(locking) {}
 
     void enter(const Cell& cell) {
         ids_ = cell.ids;
@@ -92,11 +106,15 @@ public:
         limits_.resize(cell.size);
         for (size_t row = 0; row < cell.size; ++row) {
             lists_.prefetch(ids_[std::min(row + lookahead_rows, cell.size - 1)]);
-            limits_[row] = ranking_->limit(__atomic_load_n(lists_.entries(ids_[row]) + lists_.length - 1, __ATOMIC_RELAXED));
+            limits_[row] = ranking_->limit(__atomic_load_n(lists_.entries(ids_[row]) + depth_ - 1, __ATOMIC_RELAXED));
         }
     }
 
-    bool asks(uint32_t row) const { return locking_ || !lists_.finished(ids_[row]); }
+    bool asks(uint32_t row) const {
+        lists_.prefetch(ids_[row]);  // a large cell has pushed it out again
+        return locking_ || !lists_.finished(ids_[row]);
+    }
+
     int32_t limit(uint32_t row) const { return limits_[row]; }
     const int32_t* row_limits() const { return limits_.data(); }
     void leave() {}
@@ -122,20 +140,16 @@ private:
     void give(uint32_t row, uint32_t other, float squared) {
         uint64_t* list = lists_.entries(ids_[row]);
         const uint64_t entry = NearestLists::entry_of(squared, ids_[other]);
-        if (locking_) {
-            while (__atomic_exchange_n(list - 1, 1, __ATOMIC_ACQUIRE)) std::this_thread::yield();
-            insert_(list, lists_.length, entry);
-            limits_[row] = ranking_->limit(list[lists_.length - 1]);
-            return __atomic_store_n(list - 1, 0, __ATOMIC_RELEASE);
-        }
+        if (locking_) return void(limits_[row] = ranking_->limit(lists_.insert_locked(ids_[row], entry)));
         const bool leads = entry <= list[lists_.k - 1];
         if (!insert_(list, lists_.length, entry)) return void(list[-1] += leads);
         list[-1] = leads ? 0 : list[-1];
-        limits_[row] = ranking_->limit(list[lists_.length - 1]);
+        limits_[row] = ranking_->limit(list[depth_ - 1]);
     }
 
     const Searcher& all_;
     const NearestLists lists_;
+    const size_t depth_;
     const bool locking_;
     const decltype(Kernels::insert) insert_ = kernels().insert;
     const uint32_t* ids_ = nullptr;

@@ -103,6 +103,8 @@ struct Sweep {
     bool prefetch;
     void* scratch;              // room for tile_rows * (width + 16) int16
     const int32_t* row_limits;  // by stored row, or null: keys up to this are hits in any lane
+    // The rows begin with the panel's own, which need meet only earlier lanes. Hits in other lanes then mean nothing.
+    bool from_own_rows = false;
 };
 
 struct Tile {

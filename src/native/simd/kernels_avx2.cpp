@@ -123,8 +123,8 @@ template <int vectors>
 }
 
 // As mark_hits, with a row's 32 answers packed into one register. Unused lanes read the first keys.
-[[gnu::always_inline]] inline bool mark_byte_hits(const TileWork& work) {
-    const int n_lanes = work.panel.lanes, firsts[] = {0, 8 * (n_lanes > 8), 16 * (n_lanes > 16), 24 * (n_lanes > 24)};
+[[gnu::always_inline]] inline bool mark_byte_hits(const TileWork& work, int n_lanes) {
+    const int firsts[] = {0, 8 * (n_lanes > 8), 16 * (n_lanes > 16), 24 * (n_lanes > 24)};
     Ints limits[4];
     for (int v = 0; v < 4; ++v) limits[v] = vector_at(work.panel.limit, firsts[v]);
     uint32_t any = 0;
@@ -147,7 +147,7 @@ inline bool byte_tile(const TileWork& work) {
     for (int lane = 0; lane < panel.lanes; lane += 16)
         for (int row = 0; row < tile_rows; row += 4)
             within |= panel.lanes - lane > 8 ? block_keys<2>(work, row, lane) : block_keys<1>(work, row, lane);
-    return (sweep.row_limits || !_mm256_testz_si256(__m256i(within), __m256i(within))) && mark_byte_hits(work);
+    return (sweep.row_limits || !_mm256_testz_si256(__m256i(within), __m256i(within))) && mark_byte_hits(work, panel.lanes);
 }
 
 // The 32 bytes from `start`, with zeros past the row's end.
@@ -191,31 +191,24 @@ void pack_narrow(const Codes& queries, const uint32_t* rows, Panel& panel) {
     }
 }
 
-// Adds the products of four rows, which lie a chunk apart, with the packed queries. The sums may wrap
-// on the way. The loop is in assembly because GCC would lengthen it by half with copies of them.
-#define KMLSH_ROW(row) "vpbroadcastd " #row " * %c[apart](%[values]), %[word]\n\t"
-#define KMLSH_ADD(sum, queries) "vpmaddubsw %[" #queries "], %[word], %[products]\n\tvpaddw %[products], %" #sum ", %" #sum "\n\t"
-#define KMLSH_LOOP(body, ...)                                                                                \
-    asm("1:\tsub $-128, %[packed]\n\tvmovdqu (%[packed]), %[low]\n\t" body                                    \
-        "add $4, %[values]\n\tcmp %[end], %[values]\n\tjb 1b"                                                \
-        : __VA_ARGS__, [packed] "+&r"(packed), [values] "+&r"(values), [low] "=&x"(low), [high] "=&x"(high), \
-          [word] "=&x"(word), [products] "=&x"(products)                                                     \
-        : [end] "r"(end), [apart] "i"(narrow_chunk) : "cc", "memory")
+// Adds the products of two rows, which lie a chunk apart, with `vectors` * 8 packed queries. The sums may wrap
+// on the way. The loop is in assembly because GCC would lengthen it by half with copies of them. The queries
+// are multiplied straight from memory, since on Zen a separate load takes a turn from the arithmetic.
+#define KMLSH_ADD(vector, row, sum) \
+    "vpmaddubsw 32 * " #vector "(%[packed]), %[" #row "], %[products]\n\tvpaddw %[products], %" #sum ", %" #sum "\n\t"
+#define KMLSH_VECTOR(vector, first_sum, second_sum) \
+    ".if %c[vectors] > " #vector "\n\t" KMLSH_ADD(vector, first, first_sum) KMLSH_ADD(vector, second, second_sum) ".endif\n\t"
 
-template <int count>
-[[gnu::always_inline]] inline void add_dots(Ints (&sums)[count], const int32_t* packed, const uint8_t* values, const uint8_t* end) {
-    Ints low, high, word, products;
-    if constexpr (count == 4) {
-        KMLSH_LOOP(KMLSH_ROW(0) KMLSH_ADD(0, low) KMLSH_ROW(1) KMLSH_ADD(1, low)
-                   KMLSH_ROW(2) KMLSH_ADD(2, low) KMLSH_ROW(3) KMLSH_ADD(3, low),
-                   "+&x"(sums[0]), "+&x"(sums[1]), "+&x"(sums[2]), "+&x"(sums[3]));
-    } else {
-        KMLSH_LOOP("vmovdqu 32(%[packed]), %[high]\n\t"
-                   KMLSH_ROW(0) KMLSH_ADD(0, low) KMLSH_ADD(1, high) KMLSH_ROW(1) KMLSH_ADD(2, low) KMLSH_ADD(3, high)
-                   KMLSH_ROW(2) KMLSH_ADD(4, low) KMLSH_ADD(5, high) KMLSH_ROW(3) KMLSH_ADD(6, low) KMLSH_ADD(7, high),
-                   "+&x"(sums[0]), "+&x"(sums[1]), "+&x"(sums[2]), "+&x"(sums[3]),
-                   "+&x"(sums[4]), "+&x"(sums[5]), "+&x"(sums[6]), "+&x"(sums[7]));
-    }
+template <int vectors>
+[[gnu::always_inline]] inline void add_dots(Ints (&sums)[8], const int32_t* packed, const uint8_t* values, const uint8_t* end) {
+    Ints first, second, products;
+    asm("1:\tsub $-128, %[packed]\n\tvpbroadcastd (%[values]), %[first]\n\tvpbroadcastd %c[apart](%[values]), %[second]\n\t"
+        KMLSH_VECTOR(0, 0, 1) KMLSH_VECTOR(1, 2, 3) KMLSH_VECTOR(2, 4, 5) KMLSH_VECTOR(3, 6, 7)
+        "add $4, %[values]\n\tcmp %[end], %[values]\n\tjb 1b"
+        : "+&x"(sums[0]), "+&x"(sums[1]), "+&x"(sums[2]), "+&x"(sums[3]), "+&x"(sums[4]), "+&x"(sums[5]), "+&x"(sums[6]),
+          "+&x"(sums[7]), [packed] "+&r"(packed), [values] "+&r"(values), [first] "=&x"(first), [second] "=&x"(second),
+          [products] "=&x"(products)
+        : [end] "r"(end), [apart] "i"(narrow_chunk), [vectors] "i"(vectors) : "cc", "memory");
 }
 
 struct NarrowChunk {
@@ -225,24 +218,25 @@ struct NarrowChunk {
     size_t size;
 };
 
-// As block_keys, adding one chunk to the keys so far.
+// Adds one chunk to the keys so far, in the first `vectors` * 8 lanes.
 template <int vectors>
-[[gnu::always_inline]] inline void add_chunk(const TileWork& work, const NarrowChunk& chunk, bool first_chunk,
-                                             int first_row, int first_lane) {
-    const int32_t* packed = chunk.packed + first_lane;
-    Ints dots[4 * vectors];
-#pragma GCC unroll 8
-    for (int i = 0; i < 4 * vectors; ++i) dots[i] = vector_at(packed, 8 * (i % vectors));
-    const uint8_t* values = chunk.rows[0] + first_row * narrow_chunk;
-    add_dots(dots, packed, values, values + chunk.size);
-    LaneInts* const by_row = work.keys + first_row;
+[[gnu::always_inline]] inline void add_chunk(const TileWork& work, const NarrowChunk& chunk, bool first_chunk) {
+    LaneInts* const keys = work.keys;
     const int32_t* const base = work.panel.base;
+#pragma GCC unroll 1
+    for (int first_row = 0; first_row < tile_rows; first_row += 2) {
+        Ints dots[8] = {};
 #pragma GCC unroll 8
-    for (int i = 0; i < 4 * vectors; ++i) {
-        const int row = i / vectors, lane = first_lane + 8 * (i % vectors);
-        Ints totals = vector_at(first_chunk ? base : by_row[row].lane, lane) + chunk.terms[first_row + row];
-        add_products(totals, dots[i], Ints(_mm256_set1_epi16(-2)));
-        write(by_row[row].lane + lane, totals);
+        for (int i = 0; i < 2 * vectors; ++i) dots[i] = vector_at(chunk.packed, i / 2 * 8);
+        const uint8_t* values = chunk.rows[0] + first_row * narrow_chunk;
+        add_dots<vectors>(dots, chunk.packed, values, values + chunk.size);
+#pragma GCC unroll 8
+        for (int i = 0; i < 2 * vectors; ++i) {
+            const int row = first_row + i % 2, lane = i / 2 * 8;
+            Ints totals = vector_at(first_chunk ? base : keys[row].lane, lane) + chunk.terms[row];
+            add_products(totals, dots[i], Ints(_mm256_set1_epi16(-2)));
+            write(keys[row].lane + lane, totals);
+        }
     }
 }
 
@@ -254,6 +248,8 @@ inline bool narrow_tile(const TileWork& work) {
     const Codes& codes = *sweep.codes;
     const int8_t* code[tile_rows];
     for (int row = 0; row < tile_rows; ++row) code[row] = code_of<int8_t>(codes, rows[row]);
+    const ptrdiff_t passed = rows - sweep.rows + tile_rows;
+    const int n_lanes = sweep.from_own_rows && passed < panel.lanes ? passed : panel.lanes;
     NarrowChunk chunk;
     for (size_t first = 0; first < codes.width; first += narrow_chunk) {
         chunk.size = codes.width - first < narrow_chunk ? codes.width - first : narrow_chunk;
@@ -285,21 +281,19 @@ inline bool narrow_tile(const TileWork& work) {
             terms += Ints{codes.bias[rows[0]], codes.bias[rows[1]], codes.bias[rows[2]], codes.bias[rows[3]],
                           codes.bias[rows[4]], codes.bias[rows[5]], codes.bias[rows[6]], codes.bias[rows[7]]};
         write(chunk.terms, terms);
-        for (int lane = 0; lane < panel.lanes; lane += 16) {
-            for (int row = 0; row < tile_rows; row += 4) {
-                if (panel.lanes - lane > 8) add_chunk<2>(work, chunk, !first, row, lane);
-                else add_chunk<1>(work, chunk, !first, row, lane);
-            }
-        }
+        if (n_lanes > 24) add_chunk<4>(work, chunk, !first);
+        else if (n_lanes > 16) add_chunk<3>(work, chunk, !first);
+        else if (n_lanes > 8) add_chunk<2>(work, chunk, !first);
+        else add_chunk<1>(work, chunk, !first);
     }
     Ints within = {};
-    for (int lane = 0; !sweep.row_limits && lane < panel.lanes; lane += 8) {
+    for (int lane = 0; !sweep.row_limits && lane < n_lanes; lane += 8) {
         Ints least = vector_at(keys[0].lane, lane);
 #pragma GCC unroll 8
         for (int row = 1; row < tile_rows; ++row) least = lower(least, vector_at(keys[row].lane, lane));
         within |= least <= vector_at(panel.limit, lane);
     }
-    return (sweep.row_limits || !_mm256_testz_si256(__m256i(within), __m256i(within))) && mark_byte_hits(work);
+    return (sweep.row_limits || !_mm256_testz_si256(__m256i(within), __m256i(within))) && mark_byte_hits(work, n_lanes);
 }
 
 [[gnu::always_inline]] inline void add_squares(const int8_t* query, const int8_t* (&code)[8], size_t start, size_t end,
