@@ -142,6 +142,16 @@ def test_neighbourhoods_spare_a_graph_some_trees(monkeypatch):
     assert with_waves < len(joined) - with_waves
 
 
+@pytest.mark.parametrize("wave_cost", [1e-9, 1e9])
+def test_probing_leaves_misses_only_to_waves_that_are_cheaper(monkeypatch, wave_cost):
+    monkeypatch.setattr(JoinPlanner, "wave_cost", lambda *_: wave_cost)
+    waves = watch(monkeypatch, NearestLists, "join_neighbourhoods")
+    with plans.approximate(way="probed", pilot_tables=True):
+        graph = kmlsh.knn_join(rows("real"), 10)
+    assert bool(waves) == (wave_cost < 1)
+    assert shares_found(graph, truth("real")).mean() >= 0.95
+
+
 def test_a_grown_steering_sample_keeps_the_target_and_spares_the_audit(monkeypatch):
     monkeypatch.setattr(self_graph._Gauge, "cost", 1e-9)
     drawn, added = (watch(monkeypatch, Sampler, name) for name in ("graph_rows", "more_graph_rows"))

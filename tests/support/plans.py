@@ -34,8 +34,12 @@ def approximate(n_tables=1, *, pilot_tables=False, way="trees"):
         return (
             way
             if way == "trees"
-            else chosen(planner.pilot, sample, planner.question, planner.recall)
+            else chosen(planner.pilot, sample, planner.question, planner.by_probing)
         )
+
+    def probing(planner, shape, sample, k, original=JoinPlanner.probing_of_graph):
+        with_waves = shape, planner.by_probing, planner.list_length(k)
+        return original(planner, shape, sample, k) if pilot_tables else with_waves
 
     def affords(planner, cost):
         planner.n_tables = getattr(planner, "n_tables", 0) + 1
@@ -46,6 +50,7 @@ def approximate(n_tables=1, *, pilot_tables=False, way="trees"):
         patch.object(cells, "CELL_ROWS", 60),
         patch.object(self_pairs, "_PATIENCE", 99 if way == "trees" else 0),
         patch.object(JoinPlanner, "cheapest", cheapest),
+        patch.object(JoinPlanner, "probing_of_graph", probing),
         patch.object(JoinPlanner, "affords", affords),
         patch.object(planner, "SMALL_ROWS", 50),
         patch.object(building, "_FUTILE_SHARE", 1e9),

@@ -1,5 +1,6 @@
 """What the ways of a self-join would cost: trees, one probed table, and exact search."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
@@ -24,6 +25,7 @@ _DENSE = 200  # neighbours a row
 _LEFT_BY_TREES, _LEFT_BY_PROBING = 2.5, 1.75
 _RARE_MISSES, _LONG_LIST = 0.025, 23
 _MOST_LEFT = 0.5  # with fewer found, a neighbourhood says little
+_FOUND_BY_A_WAVE = 0.2  # of the misses, after probing
 _WITH_WAVES = 1.25  # times the cost of a graph's tables
 _PROBING_SURCHARGE = 1.35  # the pilot leaves out the lists of guests, and copying their codes
 _AXES_COST = 160  # for each entry of the covariance matrix
@@ -90,6 +92,17 @@ class JoinPlanner:
             shape = self.pilot.best_shape(sample, self.question, self.by_probing)
             ways.append((self._probing(shape), shape))
         return min(ways, key=lambda way: way[0])[1]
+
+    def probing_of_graph(self, shape: Shape, sample: Sample, k: int) -> tuple[Shape, float, int]:
+        """Its shape, aim and list length. It leaves nothing to waves if it is cheaper than they."""
+        whole, length = (
+            self.pilot.best_shape(sample, self.question, self.recall),
+            self.list_length(k),
+        )
+        n_waves = math.log((1 - self.by_probing) / (1 - self.recall)) / _FOUND_BY_A_WAVE
+        if _PROBING_SURCHARGE * (whole.cost - shape.cost) < n_waves * self.wave_cost(length):
+            return whole, self.recall, cells.list_length(k)
+        return shape, self.by_probing, length
 
     def shortening_may_pay(
         self, trial: Sequence[CellLists], sample: Sample, way: Shape | str

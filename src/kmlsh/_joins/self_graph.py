@@ -111,7 +111,10 @@ def _graph(
     trees = chain([CellLists(table.offsets, table.members) for table in trial], trees)
     del trial  # with their labels
 
-    lists = NearestLists(filling, full, k, planner.list_length(k))
+    length = planner.list_length(k)
+    if isinstance(way, Shape):
+        way, aim, length = planner.probing_of_graph(way, rest, k)
+    lists = NearestLists(filling, full, k, length)
     for clump in whole:
         workers.stage = "Joining a clump"
         lists.join_clump(clump.rows, workers)
@@ -120,7 +123,7 @@ def _graph(
         lists.finish(clump.rows[balls < clump.room])
     if isinstance(way, Shape):
         table = ProbedTable.train(store, way, Probing(), False, rng, workers)
-        _probe(table, lists, steering, planner.by_probing, workers)
+        _probe(table, lists, steering, aim, workers)
     gauge = _Gauge(store, clumps, planner.sampler, own, steering.radii, k)
     reached = _steer(trees, lists, planner, gauge, isinstance(way, Shape), workers)
     del trees
