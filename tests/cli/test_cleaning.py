@@ -149,6 +149,17 @@ def test_no_output_shows_before_the_end_and_a_stopped_run_leaves_none(
     assert {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()} == before
 
 
+def test_workers_that_keep_dying_are_one_line(kmlsh, on, table, monkeypatch):
+    def die(*_):
+        raise distributed.KilledWorker("send", None, 3)
+
+    monkeypatch.setattr("kmlsh.distributed._running.Runner.persist", die)
+    done = kmlsh(f"prune parts -r 1 -o clean {on}")
+    (message,) = done.err.splitlines()
+    assert (done.status, message.endswith("give each a higher memory limit")) == (1, True)
+    assert sorted(os.listdir()) == ["one.parquet", "parts"]
+
+
 def test_one_file_is_joined(kmlsh, on, table):
     assert kmlsh(f"join one.parquet -r 0 --recall 1 -o pairs {on}").status == 0
     pairs, vectors = pd.read_parquet("pairs"), np.stack(table.embedding)

@@ -1,5 +1,6 @@
 """Pruning against a plain greedy pass over SciPy's distances, on Dask's in-process scheduler."""
 
+import gc
 import pickle
 
 import dask
@@ -16,6 +17,7 @@ from scipy.spatial.distance import cdist
 import kmlsh
 from kmlsh import distributed
 from kmlsh._base.workers import Workers
+from kmlsh._rows.store import Store
 from kmlsh._tables.searcher import Question
 from kmlsh.distributed import _blocks, _choosing, _job, _meetings, _planning, _regions, _running
 
@@ -225,6 +227,22 @@ def test_further_rows_bring_this_process_less_than_a_few_bytes_each(monkeypatch)
         assert distributed.prune(X, 1.0, recall=0.9).recall.value > 0.8
     assert sizes[0] > 0
     assert sizes[1] - sizes[0] < 3 * 20_000
+
+
+def test_tasks_free_their_rows_without_a_garbage_collection():
+    """A small worker has no room for those of earlier tasks."""
+
+    def stores():
+        return sum(type(thing) is Store for thing in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    try:
+        before = stores()
+        pruned(with_near_copies(2_000, 16, 0.05), 1.0, part_rows=1_000)
+        assert stores() == before
+    finally:
+        gc.enable()
 
 
 def test_codes_of_other_rows_with_a_finer_grid(sent):

@@ -21,7 +21,7 @@ from kmlsh._base.arrays import (
 )
 from kmlsh._base.workers import Workers
 from kmlsh._rows.store import Store
-from kmlsh._tables.search import BATCH_HITS, Triples
+from kmlsh._tables.search import BATCH_HITS, Triples, until_they_fit
 from kmlsh._tables.searcher import Searcher
 from kmlsh._tables.table import CellLists
 
@@ -306,18 +306,14 @@ class CellPairs:
                 return Triples(np.minimum(a, b), np.maximum(a, b), distances)
             return Triples(np.where(met[a], b, a), np.where(met[a], a, b), distances)
 
-        def run(tasks: list[tuple[int, _Share]]) -> Iterator[Triples]:
-            for (earlier, share), found in zip(tasks, workers.stream(search, tasks), strict=True):
-                if found is None:
-                    cuts = np.unique(np.linspace(share.start, share.stop, 9).astype(int)).tolist()
-                    yield from run(
-                        [(earlier, share._replace(start=a, stop=b)) for a, b in pairwise(cuts)]
-                    )
-                else:
-                    yield found
+        def split(task: tuple[int, _Share]) -> list[tuple[int, _Share]]:
+            earlier, share = task
+            cuts = np.unique(np.linspace(share.start, share.stop, 9).astype(int)).tolist()
+            return [(earlier, share._replace(start=a, stop=b)) for a, b in pairwise(cuts)]
 
         for earlier, shares in self._turns(roles, workers):
-            yield from run([(earlier, share) for share in shares])
+            tasks = [(earlier, share) for share in shares]
+            yield from until_they_fit(partial(workers.stream, search), split, tasks)
 
     def count(self, weights: Doubles, enough: float, workers: Workers) -> Doubles:
         """The weight of each row's neighbours; it may stop short once that is `enough`."""

@@ -8,6 +8,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -92,15 +93,27 @@ def pairs_within(
             return None
         return (then(BatchHits(asked, *hits)),)
 
-    def run(batches: list[Longs]) -> Iterator[Result]:
-        results = workers.stream(search, batches, brief=_is_brief(searcher, queries))
-        for asked, result in zip(batches, results, strict=True):
-            if result is None:
-                yield from run(np.array_split(asked, min(len(asked), 8)))
-            else:
-                yield result[0]
+    def split(asked: Longs) -> list[Longs]:
+        return np.array_split(asked, min(len(asked), 8))
 
-    return run(batches)
+    run = partial(workers.stream, search, brief=_is_brief(searcher, queries))
+    return (result for (result,) in until_they_fit(run, split, batches))
+
+
+def until_they_fit(
+    run: Callable[[list[Any]], Iterable[Result | None]],
+    split: Callable[[Any], list[Any]],
+    tasks: list[Any],
+) -> Iterator[Result]:
+    """The tasks' results in order. One that gives None is split, and its pieces are run.
+
+    A closure that called itself would keep its rows in memory until the next garbage collection.
+    """
+    for task, result in zip(tasks, run(tasks), strict=True):
+        if result is None:
+            yield from until_they_fit(run, split, split(task))
+        else:
+            yield result
 
 
 class Triples(NamedTuple):

@@ -16,7 +16,7 @@ import dask.dataframe as dd
 from dask import delayed
 from dask.base import get_scheduler
 from dask.delayed import Delayed
-from dask.distributed import Client, LocalCluster
+from dask.distributed import Client, KilledWorker, LocalCluster
 from dask.highlevelgraph import HighLevelGraph
 from dask.utils import get_default_shuffle_method, parse_bytes
 from distributed.comm import CommClosedError
@@ -170,6 +170,11 @@ def connected(
         address = client.scheduler.address
         try:
             yield client
+        except KilledWorker as error:
+            raise ChildProcessError(
+                "workers died again and again at one task, most likely for want of memory; "
+                "give each a higher memory limit"
+            ) from error
         except (Exception, CancelledError) as error:
             lost = isinstance(error, CancelledError | CommClosedError) or client.status != "running"
             if not lost:
@@ -213,6 +218,8 @@ def local_client(workers: int, memory_limit: int | str | None = None) -> Iterato
         # With Dask's own setting, glibc maps every array anew, at a fault for each page.
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": memory // _KEPT_SHARE,
         "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": _LARGEST_KEPT,
+        # Arrow's own pool keeps what is freed, and is chosen as soon as Arrow is imported.
+        "distributed.nanny.pre-spawn-environ.ARROW_DEFAULT_MEMORY_POOL": "system",
     }
     with (
         dask.config.set(settings),
@@ -220,7 +227,6 @@ def local_client(workers: int, memory_limit: int | str | None = None) -> Iterato
             n_workers=workers,
             threads_per_worker=1,
             memory_limit=memory,
-            env={"ARROW_DEFAULT_MEMORY_POOL": "system"},  # its own pool keeps what is freed
             host=_LOOPBACK,
             dashboard_address=None,
             # Even without a dashboard the scheduler serves HTTP, by default on a fixed port.
