@@ -45,6 +45,13 @@ class Run(NamedTuple):
     restarts: int  # of workers, as when one passes its memory limit
 
 
+def peak_of(pid: int) -> int:
+    """The most memory that a process has held, on Linux. 0 once it has ended."""
+    with suppress(OSError, IndexError):
+        return 1024 * int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0])
+    return 0
+
+
 def measured(client: Any, call: Callable[[], Any]) -> Run:
     peaks, finished = [0], threading.Event()
     cpu_by_process: dict[int, float] = {}
@@ -54,11 +61,11 @@ def measured(client: Any, call: Callable[[], Any]) -> Run:
             if pid := nanny.pid:
                 with suppress(psutil.NoSuchProcess):
                     worker = psutil.Process(pid)
-                    peaks.append(worker.memory_info().rss)
+                    peaks.append(peak_of(pid))
                     cpu_by_process[pid] = sum(worker.cpu_times()[:2])
 
     def watch() -> None:
-        while not finished.wait(0.1):
+        while not finished.wait(1):
             look()
 
     def counters() -> np.ndarray:
@@ -75,7 +82,7 @@ def measured(client: Any, call: Callable[[], Any]) -> Run:
         finished.set()
     time.sleep(1)  # for the workers' next heartbeat, which carries their counts
     cpu, shuffled = counters() - before
-    restarts = len(cpu_by_process) - WORKERS
+    restarts = len(cpu_by_process) - len(client.cluster.workers)
     return Run(run.result, run.seconds, run.cpu_seconds + cpu, shuffled, max(peaks), restarts)
 
 
