@@ -145,6 +145,14 @@ def test_a_dense_minority_is_found_and_traps_nobody(shape, how):
     assert work(index, Q)[1] < 3 * work(built(), Q)[1]
 
 
+def test_noisy_copies_link_to_each_other_though_distant_rows_could_fill_their_lists():
+    rows = noise(3_000)  # in so many dimensions, hardly a row stands for another
+    copies, inside = (rows[7] + 0.03 * noise(count, count) for count in (700, 150))
+    index = linked(rows)
+    index.add(copies)
+    assert recall(index, inside, np.vstack([rows, copies])) > FLOOR
+
+
 @pytest.mark.parametrize("copies", [4, 12, 60])
 def test_means_of_two_islands_find_both_without_a_scan(copies):
     rows = np.repeat(topics(12_000 // copies)[0], copies, axis=0) + 0.3 * noise(12_000)

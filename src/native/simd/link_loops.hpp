@@ -242,6 +242,8 @@ inline void squares_from(const Thinning& thinning, size_t from, const int32_t* w
     }
 }
 
+constexpr float least_share = 0.25f * 0.25f;  // of a squared length; what is shorter leads to a near-copy
+
 // Vamana's rule: take the nearest candidate for which no shorter link stands, where a link stands for the
 // candidates that it is nearer to by some factor. That rises from 1 while there is room. A link to a
 // near-copy stands for no distant candidate, since it would take a walk hardly any of the way.
@@ -253,9 +255,10 @@ public:
         squares_from(thinning, 0, open_, own);
     }
 
-    void forget_links() {
+    // Only the candidates within these squares can be chosen from now on.
+    void forget_links(float within) {
         for (size_t first = 0; first < thinning_.count; first += vector_lanes)
-            write(nearest_link_ + first, Floats{} + __builtin_inff());
+            write(nearest_link_ + first, read<Floats>(own + first) > within ? Floats{} : Floats{} + __builtin_inff());
     }
 
     // Its place, or 0 if there is none.
@@ -272,7 +275,6 @@ public:
     }
 
     void link(size_t place) {
-        constexpr float least_share = 0.25f * 0.25f;
         alignas(64) float from_link[thinned_at_once];
         for (size_t first = 0; first < thinning_.count; first += vector_lanes)
             write(open_ + first, read<Ints>(open_ + first) & (places_from(first) != int32_t(place)));
@@ -285,6 +287,12 @@ public:
         }
     }
 
+    size_t open_within(float squares) const {
+        size_t count = 0;
+        for (size_t place = 1; place < thinning_.count; ++place) count += open_[place] && own[place] <= squares;
+        return count;
+    }
+
     alignas(64) float own[thinned_at_once];
 
 private:
@@ -295,16 +303,27 @@ private:
     alignas(64) int32_t open_[thinned_at_once];
 };
 
-// Very few links are joined by a second lot: an original stands for all its noisy copies, but cannot link to them all.
+// An original stands for all its noisy copies, but cannot link to them all. So very few links are joined by a second
+// lot. And where distant rows have filled a list, the many near-copies left out take the places of the last chosen.
 size_t thin(const Thinning& thinning, uint32_t* places, float* squares) {
     Chooser chooser(thinning);
     size_t count = 0;
-    for (int lot = 0; lot < 2 && count < fewest_links; ++lot) {
-        chooser.forget_links();
+    const auto choose_a_lot = [&](float within) {
+        chooser.forget_links(within);
         for (const float factor : {1.f, thinning.widest, thinning.widest * thinning.widest}) {
             for (size_t place; count < thinning.most && (place = chooser.next(factor)); ++count)
                 places[count] = place, squares[count] = chooser.own[place], chooser.link(place);
         }
+    };
+    choose_a_lot(__builtin_inff());
+    if (count < fewest_links) return choose_a_lot(__builtin_inff()), count;
+    const float near = squares[0] / least_share;
+    size_t near_links = 0;
+    for (size_t i = 0; i < count; ++i) near_links += squares[i] <= near;
+    const size_t left_out = count == thinning.most && 2 * near_links < count ? chooser.open_within(near) : 0;
+    if (left_out >= fewest_links) {
+        count = fewest_links + left_out < count ? count - left_out : fewest_links;
+        choose_a_lot(near);
     }
     return count;
 }
