@@ -37,6 +37,15 @@ def test_a_small_radius_takes_the_grid_of_a_clump():
         assert centred_on_a_clump(store, 3, workers) is store
 
 
+def test_a_clump_in_a_corner_does_not_clip_all_other_rows_alike():
+    X = clumped(4_000, 0)
+    X[::5] += 5
+    with Workers(1) as workers:
+        store = Store.of(X, "euclidean", workers, narrow=True)
+        assert find_clumps(store, workers)
+        assert centred_on_a_clump(store, 1e-5, workers) is store
+
+
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 def test_queries_in_a_clump_and_at_its_rim_get_true_answers_from_its_codes(metric, monkeypatch):
     X, Y = clumped(1_000, 1, widest=3), clumped(4_000, 0, widest=3)

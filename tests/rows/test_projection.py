@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 import kmlsh
 from kmlsh._base.workers import Workers
-from kmlsh._rows.projection import _share_of_codes_within
+from kmlsh._rows.projection import share_of_codes_within
 from kmlsh._rows.store import Store
 
 RADII = {"euclidean": 1.5, "cosine": 0.002}
@@ -58,4 +58,4 @@ def test_the_share_of_near_codes_is_counted_exactly(narrow, kernel):
         codes = Store.of(X, "euclidean", workers, narrow=narrow).codes
     lengths = cdist(codes.values[::2], codes.values[1::2])
     steps = np.median(lengths) + 1e-6
-    assert _share_of_codes_within(codes, steps) == np.mean(lengths <= steps)
+    assert share_of_codes_within(codes, steps) == np.mean(lengths <= steps)

@@ -12,7 +12,8 @@ import numpy as np
 from kmlsh import _native
 from kmlsh._base.arrays import Doubles, Longs, Matrix, Numbers, lazy, runs, slices
 from kmlsh._base.workers import Workers
-from kmlsh._rows.codec import narrow_codec
+from kmlsh._rows.codec import Codec, narrow_codec
+from kmlsh._rows.projection import share_of_codes_within
 from kmlsh._rows.store import Store, encode_store
 from kmlsh._rows.vectors import Vectors
 
@@ -20,6 +21,7 @@ _TOLERATED_COPIES = 16  # of a row, on average; so few cost less to join than to
 _FEWEST_IN_A_CLUMP = 500  # fewer fit into a cell, which zooms in for itself
 _CORE, _RIM = 2, 6  # of a clump, from its centre: times as far as rounding moves a row
 _MOST_SAMPLED, _USUAL_COMPANY, _LEAST_COMPANY = 1_024, 16, 4
+_TRIAL_ROWS = 1_024
 _MOST_TRIED = 32  # centres; each costs a pass over the codes
 
 
@@ -145,7 +147,8 @@ def dense_rows(n_rows: int, encode: Callable[[Longs], Store], radius: float, lea
 def centred_on_a_clump(store: Store, radius: float, workers: Workers) -> Store:
     """For a radius too small for narrow codes: on the grid of a large clump that they confuse.
 
-    All other rows are clipped, which keeps the lower bounds that rule their pairs out.
+    All other rows are clipped, which keeps the lower bounds that rule their pairs out. But rows
+    that lie to one side of the clump are clipped alike, and then the old grid may be the better.
     """
     codec = store.codec.unshortened
     if not codec.narrow or codec.steps(radius) > np.sqrt(codec.dim) + 4:
@@ -157,4 +160,13 @@ def centred_on_a_clump(store: Store, radius: float, workers: Workers) -> Store:
     step = max(finer.step, codec.metric.length_at(radius) / 60)
     if step >= codec.step / 4:
         return store
-    return encode_store(store.vectors, replace(finer, step=step), workers)
+    centred = replace(finer, step=step)
+    sample = store.vectors[np.random.default_rng(0).integers(len(store), size=_TRIAL_ROWS)]
+
+    def share_passing(grid: Codec) -> float:
+        coded = encode_store(Vectors(sample), grid, workers)
+        return share_of_codes_within(coded.codes, float(grid.steps(radius)) + 2 * coded.rounding)
+
+    if share_passing(centred) > share_passing(codec):
+        return store
+    return encode_store(store.vectors, centred, workers)

@@ -125,7 +125,7 @@ def shortened(codec: Codec, vectors: Vectors, radius: float) -> Codec:
     least, chosen = 0.7 * scanned * codec.pair_cost, 0  # projecting is not free
     with one_blas_thread():
         points = trial @ axes.rows.T.astype(np.float32)
-        unavoidable = _share_of_codes_within(sample.codes, steps)
+        unavoidable = share_of_codes_within(sample.codes, steps)
         coarsest = float(points[:, 0].std()) * _SPAN_DEVIATIONS / 254
         for width in axes.widths:
             if (cost := scanned * byte_pair_cost(width)) < least:
@@ -141,7 +141,7 @@ def _products(codes: Codes, basis: Codes) -> Matrix:
     return _native.project(codes.native, basis.native).reshape(len(codes), len(basis) - 1)
 
 
-def _share_of_codes_within(codes: Codes, steps: float) -> float:
+def share_of_codes_within(codes: Codes, steps: float) -> float:
     """`_share_within` by the tile, which is several times quicker on long rows."""
     left, right = codes[np.arange(0, len(codes), 2)], codes.values[1::2]
     closeness = _products(left, Codes.of(np.vstack([0 * right[:1], right]), codes.narrow))
