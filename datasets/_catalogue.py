@@ -42,6 +42,11 @@ RECIPES = {
     "wordnet256": Recipe(
         _sources.wordnet256, "cosine", "Princeton WordNet's glosses, embedded by WordLlama (MIT)"
     ),
+    "words256": Recipe(
+        _sources.words256,
+        "cosine",
+        "Princeton WordNet's glosses and Kevin Atkinson's SCOWL, embedded by WordLlama (MIT)",
+    ),
     "minilm384": Recipe(
         _sources.minilm384,
         "cosine",

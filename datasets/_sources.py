@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from . import _fetch
-from ._split import Split, first_occurrences, hold_out
+from ._split import N_QUERIES, Split, first_occurrences, hold_out
 
 
 def fashion(folder: Path) -> Split:
@@ -33,17 +33,29 @@ def glove100(folder: Path) -> Split:
 
 
 def wordnet256(folder: Path) -> Split:
+    return hold_out(_by_wordllama(_glosses(folder), folder))
+
+
+def words256(folder: Path) -> Split:
+    """wordnet256's rows, asked for by the words of a spelling list."""
+    listed = _fetch.debian(["wamerican"], folder / "words") / "usr/share/dict/american-english"
+    words = [word for word in listed.read_text(encoding="utf-8").split() if "'" not in word]
+    asked = np.random.default_rng(0).permutation(words)[:N_QUERIES].tolist()
+    rows = _by_wordllama(_glosses(folder) + asked, folder)
+    return hold_out(rows[:-N_QUERIES])[0], rows[-N_QUERIES:]
+
+
+def _by_wordllama(texts: list[str], folder: Path) -> np.ndarray:
     _fetch.require_modules("safetensors", "tokenizers")
     from safetensors.numpy import load_file
     from tokenizers import Tokenizer
 
-    glosses = _glosses(folder)
     model = _fetch.wheel("wordllama==0.4.0.post1", folder) / "wordllama"
     tokenizer = Tokenizer.from_file(str(model / "tokenizers/l2_supercat_tokenizer_config.json"))
     weights = load_file(model / "weights/l2_supercat_256.safetensors")
     token_vectors = weights["embedding.weight"].astype(np.float32)
-    encodings = tokenizer.encode_batch(glosses, add_special_tokens=False)
-    return hold_out(np.array([token_vectors[gloss.ids].mean(axis=0) for gloss in encodings]))
+    encodings = tokenizer.encode_batch(texts, add_special_tokens=False)
+    return np.array([token_vectors[text.ids].mean(axis=0) for text in encodings])
 
 
 def minilm384(folder: Path) -> Split:

@@ -37,7 +37,7 @@ def parse_arguments() -> argparse.Namespace:
         action="store_true",
         help=f"{QUICK_ROWS:,} rows of {' and '.join(QUICK_SETS)}, and one build of each peer",
     )
-    parser.add_argument("--builds", type=int, default=9, help="of each peer to sweep; default: all")
+    parser.add_argument("--builds", type=int, help="of each peer to sweep; default: all")
     parser.add_argument("--resume", action="store_true", help="keep the finals already timed")
     parser.add_argument(
         "--output", type=Path, help="default: docs/benchmarks, or the cache with --quick"
@@ -61,8 +61,9 @@ def main() -> None:
         for level in dict.fromkeys([MAIN_LEVEL, *levels]):
             worked += map(launch, sweep.plan(workloads, peers, jobs, level, arguments.builds))
     if "final" in arguments.phases:
-        work = [(job, level) for job in jobs for level in levels if job.runs_at(level)]
+        runs = [(job, level) for job in jobs for level in levels if job.runs_at(level)]
         for workload in workloads:
+            work = [(job, level) for job, level in runs if workload.takes(job)]
             worked += map(launch, final.plan(workload, contenders, work, arguments.resume))
     if "report" in arguments.phases:
         default = store.cache_folder() / "quick" if quick else store.ROOT / "docs/benchmarks"

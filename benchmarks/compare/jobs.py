@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-SETS = ("fashion", "wordnet256", "minilm384", "mpnet768", "glove100", "sift")
+SETS = ("fashion", "wordnet256", "minilm384", "mpnet768", "glove100", "sift", "words256")
+NOT_JOINED = ("words256",)  # its rows are wordnet256's
 THREADS = 2
 LEVELS = (0.9, 0.95, 0.99)
 MAIN_LEVEL = 0.95

@@ -17,7 +17,7 @@ LOWEST_RECALL, HIGHEST_RECALL = 0.75, 0.997
 
 
 def draw(summary: Record, job: Job, path: Path) -> None:
-    sets = list(summary["sets"])
+    sets = [name for name, curves in summary["curves"].items() if curves[job.name]]
     columns = min(len(sets), 3)
     rows = -(-len(sets) // columns)
     figure = Figure(figsize=(12, 3.3 * rows + 1), layout="constrained")

@@ -67,28 +67,43 @@ def match(records: Sequence[Record], level: float) -> Record:
         if name == product.NAME or reaching is None:
             continue
         entry = _entry(record, reaching) | {"seconds": curve.seconds_at(points, level)}
+        entry["overshoots"] = level < min(point["recall"] for point in points) < 1
         peers[name] = min(entry, peers.get(name, entry), key=lambda entry: entry["seconds"])
     return {"ours": ours, "peers": dict(sorted(peers.items(), key=lambda kv: kv[1]["seconds"]))}
 
 
-def speed_up(match: Record, rivals: Sequence[str] = (FASTEST,)) -> float | None:
-    """The fastest rival's time over kmlsh's, or None unless both ran."""
-    times = [p["seconds"] for name, p in match["peers"].items() if {name, FASTEST} & set(rivals)]
-    return min(times) / match["ours"]["seconds"] if times and match["ours"] else None
+def speed_up(
+    match: Record, rivals: Sequence[str] = (FASTEST,), cost: str = "seconds"
+) -> float | None:
+    """The fastest rival's cost over kmlsh's, or None unless both ran."""
+    ran = [p for name, p in match["peers"].items() if {name, FASTEST} & set(rivals)]
+    if not (ran and match["ours"] and match["ours"][cost]):
+        return None
+    return float(min(ran, key=lambda peer: peer["seconds"])[cost] / match["ours"][cost])
 
 
 def headline(line: Headline, matches: Sequence[Record]) -> Record:
-    played = [
-        (ratio, match["set"])
-        for match in matches
-        if match["job"] in line.jobs
-        and match["level"] == MAIN_LEVEL
-        and (ratio := speed_up(match, line.rivals))
-    ]
-    figures: Record = {"title": line.title, "rivals": line.rivals}
+    """The speed-up's mean and worst, and the means of those same rivals' other costs."""
+
+    def ratios(cost: str) -> list[tuple[float, str]]:
+        return [
+            (ratio, match["set"])
+            for match in matches
+            if match["job"] in line.jobs
+            and match["level"] == MAIN_LEVEL
+            and (ratio := speed_up(match, line.rivals, cost))
+        ]
+
+    played = ratios("seconds")
+    figures: Record = {
+        "title": line.title,
+        "rivals": line.rivals,
+        "worst": min(played, default=None),
+    }
     figures["n_sets"] = len({name for _, name in played})
-    if played:
-        figures |= {"mean": geometric_mean(ratio for ratio, _ in played), "worst": min(played)}
+    for name, cost in ("mean", "seconds"), ("build", "build_seconds"), ("memory", "peak_bytes"):
+        found = [ratio for ratio, _ in ratios(cost)]
+        figures[name] = geometric_mean(found) if found else None
     return figures
 
 

@@ -6,6 +6,7 @@ machine disturbs far less than the clock. They draw the curves and choose what t
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import count, islice
 
 from ..timing import timed
 from . import curve, ranking, store
@@ -24,11 +25,11 @@ def plan(
     peers: Sequence[str],
     jobs: Sequence[Job],
     level: float,
-    most: int,
+    most: int | None,
 ) -> Iterator[store.Record]:
     """Requests for the unfinished builds: every peer's first choice, then its second, and so on."""
     tuned = [JOBS[name] for name in dict.fromkeys(j.tuned_as for j in jobs if j.runs_at(level))]
-    for choice in range(most):
+    for choice in islice(count(), most):
         trials = [
             (workload, name, builds[choice])
             for name in peers
@@ -44,6 +45,7 @@ def plan(
                 (job.name, level)
                 for job in tuned
                 if peer.offers(job)
+                and workload.takes(job)
                 and [job.name, level] not in record.get("done", [])
                 and (level == MAIN_LEVEL or record in ranking.contenders(swept, job))
             ]

@@ -15,7 +15,12 @@ exactly the level, while kmlsh pays for all that it finds beyond it. Each recall
 own, at the setting that was timed. For a radius it is the lower of pair recall and mean recall per
 row. Joins include all building. `≈` marks a join whose search time was scaled up from a sample of
 rows, or a build time taken from the sweep. `!` marks a time taken while other programs ran.
+`≤` marks a peer that passed the recall at its lowest setting, and so paid for more than was asked.
 Memory is the whole process's peak, input included, up to the end of the build or of a whole join.
+In the first table, build time and memory are those of the same peers over kmlsh's.
+
+`sift` is made from wallpapers, and is not SIFT1M. `words256` has queries from another source than
+its rows. `pipnn` is the package on PyPI, and not the code of PiPNN's authors.
 [The method]({method}) has the rest."""
 
 
@@ -43,7 +48,7 @@ def page(summary: Record, method: str) -> str:
 
 def headlines_table(summary: Record) -> str:
     return markdown_table(
-        ["job", "against", "sets", "geometric mean", "worst set"],
+        ["job", "against", "sets", "geometric mean", "worst set", "build time", "memory"],
         (
             [
                 line["title"],
@@ -51,6 +56,8 @@ def headlines_table(summary: Record) -> str:
                 line["n_sets"],
                 _ratio(line["mean"]),
                 f"{_ratio(line['worst'][0])}, {line['worst'][1]}",
+                _ratio(line["build"]),
+                _ratio(line["memory"]),
             ]
             for line in summary["headlines"]
             if line["n_sets"]
@@ -72,7 +79,7 @@ def matches_table(summary: Record, job: Job) -> str:
                     f"**{match['set']}**{level}" if name == product.NAME or not ours else "",
                     title_of(name),
                     _speed(job, entry, summary["sets"][match["set"]]["queries"]),
-                    _ratio(speed_up(match, [name])),
+                    "≤" * entry.get("overshoots", False) + _ratio(speed_up(match, [name])),
                     f"{entry['recall']:.3f}",
                     build if entry["build_seconds"] >= 0.001 else ABSENT,
                     f"{entry['peak_bytes'] / 2**20:,.0f} MiB",

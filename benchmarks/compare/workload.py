@@ -12,7 +12,7 @@ import datasets
 from ..recall import Expected, Found, measure_recall, with_other_ends
 from ..truth import ExactNeighbours
 from . import store
-from .jobs import JOBS, NEAR_DUPLICATE_SHARE, WIDE_MEAN_NEIGHBOURS, Job
+from .jobs import JOBS, NEAR_DUPLICATE_SHARE, NOT_JOINED, WIDE_MEAN_NEIGHBOURS, Job
 
 QUICK_ROWS = 20_000
 
@@ -49,6 +49,9 @@ class Workload:
         self.folder = store.cache_folder() / f"{name}-{checksum:08x}"
         self._truth_path = self.folder / "truth.npz"
 
+    def takes(self, job: Job) -> bool:
+        return not (job.join and self.name in NOT_JOINED)
+
     def task(self, job: Job, rows: int) -> Task:
         """The job on its first `rows` queries, or on that many randomly chosen base rows."""
         with np.load(self._truth_path) as truth:
@@ -67,7 +70,7 @@ class Workload:
         """The data's shape, and each radius with how unevenly its neighbours fall."""
         radii = {}
         for job in JOBS.values():
-            if job.k is None:
+            if job.k is None and self.takes(job):
                 task = self.task(job, job.final_rows)
                 counts = task.expected.counts
                 radii[job.name] = {

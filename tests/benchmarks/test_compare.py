@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import datasets
 from benchmarks.compare import curve, product, store, summary, tuning
-from benchmarks.compare.jobs import SETS, Headline
+from benchmarks.compare.jobs import JOBS, SETS, Headline
 from benchmarks.compare.peers import PEERS
 from benchmarks.compare.peers.base import Peer, ladder
 
@@ -83,7 +83,29 @@ def test_peers_are_timed_at_the_level_and_show_their_own_recall():
     assert summary.speed_up(match) == pytest.approx(5)
     assert summary.speed_up(match, ["lorann"]) == 15
     assert match["peers"]["lorann"]["recall"] == 0.995
+    assert [peer["overshoots"] for peer in match["peers"].values()] == [False, True]
     assert summary.speed_up(match, ["faiss-hnsw"]) is None
+
+
+def test_build_time_and_memory_are_those_of_the_fastest_peer():
+    fast = final("scann", (0.95, 1)) | {"build": {"seconds": 8, "peak": 3}}
+    match = summary.match([final("kmlsh", (0.95, 2)), final("lorann", (0.95, 4)), fast], 0.95)
+    matches = [match | {"set": "sift", "job": "knn10", "level": 0.95}]
+    line = summary.headline(Headline("queries", ("knn10",)), matches)
+    assert [line["mean"], line["build"], line["memory"]] == pytest.approx([0.5, 8, 3])
+
+
+@pytest.mark.parametrize("name", ["faiss-fastscan", "faiss-ivfsq8", "faiss-hnsw"])
+def test_a_hasty_build_serves_only_joins_and_still_finds_the_neighbours(name):
+    X = datasets.photo_patches(2_000, side=5).base
+    peer = PEERS[name](PEERS[name].builds(*X.shape, "euclidean")[-1], "euclidean")
+    assert peer.offers(JOBS["graph"])
+    assert not peer.offers(JOBS["knn10"])
+    rows = peer.convert(X)
+    peer.build(rows)
+    ids = peer.knn(rows[:50], 5, {"effort": 64, "shortlist": 500})[1]
+    distances = cdist(X[:50], X)
+    assert np.mean(np.take_along_axis(distances, ids, 1) <= np.sort(distances)[:, [4]]) > 0.9
 
 
 def test_a_headline_has_the_geometric_mean_and_the_worst_set():

@@ -13,6 +13,9 @@ from ...truth import as_float32
 from ..jobs import Job
 from ..store import Record
 
+# A join pays for its build, so it is also tried with builds that would be too hasty for queries.
+FOR_JOINS = {"only": "joins"}
+
 
 def ladder(first: int, last: int) -> list[int]:
     """Whole numbers from `first` to `last`, each about 1.4 times the one before."""
@@ -23,6 +26,14 @@ def ladder(first: int, last: int) -> list[int]:
 def root_of(rows: int, factor: float) -> int:
     """A number of clusters: `factor` times the square root of the rows."""
     return max(round(factor * math.sqrt(rows)), 2)
+
+
+def hasty_trainings(rows: int, cells: str) -> list[Record]:
+    """Few rounds of k-means, on few `training` rows a cell. `cells` names the peer's number."""
+    return [
+        FOR_JOINS | {cells: root_of(rows, factor), "rounds": rounds, "training": training}
+        for factor, rounds, training in ((1, 2, 16), (0.5, 2, 16), (2, 2, 8), (1, 5, 32))
+    ]
 
 
 class Peer(ABC):
@@ -40,7 +51,9 @@ class Peer(ABC):
     makes_graph = False  # whole, in one call
 
     def __init__(self, parameters: Record, metric: str) -> None:
-        self.parameters, self.metric, self.cosine = parameters, metric, metric == "cosine"
+        self.parameters = {name: v for name, v in parameters.items() if name not in FOR_JOINS}
+        self.only_joins = self.parameters != parameters
+        self.metric, self.cosine = metric, metric == "cosine"
         self.index: Any = None
 
     @staticmethod
@@ -66,7 +79,7 @@ class Peer(ABC):
         """(nq, k) distances and ids, nearest first. Padding has id -1."""
 
     def offers(self, job: Job) -> bool:
-        return True
+        return job.join or not self.only_joins
 
     def convert(self, rows: np.ndarray) -> np.ndarray:
         """Rows in the form that the library takes. This is never timed."""

@@ -8,10 +8,9 @@ import numpy as np
 from ...recall import Found
 from ..jobs import Job
 from ..store import Record
-from .base import Peer, RerankingPeer, ladder, root_of
+from .base import FOR_JOINS, Peer, RerankingPeer, hasty_trainings, ladder, root_of
 
-# faiss advises 30 to 256. More makes a slower build, which joins pay for.
-TRAINING_ROWS_PER_LIST = 50
+TRAINING_ROWS_PER_LIST = 50  # faiss advises 30 to 256
 
 
 class FaissPeer(Peer):
@@ -31,6 +30,10 @@ class FaissPeer(Peer):
     def inner_product(self) -> bool:
         return self.cosine and not self.parameters.get("l2")
 
+    def convert(self, rows: np.ndarray) -> np.ndarray:
+        self.holds_bytes = rows.dtype == np.uint8 and not self.cosine
+        return super().convert(rows)
+
     def create(self, dimension: int, description: str) -> None:
         import faiss
 
@@ -47,7 +50,13 @@ class InvertedFile(FaissPeer):
         return ladder(1, self.parameters["nlist"])
 
     def fill(self, base: np.ndarray) -> None:
+        import faiss
+
         wanted = max(TRAINING_ROWS_PER_LIST * self.parameters["nlist"], 10_000)
+        if "rounds" in self.parameters:
+            wanted = self.parameters["training"] * self.parameters["nlist"]
+            lists = faiss.downcast_index(faiss.extract_index_ivf(self.index))
+            lists.cp.niter = getattr(lists, "pq", lists).cp.niter = self.parameters["rounds"]
         self.index.train(base[:: max(len(base) // wanted, 1)][:wanted])
         self.index.add(base)
 
@@ -70,7 +79,8 @@ class IVFFlat(InvertedFile):
 
     @staticmethod
     def builds(rows: int, dimension: int, metric: str) -> list[Record]:
-        return [{"nlist": root_of(rows, factor)} for factor in (2, 4, 1, 8)]
+        usual = [{"nlist": root_of(rows, factor)} for factor in (2, 4, 1, 8)]
+        return usual + hasty_trainings(rows, "nlist")
 
     def build(self, base: np.ndarray) -> None:
         self.create(base.shape[1], f"IVF{self.parameters['nlist']},Flat")
@@ -92,7 +102,8 @@ class IVFSQ8(IVFFlat):
 
     @staticmethod
     def builds(rows: int, dimension: int, metric: str) -> list[Record]:
-        return [{"nlist": root_of(rows, factor)} for factor in (2, 4)]
+        usual = [{"nlist": root_of(rows, factor)} for factor in (2, 4)]
+        return usual + hasty_trainings(rows, "nlist")
 
     def build(self, base: np.ndarray) -> None:
         import faiss
@@ -107,10 +118,6 @@ class IVFSQ8(IVFFlat):
             self.create(dimension, f"IVF{nlist},SQ8")
         self.fill(base)
 
-    def convert(self, rows: np.ndarray) -> np.ndarray:
-        self.holds_bytes = rows.dtype == np.uint8 and not self.cosine
-        return super().convert(rows)
-
 
 class FastScan(InvertedFile, RerankingPeer):
     name, title = "faiss-fastscan", "faiss IVF-PQ fast-scan"
@@ -119,10 +126,14 @@ class FastScan(InvertedFile, RerankingPeer):
     def builds(rows: int, dimension: int, metric: str) -> list[Record]:
         reduced = {"pca": 128} if dimension > 256 else {}
         other = {"l2": True} if metric == "cosine" else {"residual": True}
+        narrower = [{"pca": width, "l2": True} for width in (64, 32) if width < dimension]
+        hasty = hasty_trainings(rows, "nlist")
         return [
             {"nlist": root_of(rows, 1)} | reduced,
+            *(training | reduced for training in hasty),
             {"nlist": root_of(rows, 2)} | reduced | other,
             {"nlist": root_of(rows, 4)} | reduced,
+            *(training | width for width in narrower for training in hasty[:2]),
         ]
 
     def build(self, base: np.ndarray) -> None:
@@ -135,7 +146,7 @@ class FastScan(InvertedFile, RerankingPeer):
     def variants(self, job: Job) -> list[Record]:
         if job.k:
             return super().variants(job)
-        factors = (0.9, 1, 1.05, 1.1, 1.15, 1.25, 1.4, 1.7, 2.2, 3, 5, 8, 13)
+        factors = (0.4, 0.55, 0.7, 0.8, 0.9, 1, 1.05, 1.1, 1.15, 1.25, 1.4, 1.7, 2.2, 3, 5, 8, 13)
         return [{"widen": factor} for factor in factors]
 
     def knn(self, queries: np.ndarray, k: int, setting: Record) -> tuple[np.ndarray, np.ndarray]:
@@ -155,11 +166,22 @@ class HNSW(FaissPeer):
 
     @staticmethod
     def builds(rows: int, dimension: int, metric: str) -> list[Record]:
-        return [{"M": 16, "efConstruction": 40}, {"M": 32, "efConstruction": 128}]
+        graphs = [{"M": 16, "efConstruction": 40}, {"M": 32, "efConstruction": 128}]
+        hasty = FOR_JOINS | {"M": 12, "efConstruction": 20, "bits": 8}
+        return [*(graph | {"bits": bits} for bits in (8, 32) for graph in graphs), hasty]
 
     def build(self, base: np.ndarray) -> None:
-        self.create(base.shape[1], f"HNSW{self.parameters['M']},Flat")
+        import faiss
+
+        dimension, links = base.shape[1], self.parameters["M"]
+        if self.parameters["bits"] == 8 and self.holds_bytes:
+            self.index = faiss.IndexHNSWSQ(dimension, faiss.ScalarQuantizer.QT_8bit_direct, links)
+        else:
+            self.create(
+                dimension, f"HNSW{links},{'SQ8' if self.parameters['bits'] == 8 else 'Flat'}"
+            )
         self.index.hnsw.efConstruction = self.parameters["efConstruction"]
+        self.index.train(base)
         self.index.add(base)
 
     def efforts(self, job: Job) -> Sequence[float]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..jobs import THREADS, Job
 from ..store import Record
-from .base import RerankingPeer, ladder, root_of
+from .base import FOR_JOINS, RerankingPeer, ladder, root_of
 
 
 class Lorann(RerankingPeer):
@@ -23,11 +23,15 @@ class Lorann(RerankingPeer):
             "train_size": 5,
         }
         wider = {"global_dim": min(full, 256)}
+        hasty = advised | FOR_JOINS | {"train_size": 1}
         return [
             advised | {"train_size": 2},
             advised | wider | {"n_clusters": root_of(rows, 2), "quantization_bits": 4},
             advised | wider | {"rank": 64 if metric == "cosine" else 16, "train_size": 2},
             advised | {"n_clusters": root_of(rows, 4)},
+            hasty,
+            hasty | {"global_dim": 64},
+            hasty | {"global_dim": 64, "rank": 16, "n_clusters": root_of(rows, 0.5)},
         ]
 
     def convert(self, rows: np.ndarray) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""pipnn: a graph from overlapping leaves, finished by a beam search. It is timed on graphs only."""
+"""pipnn: a graph from overlapping leaves, finished by a beam search. It is timed on graphs only.
+
+The package on PyPI follows the PiPNN paper, but is not its authors' code.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,7 +14,8 @@ from .base import Peer, ladder
 
 
 class PiPNN(Peer):
-    name = title = module = distribution = "pipnn"
+    name = module = distribution = "pipnn"
+    title = "pipnn (unofficial)"
     makes_graph = True
 
     @staticmethod

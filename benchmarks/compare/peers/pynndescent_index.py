@@ -21,12 +21,17 @@ class PyNNDescent(RerankingPeer):
 
     @staticmethod
     def builds(rows: int, dimension: int, metric: str) -> list[Record]:
-        # For a graph, the build is the whole job, and `n_neighbors` is the effort.
+        # For a graph, the build is the whole job.
         graph = {"graph": True, "progressive_build": True}
+        plain = graph | {"progressive_build": False}
         return [
+            plain | {"n_trees": 4},  # its authors advise 2 to 4
+            {"n_neighbors": 30, "n_trees": 4},
+            plain | {"n_trees": 2, "leaf_size": 150, "delta": 0.02},
+            graph | {"n_trees": 3},
+            plain,
             graph,
             {"n_neighbors": 30},
-            graph | {"progressive_build": False},
             graph | {"leaf_size": 200, "n_trees": 16, "delta": 0.02},
         ]
 
@@ -58,7 +63,7 @@ class PyNNDescent(RerankingPeer):
 
     def efforts(self, job: Job) -> Sequence[float]:
         if self.makes_graph:
-            return (11, 13, 16, 20, 25, 31, 39, 49, 61, 76, 95)
+            return (1, 2, 3, 4, 6, 11, 13, 16, 20, 25, 31, 39, 49, 61, 76, 95)
         return (0.0, 0.02, 0.04, 0.07, 0.1, 0.13, 0.16, 0.2, 0.25, 0.3)
 
     def variants(self, job: Job) -> list[Record]:
@@ -74,7 +79,10 @@ class PyNNDescent(RerankingPeer):
         return (2 * distances if self.cosine else distances**2), ids
 
     def graph(self, base: np.ndarray, k: int, setting: Record) -> np.ndarray:
-        ids: np.ndarray = self._descend(base, n_neighbors=setting["effort"]).neighbor_graph[0]
+        """The effort is the lists' length. They cannot be under k + 1, so less counts rounds."""
+        effort = setting["effort"]
+        options = {"n_neighbors": max(effort, k + 1), "n_iters": effort if effort <= k else None}
+        ids: np.ndarray = self._descend(base, **options).neighbor_graph[0]
         return ids[:, : k + 1]
 
     def _descend(self, base: np.ndarray, **options: Any) -> Any:

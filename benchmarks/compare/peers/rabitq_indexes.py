@@ -7,7 +7,7 @@ import numpy as np
 
 from ..jobs import THREADS, Job
 from ..store import Record
-from .base import Peer, ladder, root_of
+from .base import Peer, hasty_trainings, ladder, root_of
 
 
 class SymphonyQG(Peer):
@@ -49,14 +49,16 @@ class RaBitQ(SymphonyQG):
 
     @staticmethod
     def builds(rows: int, dimension: int, metric: str) -> list[Record]:
-        return [{"num_clusters": root_of(rows, factor), "nbits": 32} for factor in (1, 3)]
+        usual = [{"num_clusters": root_of(rows, factor)} for factor in (1, 3)]
+        return usual + hasty_trainings(rows, "num_clusters")
 
     def build(self, base: np.ndarray) -> None:
         from rabitqlib import IvfIndex
 
-        metric = "cosine" if self.cosine else "l2"
-        self.index = IvfIndex(base.shape[1], metric=metric, seed=0, **self.parameters)
-        self.index.train(base[: 50 * self.parameters["num_clusters"]], num_threads=THREADS)
+        metric, cells = "cosine" if self.cosine else "l2", self.parameters["num_clusters"]
+        self.index = IvfIndex(base.shape[1], cells, nbits=32, metric=metric, seed=0)
+        self.index.cp.niter = self.parameters.get("rounds", self.index.cp.niter)
+        self.index.train(base[: self.parameters.get("training", 50) * cells], num_threads=THREADS)
         self.index.add(base, num_threads=THREADS, fast_quantization=True)
 
     def load(self, path: Path, base: np.ndarray) -> None:

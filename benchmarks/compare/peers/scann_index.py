@@ -8,7 +8,7 @@ import numpy as np
 
 from ..jobs import THREADS, Job
 from ..store import Record
-from .base import RerankingPeer, ladder, root_of
+from .base import RerankingPeer, hasty_trainings, ladder, root_of
 
 
 class Scann(RerankingPeer):
@@ -18,10 +18,15 @@ class Scann(RerankingPeer):
     def builds(rows: int, dimension: int, metric: str) -> list[Record]:
         few, many = {"leaves": root_of(rows, 1)}, {"leaves": root_of(rows, 3)}
         if metric == "cosine":
-            return [few | {"block": 2}, many | {"block": 2, "soar": True}, many | {"block": 2}]
-        if dimension > 256:
-            return [few | {"block": 4}, few | {"block": 8}, few | {"block": 2}]
-        return [few | {"block": 2}, many | {"block": 2}, few | {"block": 4}]
+            usual = [few | {"block": 2}, many | {"block": 2, "soar": True}, many | {"block": 2}]
+        elif dimension > 256:
+            usual = [few | {"block": 4}, few | {"block": 8}, few | {"block": 2}]
+        else:
+            usual = [few | {"block": 2}, many | {"block": 2}, few | {"block": 4}]
+        hasty = [usual[0] | training for training in hasty_trainings(rows, "leaves")]
+        if metric == "cosine":  # ScaNN's PCA fails to build with squared distances
+            hasty.append(hasty[0] | {"pca": 128 if dimension > 256 else 64})
+        return usual + hasty
 
     def build(self, base: np.ndarray) -> None:
         import scann
@@ -30,17 +35,23 @@ class Scann(RerankingPeer):
         measure = "dot_product" if self.cosine else "squared_l2"
         builder = scann.scann_ops_pybind.builder(base, 10, measure)
         builder.set_n_training_threads(THREADS)
+        if "pca" in self.parameters:
+            builder.pca(self.parameters["pca"], None, None)
+        training = min(len(base), self.parameters.get("training", 100) * leaves)
+        rounds = {"training_iterations": self.parameters["rounds"]} if self.only_joins else {}
         builder.tree(
             leaves,
             num_leaves_to_search=1,
-            training_sample_size=min(len(base), 100 * leaves),
+            training_sample_size=training,
             spherical=self.cosine,
             quantize_centroids=True,
             **({"soar_lambda": 1.5, "overretrieve_factor": 2} if "soar" in self.parameters else {}),
+            **rounds,
         )
         builder.score_ah(
             self.parameters["block"],
             anisotropic_quantization_threshold=0.2 if self.cosine else math.nan,
+            **(rounds and rounds | {"training_sample_size": training}),
         )
         self.index = builder.reorder(100).build()
         self.index.set_num_threads(THREADS)
