@@ -5,6 +5,7 @@ python -m benchmarks.bits
 
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.metadata import version
 
 import faiss
@@ -13,14 +14,16 @@ import numpy as np
 import datasets
 import kmlsh
 
+from .compare.product import pairs_of_sample
 from .pages import table, write_page
+from .recall import Expected, Found, Recall, with_other_ends
 from .timing import timed
 
-RECALL, SAMPLE, TIMED = 0.99, 4_000, 4_000
+RECALL, SAMPLE = 0.99, np.arange(4_000)
 SHARES = (0.02, 0.3)  # of the rows have a neighbour, at least
 SIMILARITY, K = 0.6, 10
 
-Found = Callable[[np.ndarray], set[tuple[int, int]]]  # the pairs of these rows with any other
+Search = Callable[[np.ndarray], Found]
 
 
 def hashes_of_sift(n_bits: int) -> np.ndarray:
@@ -32,20 +35,19 @@ def hashes_of_sift(n_bits: int) -> np.ndarray:
     return np.random.default_rng(0).permutation(np.unique(np.vstack(parts), axis=0))
 
 
-def searching(index: faiss.IndexBinary, X: np.ndarray, radius: int) -> Found:
-    def found(rows: np.ndarray) -> set[tuple[int, int]]:
-        limits, _, ids = index.range_search(X[rows], radius + 1)  # faiss's is exclusive
-        asking = np.repeat(rows, np.diff(limits).astype(int))
-        return set(zip(asking[asking != ids].tolist(), ids[asking != ids].tolist(), strict=True))
-
-    return found
+def searched(index: faiss.IndexBinary, X: np.ndarray, radius: int, rows: np.ndarray) -> Found:
+    offsets, _, ids = index.range_search(X[rows], radius + 1)  # faiss's is exclusive
+    return Found.from_offsets(offsets, ids)
 
 
-def recall_of(found: set[tuple[int, int]], truth: set[tuple[int, int]]) -> float:
+def recall_of(found: Found, truth: Found, search: Search | None = None) -> float:
     """The lower of the share of all pairs and the mean share a row. Either end may find a pair."""
-    rows, met = np.array([(a, (a, b) in found or (b, a) in found) for a, b in truth]).T
-    counts = np.bincount(rows)
-    return min(met.mean(), np.mean(np.bincount(rows, met)[counts > 0] / counts[counts > 0]))
+    truth = Found(*np.stack(truth)[:, truth.rows != truth.ids])
+    met = np.isin(truth.rows << 32 | truth.ids, found.rows << 32 | found.ids)
+    counts = np.bincount(truth.rows)
+    by_row = np.bincount(truth.rows, met)[counts > 0] / counts[counts > 0]
+    recall, expected = Recall(met.mean(), by_row.mean()), Expected(counts, counts, SAMPLE, truth)
+    return min(with_other_ends(recall, found, expected, search) if search else recall)
 
 
 def faiss_indexes(n_bits: int) -> Iterator[tuple[str, faiss.IndexBinary, str, list[int]]]:
@@ -67,35 +69,34 @@ def faiss_indexes(n_bits: int) -> Iterator[tuple[str, faiss.IndexBinary, str, li
 
 
 def hash_joins(n_bits: int) -> list[list[str]]:
-    X, sample = hashes_of_sift(n_bits), np.arange(SAMPLE)
+    X = hashes_of_sift(n_bits)
     flat = faiss.IndexBinaryFlat(n_bits)
     flat.add(X)
-    nearest = flat.search(X[: SAMPLE // 4], 2)[0][:, 1]
-    truths, best = {}, {}
+    nearest = flat.search(X[SAMPLE[:1_000]], 2)[0][:, 1]
+    truths, best, scale = {}, {}, len(X) / len(SAMPLE)
     for radius in np.quantile(nearest, SHARES, method="higher").tolist():
-        truths[radius], _, seconds = timed(lambda r=radius: searching(flat, X, r)(sample))
-        best[radius] = seconds * len(X) / SAMPLE, "Flat", 1.0
+        truths[radius], _, seconds = timed(partial(searched, flat, X, radius, SAMPLE))
+        best[radius] = seconds * scale, "Flat", 1.0
     for title, index, knob, settings in faiss_indexes(n_bits):
         building = timed(lambda index=index: (index.train(X), index.add(X))).cpu_seconds
         for radius, truth in truths.items():
+            search = partial(searched, index, X, radius)
             for setting in settings:
                 setattr(index, knob, setting)
-                search = searching(index, X, radius)
-                searches = timed(lambda i=index, r=radius: i.range_search(X[:TIMED], r + 1))
-                seconds = building + searches.cpu_seconds * len(X) / TIMED
-                if seconds > best[radius][0]:
+                if timed(partial(search, SAMPLE[::20])).cpu_seconds * 10 * scale > best[radius][0]:
+                    break  # at twice the best, by a twentieth of the rows
+                found, _, seconds = timed(partial(search, SAMPLE))
+                if (seconds := building + seconds * scale) > best[radius][0]:
                     break
-                found = search(sample)
-                found |= search(np.unique([0, *(b for _, b in truth - found)]))
-                if (recall := recall_of(found, truth)) >= RECALL:
+                if (recall := recall_of(found, truth, search)) >= RECALL:
                     best[radius] = seconds, f"{title}, {knob} {setting}", recall
+                    break
             print(title, radius, round(building, 1), best[radius], file=sys.stderr, flush=True)
     lines = []
     for radius, truth in truths.items():
         options = {"recall": RECALL, "metric": "hamming", "threads": 1}
-        pairs, _, ours = timed(lambda r=radius, o=options: kmlsh.radius_join(X, r, **o))
-        some = pairs.left < SAMPLE
-        found = set(zip(pairs.left[some].tolist(), pairs.right[some].tolist(), strict=True))
+        pairs, _, ours = timed(partial(kmlsh.radius_join, X, radius, **options))
+        found = pairs_of_sample(pairs.left, pairs.right, SAMPLE, len(X))
         theirs, title, recall = best[radius]
         lines.append(
             [
@@ -169,8 +170,8 @@ def main() -> None:
         f"of random projections of sift. The radii give at least {SHARES[0]:.0%} and "
         f"{SHARES[1]:.0%} of the rows a neighbour. The peer is the fastest of faiss "
         f"{version('faiss-cpu')}'s Flat, Hash, MultiHash and IVF indexes that reaches the recall; "
-        f"its HNSW has no radius. It searches for {TIMED:,} rows, which is scaled up, and kmlsh's "
-        f"join is run whole. Recall is against brute force on {SAMPLE:,} rows.",
+        f"its HNSW has no radius. It searches for {len(SAMPLE):,} rows, which is scaled up, and "
+        "kmlsh's join is run whole. Recall is against brute force on those rows.",
         table(
             ["hashes", "radius", "kmlsh", "faiss", "speed-up"],
             [line for n_bits in (64, 256) for line in hash_joins(n_bits)],
