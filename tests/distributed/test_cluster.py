@@ -1,9 +1,11 @@
 """Joins on real worker processes, which these tests start on loopback."""
 
+import platform
 import socket
 import subprocess
 import sys
 import threading
+from unittest.mock import patch
 
 import dask
 import dask.array as da
@@ -212,3 +214,16 @@ def test_a_scheduler_setting_goes_before_the_client(client):
     with dask.config.set(scheduler="threads"):
         pairs = distributed.knn_join(da.from_array(X[:100]), 1).pairs.compute()
     assert pairs.right.tolist() == KDTree(X[:100]).query(X[:100], 2)[1][:, 1].tolist()
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other libraries have no malloc_trim")
+def test_a_worker_gives_back_the_holes_in_its_heap(client):
+    def given_back(dask_worker):
+        blocks = [np.ones(1 << 17) for _ in range(400)]  # 400 MiB, of which every tenth stays
+        _kept, before = blocks[9::10], psutil.Process().memory_info().rss
+        del blocks
+        with patch.object(dask_worker.memory_manager, "memory_limit", 1):
+            dask_worker.periodic_callbacks["kmlsh-trim"].callback()
+        return before - psutil.Process().memory_info().rss
+
+    assert min(client.run(given_back).values()) > 300 << 20

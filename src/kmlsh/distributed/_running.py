@@ -1,5 +1,6 @@
 """Connects to a Dask cluster or starts one, and runs tasks there or on Dask's own scheduler."""
 
+import ctypes
 import logging
 import math
 import pickle
@@ -16,10 +17,11 @@ import dask.dataframe as dd
 from dask import delayed
 from dask.base import get_scheduler
 from dask.delayed import Delayed
-from dask.distributed import Client, KilledWorker, LocalCluster
+from dask.distributed import Client, KilledWorker, LocalCluster, WorkerPlugin
 from dask.highlevelgraph import HighLevelGraph
 from dask.utils import get_default_shuffle_method, parse_bytes
 from distributed.comm import CommClosedError
+from tornado.ioloop import PeriodicCallback
 
 from kmlsh._base.arrays import Longs, slices
 from kmlsh._base.checks import check_integer
@@ -37,6 +39,7 @@ _LARGE_GRAPH = "1GB"  # samples travel in the graph, which is no reason for Dask
 _LOOPBACK = "127.0.0.1"
 _LEAST_MEMORY = 500_000_000  # a worker's libraries take about half of this
 _KEPT_SHARE, _LARGEST_KEPT = 16, 1 << 25  # of freed memory: its part of a worker's, and one array
+_SPILLING = 0.6  # of a worker's memory
 _BUFFER_SHARE = 32  # each of the shuffle's two buffers gets this part of a worker's memory
 
 
@@ -197,6 +200,21 @@ def _remote(address: str) -> Client:
         ) from None
 
 
+class _Trimming(WorkerPlugin):  # type: ignore[misc]
+    """glibc keeps the holes in its heap. Dask counts those, and would pause the worker for good."""
+
+    def setup(self, worker: Any) -> None:
+        if (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)) is None:
+            return
+
+        def check() -> None:
+            if worker.monitor.get_process_memory() > _SPILLING * worker.memory_manager.memory_limit:
+                trim(0)
+
+        callback = worker.periodic_callbacks["kmlsh-trim"] = PeriodicCallback(check, 500)
+        callback.start()
+
+
 @contextmanager
 def local_client(workers: int, memory_limit: int | str | None = None) -> Iterator[Client]:
     """One-thread worker processes that listen on loopback only."""
@@ -208,7 +226,7 @@ def local_client(workers: int, memory_limit: int | str | None = None) -> Iterato
         "distributed.p2p.storage.buffer": min(memory // _BUFFER_SHARE, 100 << 20),
         # Its thresholds for spilling leave no room for the libraries and a running task.
         "distributed.worker.memory.target": 0.4 * (1 - IDLE_WORKER / memory),
-        "distributed.worker.memory.spill": 0.6,
+        "distributed.worker.memory.spill": _SPILLING,
         # These watch for a dashboard or a log, and neither is shown.
         "distributed.worker.profile.enabled": False,
         "distributed.admin.system-monitor.gil.enabled": False,
@@ -235,6 +253,7 @@ def local_client(workers: int, memory_limit: int | str | None = None) -> Iterato
         ) as cluster,
         Client(cluster) as client,
     ):
+        client.register_plugin(_Trimming())
         yield client
 
 
