@@ -17,7 +17,6 @@ from kmlsh._cli.inputs import Also, Reading
 from kmlsh._cli.messages import Failure, Misuse, about, warn
 from kmlsh._cli.outputs import Batch, Named, Output
 from kmlsh._files.errors import counted
-from kmlsh._files.writing.copying import FORMATS, suffix_of
 from kmlsh._joins.planned import Goal
 from kmlsh._rows.metric import Metric
 
@@ -43,6 +42,8 @@ class OnCluster:
         return list(dict.fromkeys(self.rule.against or ()))
 
     def prune(self, radius: float, output: str | None, dropped: str | None) -> None:
+        from kmlsh._files.writing.copying import FORMATS, suffix_of
+
         if output is not None and (output == "-" or suffix_of(output) in FORMATS):
             raise Misuse(
                 f"on a cluster, {self.file} is written as parts; name a new folder with -o"
