@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from unittest.mock import patch
 
 from kmlsh._index import building
-from kmlsh._joins import cells, self_pairs
+from kmlsh._joins import cells, self_graph, self_pairs
 from kmlsh._joins.join_costs import JoinPlanner
 from kmlsh._recall import planner
 from kmlsh._recall.pilot import Pilot
@@ -43,8 +43,17 @@ def approximate(n_tables=1, *, pilot_tables=False, way="trees"):
 
     def affords(planner, cost):
         planner.n_tables = getattr(planner, "n_tables", 0) + 1
-        assert planner.n_tables < 300, "the join never reaches its target"
-        return True
+        if planner.n_tables < 300:
+            return True
+        # A few rows may have their recall, and be too few to show it. Exact search then takes over.
+        assert seen[-1] <= 1 - planner.recall, "the join never reaches its target"
+        return False
+
+    seen = [1.0]
+
+    def misses(gauge, *arguments, original=self_graph._Gauge.misses):
+        seen.append((both := original(gauge, *arguments))[0])
+        return both
 
     with (
         patch.object(cells, "CELL_ROWS", 60),
@@ -52,6 +61,7 @@ def approximate(n_tables=1, *, pilot_tables=False, way="trees"):
         patch.object(JoinPlanner, "cheapest", cheapest),
         patch.object(JoinPlanner, "probing_of_graph", probing),
         patch.object(JoinPlanner, "affords", affords),
+        patch.object(self_graph._Gauge, "misses", misses),
         patch.object(planner, "SMALL_ROWS", 50),
         patch.object(building, "_FUTILE_SHARE", 1e9),
         patch.object(Pilot, "exact_shape", dear),
