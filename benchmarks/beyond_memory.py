@@ -109,13 +109,15 @@ def unit(values: np.ndarray, dtype: type = np.float64) -> np.ndarray:
     return values / np.maximum(np.sqrt(np.einsum("ij,ij->i", values, values)), 1e-30)[:, None]
 
 
+def cosines(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """Zero vectors are copies of each other."""
+    return np.where(A.any(axis=1) | B.any(axis=1), np.einsum("ij,ij->i", unit(A), unit(B)), 1)
+
+
 def similarities(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     pieces = (np.array_split(rows, len(rows) // 100_000 + 1) for rows in (left, right))
     return np.concatenate(
-        [
-            np.einsum("ij,ij->i", unit(descriptors(a)), unit(descriptors(b)))
-            for a, b in zip(*pieces, strict=True)
-        ]
+        [cosines(descriptors(a), descriptors(b)) for a, b in zip(*pieces, strict=True)]
     )
 
 
@@ -229,13 +231,14 @@ def outcomes(runs: dict[str, dict]) -> str:
 
 
 def estimate(runs: list[dict]) -> list[str]:
+    runs = runs[-2:]
     moved = [run["moved"] / run["rows"] for run in runs]
     growth = np.polyfit(np.log(list(map(n_parts, runs))), np.log(moved), 1)[0]
     last, wanted = runs[-1], n_parts({"rows": 1e9, "part_bytes": LARGEST_PART})
     scale = 1e9 / last["rows"] * (wanted / n_parts(last)) ** growth
     return [
         "## A billion rows: an estimate, not a measurement",
-        f"Above, the bytes moved for a row grow as the parts to the power {growth:.2f}. On workers "
+        f"In the last step, bytes a row grow as the parts to the power {growth:.2f}. On workers "
         f"of 2.5 GB, a billion such rows make {wanted:,.0f} parts. If both the bytes and the CPU "
         f"time of the largest run's rows follow that law, they move "
         f"**{last['moved'] * scale / 1e12:.1f} TB** and take "
