@@ -110,7 +110,7 @@ def links_among(
         return renumbered(_links(thinner.of_points(rows, many=True), rng, most), rows)
     if len(rows) == len(store):
         return _links(thinner, rng, most)
-    some = replace(store, vectors=replace(store.vectors, borrowed=True)).take(rows, workers)
+    some = store.take_codes(rows, workers)
     return renumbered(_links(replace(thinner, store=some, alive=None), rng, most), rows)
 
 

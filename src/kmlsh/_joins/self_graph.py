@@ -6,7 +6,7 @@ which had no say, gives the recall that is reported. None means that exact searc
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
@@ -72,8 +72,7 @@ def _cell_by_cell(store: Store, k: int, seed: int, workers: Workers) -> tuple[St
     """In the order of a first tree, and its offsets. Neighbours then share pages of memory."""
     tree = split_table(store, _CELL_ROWS_A_NEIGHBOUR * k, None, seed, 0, workers)
     assert tree.members is not None
-    borrowing = replace(store, vectors=replace(store.vectors, borrowed=True))
-    return borrowing.take(tree.members, workers), tree.offsets
+    return store.take_codes(tree.members, workers), tree.offsets
 
 
 def _graph(

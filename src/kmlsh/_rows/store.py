@@ -1,6 +1,6 @@
 """The stored rows: vectors, codes, and what the error bound needs to know of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -92,6 +92,10 @@ class Store:
         return Store(
             self.codec, vectors, copy_codes(self.codes, rows, workers), clipped, self.rounding
         )
+
+    def take_codes(self, rows: Matrix, workers: Workers) -> "Store":
+        """As `take`, but the vectors stay where they are."""
+        return replace(self, vectors=replace(self.vectors, borrowed=True)).take(rows, workers)
 
     def encoded(self, rows: slice | Matrix) -> Encoded:
         """Stored rows as queries. Byte codes are reused, with the worst rounding error of any."""

@@ -1,7 +1,6 @@
 """The searches behind a report, and the tables that it trains on the side."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -44,8 +43,7 @@ def with_side_tables(
     if numbers := range(shape.own, shape.count):
         depth = len(own[0].tree.levels) if own else None
         like = FixedShape.checked(len(store), 1, shape.n_cells, depth, None)
-        borrowed = replace(store, vectors=replace(store.vectors, borrowed=True))
-        as_given = borrowed.take(np.argsort(snapshot.ids), workers)
+        as_given = store.take_codes(np.argsort(snapshot.ids), workers)
         side = fixed_trees(as_given, like.n_cells, like.depth, snapshot.seed, numbers, workers)
     labels = [*(t.labels() for t in own), *(tree.route_all(store.codes, workers) for tree in side)]
     return [*(table.tree for table in own), *side], np.stack(labels, axis=1)
