@@ -42,8 +42,8 @@ def threads_and_kernels() -> str:
         kmlsh.knn_join(X, K, threads=threads)
 
     times = in_turns([partial(join, *way) for way in ways])
-    rows = [[*way, f"{seconds:.2f} s"] for way, seconds in zip(ways, times, strict=True)]
-    return table(["kernel", "threads", f"{K}-NN graph of {SET}"], rows)
+    rows = [[*way, f"{gain:.2f}x"] for way, gain in zip(ways, times[0] / times, strict=True)]
+    return table(["kernel", "threads", f"speed of the {K}-NN graph of {SET}"], rows)
 
 
 def by_stage(call) -> Counter:

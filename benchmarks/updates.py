@@ -33,13 +33,6 @@ def add_all(index, batches):
     return grown, statistics.median(times)
 
 
-def one_row_seconds(index, rows):
-    """The mean, once the first add has made room."""
-    grown = copy.copy(index)
-    grown.add(rows[0])
-    return timing.timed(lambda: [grown.add(row) for row in rows[1:]]).seconds / (len(rows) - 1)
-
-
 def load_seconds(path, mmap):
     opened = timing.median_of_three(lambda: kmlsh.Index.load(path, mmap=mmap), short=float("inf"))
     return opened.seconds
@@ -71,15 +64,13 @@ def main():
     if not 0 < count < len(rows):
         parser.error(f"adds x batch is {count:,}; it must be from 1 to {len(rows) - 1:,}")
     lines = [
-        f"| index | build | add of 1 | 1 add of {count:,} "
+        f"| index | 1 add of {count:,} "
         f"| {arguments.adds:,} adds of {arguments.batch:,} | file | load | load(mmap=True) |",
-        "|---" * 8 + "|",
+        "|---" * 6 + "|",
     ]
     others = timing.OtherLoad()
     for name, shape in SHAPES.items():
-        build = partial(kmlsh.Index.build, rows[:-count], metric=data.metric, **shape)
-        index, building, _ = timing.timed(build)
-        single = one_row_seconds(index, rows[-count:][:2_000])
+        index = kmlsh.Index.build(rows[:-count], metric=data.metric, **shape)
         _, once = add_all(index, [rows[-count:]])
         grown, often = add_all(index, np.split(rows[-count:], arguments.adds))
         with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
@@ -88,8 +79,7 @@ def main():
             if kmlsh.Index.load(path, mmap=True).knn_search(rows[-100:], 1).distances.any():
                 raise SystemExit("the saved index does not find the rows that were added")
             lines.append(
-                f"| {name} | {building:.1f} s | {single * 1e3:.2f} ms | {once:.2f} s "
-                f"| {often:.2f} s | {path.stat().st_size / 1e6:,.0f} MB "
+                f"| {name} | {once:.2f} s | {often:.2f} s | {path.stat().st_size / 1e6:,.0f} MB "
                 f"| {load_seconds(path, False):.3f} s | {load_seconds(path, True):.4f} s |"
             )
     method = (

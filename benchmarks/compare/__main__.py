@@ -7,12 +7,12 @@ from pathlib import Path
 import datasets
 
 from . import final, product, report, store, sweep
-from .jobs import JOBS, LEVELS, MAIN_LEVEL, SETS
+from .jobs import JOBS, LEVELS, MAIN_LEVEL, QUERIED_SETS
 from .launch import launch
 from .peers import PEERS
 from .workload import QUICK_ROWS, Workload
 
-QUICK_SETS = SETS[:2]
+QUICK_SETS = QUERIED_SETS[:2]
 PHASES = ("sweep", "final", "report")
 CONTENDERS = (product.NAME, *PEERS)
 
@@ -22,7 +22,7 @@ def parse_arguments() -> argparse.Namespace:
         prog="python -m benchmarks.compare",
         description="Compare kmlsh with other libraries at equal measured recall.",
     )
-    for option, choices in ("sets", SETS), ("jobs", JOBS), ("contenders", CONTENDERS):
+    for option, choices in ("sets", QUERIED_SETS), ("jobs", JOBS), ("contenders", CONTENDERS):
         parser.add_argument(f"--{option}", nargs="+", choices=choices, help="default: all")
     parser.add_argument("--phases", nargs="+", choices=PHASES, default=PHASES, help="default: all")
     parser.add_argument(
@@ -50,7 +50,7 @@ def main() -> None:
     quick, contenders = arguments.quick, arguments.contenders or CONTENDERS
     jobs = [JOBS[name] for name in arguments.jobs or JOBS]
     levels = arguments.recall or ([MAIN_LEVEL] if quick else LEVELS)
-    names = arguments.sets or (QUICK_SETS if quick else SETS)
+    names = arguments.sets or (QUICK_SETS if quick else QUERIED_SETS)
     workloads = [Workload(name, quick=quick) for name in names]
     for workload in workloads:
         workload.ensure_truth()
@@ -68,7 +68,7 @@ def main() -> None:
     if "report" in arguments.phases:
         default = store.cache_folder() / "quick" if quick else store.ROOT / "docs/benchmarks"
         # A run on one set must not drop the others from the page.
-        known = names if quick else [name for name in SETS if any(store.folders_of(name))]
+        known = names if quick else [name for name in QUERIED_SETS if any(store.folders_of(name))]
         measured = [w for w in (Workload(name, quick=quick) for name in known) if w.has_results()]
         report.write(measured, arguments.output or default, jobs)
     if not all(worked):

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-SETS = ("fashion", "wordnet256", "minilm384", "mpnet768", "glove100", "sift", "words256")
-NOT_JOINED = ("words256",)  # its rows are wordnet256's
+SETS = ("fashion", "wordnet256", "minilm384", "mpnet768", "glove100", "sift")
+QUERIED_SETS = (*SETS, "words256")  # other queries for wordnet256's rows
 THREADS = 2
 LEVELS = (0.9, 0.95, 0.99)
 MAIN_LEVEL = 0.95

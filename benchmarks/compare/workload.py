@@ -12,7 +12,7 @@ import datasets
 from ..recall import Expected, Found, measure_recall, with_other_ends
 from ..truth import ExactNeighbours
 from . import store
-from .jobs import JOBS, NEAR_DUPLICATE_SHARE, NOT_JOINED, WIDE_MEAN_NEIGHBOURS, Job
+from .jobs import JOBS, NEAR_DUPLICATE_SHARE, SETS, WIDE_MEAN_NEIGHBOURS, Job
 
 QUICK_ROWS = 20_000
 
@@ -50,7 +50,7 @@ class Workload:
         self._truth_path = self.folder / "truth.npz"
 
     def takes(self, job: Job) -> bool:
-        return not (job.join and self.name in NOT_JOINED)
+        return self.name in SETS or not job.join
 
     def task(self, job: Job, rows: int) -> Task:
         """The job on its first `rows` queries, or on that many randomly chosen base rows."""
