@@ -7,12 +7,11 @@ from pathlib import Path
 import datasets
 
 from . import final, product, report, store, sweep
-from .jobs import JOBS, LEVELS, MAIN_LEVEL, QUERIED_SETS
+from .jobs import JOBS, LEVELS, MAIN_LEVEL, PILOT_SETS, QUERIED_SETS
 from .launch import launch
 from .peers import PEERS
 from .workload import QUICK_ROWS, Workload
 
-QUICK_SETS = QUERIED_SETS[:2]
 PHASES = ("sweep", "final", "report")
 CONTENDERS = (product.NAME, *PEERS)
 
@@ -35,9 +34,13 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--quick",
         action="store_true",
-        help=f"{QUICK_ROWS:,} rows of {' and '.join(QUICK_SETS)}, and one build of each peer",
+        help=f"{QUICK_ROWS:,} rows of {' and '.join(PILOT_SETS)}, and one build of each peer",
     )
-    parser.add_argument("--builds", type=int, help="of each peer to sweep; default: all")
+    parser.add_argument(
+        "--every-build",
+        action="store_true",
+        help=f"not only those that do well on {' or '.join(PILOT_SETS)}",
+    )
     parser.add_argument("--resume", action="store_true", help="keep the finals already timed")
     parser.add_argument(
         "--output", type=Path, help="default: docs/benchmarks, or the cache with --quick"
@@ -50,16 +53,22 @@ def main() -> None:
     quick, contenders = arguments.quick, arguments.contenders or CONTENDERS
     jobs = [JOBS[name] for name in arguments.jobs or JOBS]
     levels = arguments.recall or ([MAIN_LEVEL] if quick else LEVELS)
-    names = arguments.sets or (QUICK_SETS if quick else QUERIED_SETS)
+    names = arguments.sets or (PILOT_SETS if quick else QUERIED_SETS)
     workloads = [Workload(name, quick=quick) for name in names]
     for workload in workloads:
         workload.ensure_truth()
     worked: list[bool] = []
     if "sweep" in arguments.phases:
         peers = [name for name in contenders if name in PEERS]
+        chosen = not (quick or arguments.every_build or set(names) <= set(PILOT_SETS))
+        pilots = [Workload(name, quick=False) for name in PILOT_SETS if chosen]
+        for pilot in pilots:
+            pilot.ensure_truth()
+            worked += map(launch, sweep.plan(pilot, peers, jobs, MAIN_LEVEL, []))
         # The main level comes first: it chooses the builds that are swept at the others.
         for level in dict.fromkeys([MAIN_LEVEL, *levels]):
-            worked += map(launch, sweep.plan(workloads, peers, jobs, level, arguments.builds))
+            for workload in workloads:
+                worked += map(launch, sweep.plan(workload, peers, jobs, level, pilots))
     if "final" in arguments.phases:
         runs = [(job, level) for job in jobs for level in levels if job.runs_at(level)]
         for workload in workloads:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 SETS = ("fashion", "wordnet256", "minilm384", "mpnet768", "glove100", "sift")
 QUERIED_SETS = (*SETS, "words256")  # other queries for wordnet256's rows
+PILOT_SETS = SETS[:2]  # small, and one of each metric; they choose the builds for the others
 THREADS = 2
 LEVELS = (0.9, 0.95, 0.99)
 MAIN_LEVEL = 0.95

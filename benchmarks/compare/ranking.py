@@ -10,7 +10,7 @@ from .store import Record
 
 # The final times builds that are this close to the fastest, or the first few of them.
 FINALIST_FACTOR, MOST_FINALISTS = 1.3, 2
-# Other recalls are swept for builds that are this close to the fastest at the target level.
+# Other recalls and sets are swept for builds that are this close to the fastest at MAIN_LEVEL.
 CONTENDING_FACTOR = 2
 # A build's settings are walked no further once they cost this much more than the fastest.
 HOPELESS_FACTOR = 2.5
@@ -48,6 +48,14 @@ def contenders(swept: Sequence[Record], job: Job) -> list[Record]:
     """The builds to sweep at the other recalls: the best one of each peer that is close."""
     close = _leaders(swept, job, MAIN_LEVEL, CONTENDING_FACTOR, len(swept), [])
     return list({record["contender"]: record for record in reversed(close)}.values())
+
+
+def qualifiers(swept: Sequence[Record], job: Job) -> list[Record]:
+    """Of a pilot set's builds, those that are swept for `job` on the other sets."""
+    served = [other for other in JOBS.values() if other.tuned_as == job.name]
+    always = [name for other in served for name in yardsticks(other)]
+    leaders = _leaders(swept, job, MAIN_LEVEL, FINALIST_FACTOR, MOST_FINALISTS, always)
+    return [record for record in swept if record in leaders + contenders(swept, job)]
 
 
 def finalists(swept: Sequence[Record], job: Job, level: float) -> list[Record]:

@@ -6,7 +6,6 @@ machine disturbs far less than the clock. They draw the curves and choose what t
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import count, islice
 
 from ..timing import timed
 from . import curve, ranking, store
@@ -21,36 +20,44 @@ LIKE_JOBS = {"graph": ("knn10",), "join-wide": ("range",)}
 
 
 def plan(
-    workloads: Sequence[Workload],
+    workload: Workload,
     peers: Sequence[str],
     jobs: Sequence[Job],
     level: float,
-    most: int | None,
+    pilots: Sequence[Workload],
 ) -> Iterator[store.Record]:
-    """Requests for the unfinished builds: every peer's first choice, then its second, and so on."""
+    """Requests for the unfinished builds: every peer's first choice, then its second, and so on.
+
+    With `pilots`, a job is swept only on the builds that did well in it on one of those.
+    """
     tuned = [JOBS[name] for name in dict.fromkeys(j.tuned_as for j in jobs if j.runs_at(level))]
-    for choice in islice(count(), most):
-        trials = [
-            (workload, name, builds[choice])
-            for name in peers
-            for workload in workloads
-            if choice < len(builds := _builds(workload, name))
+    builds = [(name, *choice) for name in peers for choice in enumerate(_builds(workload, name))]
+    for name, choice, parameters in sorted(builds, key=lambda build: build[1]):
+        peer, swept = PEERS[name](parameters, workload.metric), workload.swept()
+        record = store.read(record_path(workload, "sweep", name, parameters))
+        left = [
+            (job.name, level)
+            for job in tuned
+            if peer.offers(job)
+            and workload.takes(job)
+            and [job.name, level] not in record.get("done", [])
+            and (
+                (not pilots or (name, choice) in qualified(pilots, job))
+                if level == MAIN_LEVEL
+                else record in ranking.contenders(swept, job)
+            )
         ]
-        if not trials:
-            return
-        for workload, name, parameters in trials:
-            peer, swept = PEERS[name](parameters, workload.metric), workload.swept()
-            record = store.read(record_path(workload, "sweep", name, parameters))
-            left = [
-                (job.name, level)
-                for job in tuned
-                if peer.offers(job)
-                and workload.takes(job)
-                and [job.name, level] not in record.get("done", [])
-                and (level == MAIN_LEVEL or record in ranking.contenders(swept, job))
-            ]
-            if left:
-                yield request("sweep", workload, name, parameters, left)
+        if left:
+            yield request("sweep", workload, name, parameters, left)
+
+
+def qualified(pilots: Sequence[Workload], job: Job) -> set[tuple[str, int]]:
+    """Peers, each with a build's place in its list, since the parameters vary with the set."""
+    return {
+        (record["contender"], _builds(pilot, record["contender"]).index(record["parameters"]))
+        for pilot in pilots
+        for record in ranking.qualifiers(pilot.swept(), job)
+    }
 
 
 def run(trial: Trial, work: Sequence[tuple[Job, float]]) -> None:

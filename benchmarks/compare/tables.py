@@ -121,8 +121,8 @@ def _sweep_state(builds: Record) -> list[str]:
         for name, peer in PEERS.items()
     )
     caveat = (
-        '**The sweep is partial.** "Fastest peer" is the fastest of the builds counted below, so '
-        "those speed-ups can still fall."
+        '"Fastest peer" is the fastest of the builds counted below. Beyond the pilot sets, only '
+        "those that did well there are swept, and another may be faster."
     )
     return [caveat, markdown_table(["builds swept", *builds], rows)]
 

@@ -8,10 +8,12 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import datasets
-from benchmarks.compare import curve, product, store, summary, tuning
+from benchmarks.compare import curve, product, store, summary, sweep, tuning
 from benchmarks.compare.jobs import JOBS, SETS, Headline
 from benchmarks.compare.peers import PEERS
 from benchmarks.compare.peers.base import Peer, ladder
+from benchmarks.compare.trial import record_path
+from benchmarks.compare.workload import Workload
 
 
 def points(*pairs):
@@ -116,6 +118,37 @@ def test_a_headline_has_the_geometric_mean_and_the_worst_set():
     ]
     line = summary.headline(Headline("graph", ("graph",)), matches)
     assert (line["n_sets"], line["mean"], line["worst"]) == (3, pytest.approx(4), (2, SETS[1]))
+
+
+def test_other_sets_get_the_builds_that_did_well_on_a_pilot(tmp_path, monkeypatch):
+    monkeypatch.setenv("KMLSH_BENCHMARK_CACHE", str(tmp_path))
+    sizes = {"fashion": 400, "sift": 1_600}
+    monkeypatch.setattr(datasets, "load", lambda name: datasets.photo_patches(sizes[name]))
+    pilot, other = (Workload(name, quick=False) for name in sizes)
+    seconds = {
+        "faiss-ivfflat": [1.8, 1, 1.2],  # the fastest, and one close behind
+        "faiss-ivfsq8": [3, 1.9],  # its best is within twice that
+        "faiss-hnsw": [9, 8],  # slow, but a headline names it
+        "sklearn": [5],
+    }
+    for name, times in seconds.items():
+        builds = PEERS[name].builds(*pilot.base.shape, pilot.metric)
+        for parameters, time in zip(builds, times, strict=False):
+            record = {"contender": name, "parameters": parameters}
+            record["points"] = {"knn10": points((0.95, time))}
+            store.write(record_path(pilot, "sweep", name, parameters), record)
+
+    def planned(pilots):
+        requests = sweep.plan(other, list(seconds), [JOBS["knn10"]], 0.95, pilots)
+        return {(r["contender"], store.label(r["parameters"])) for r in requests}
+
+    assert planned([pilot]) == {
+        ("faiss-ivfflat", "nlist=160"),
+        ("faiss-ivfflat", "nlist=40"),
+        ("faiss-ivfsq8", "nlist=160"),
+        ("faiss-hnsw", "M=32,bits=8,efConstruction=128"),
+    }
+    assert len(planned([])) == 4 + 2 + 4 + 1
 
 
 def test_the_command_sweeps_times_reports_and_resumes(tmp_path, monkeypatch):

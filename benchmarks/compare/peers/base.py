@@ -97,9 +97,13 @@ class Peer(ABC):
         """For one that `makes_graph`: (n, k + 1) ids, each row and its neighbours."""
         raise NotImplementedError
 
+    def first_variant(self, job: Job) -> Record:
+        variants = self.variants(job)
+        return variants[len(variants) // 2]
+
     def first_setting(self, job: Job) -> Record:
-        efforts, variants = self.efforts(job), self.variants(job)
-        return variants[len(variants) // 2] | {"effort": efforts[len(efforts) // 4]}
+        efforts = self.efforts(job)
+        return self.first_variant(job) | {"effort": efforts[len(efforts) // 4]}
 
     def within(self, queries: np.ndarray, bound: float, setting: Record, rows: int) -> Found:
         """Range search by kNN: ask again, with four times the k, where the answer was crowded."""
@@ -121,3 +125,6 @@ class RerankingPeer(Peer):
     def variants(self, job: Job) -> list[Record]:
         least = 1.4 * job.k if job.k else 5
         return [{"shortlist": round(least * 2**step)} for step in range(8)]
+
+    def first_variant(self, job: Job) -> Record:
+        return self.variants(job)[2]

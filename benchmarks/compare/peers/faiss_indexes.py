@@ -149,6 +149,11 @@ class FastScan(InvertedFile, RerankingPeer):
         factors = (0.4, 0.55, 0.7, 0.8, 0.9, 1, 1.05, 1.1, 1.15, 1.25, 1.4, 1.7, 2.2, 3, 5, 8, 13)
         return [{"widen": factor} for factor in factors]
 
+    def first_variant(self, job: Job) -> Record:
+        # A radius below the codes' own error is very slow.
+        widened = {"widen": 3 if job.name == "join-near" else 1.15}
+        return super().first_variant(job) if job.k else widened
+
     def knn(self, queries: np.ndarray, k: int, setting: Record) -> tuple[np.ndarray, np.ndarray]:
         self.probe(setting)
         self.index.k_factor = max(setting["shortlist"] / k, 1)

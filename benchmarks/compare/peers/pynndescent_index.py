@@ -31,7 +31,6 @@ class PyNNDescent(RerankingPeer):
             graph | {"n_trees": 3},
             plain,
             graph,
-            {"n_neighbors": 30},
             graph | {"leaf_size": 200, "n_trees": 16, "delta": 0.02},
         ]
 
@@ -70,7 +69,7 @@ class PyNNDescent(RerankingPeer):
         return [{}] if self.makes_graph else super().variants(job)
 
     def first_setting(self, job: Job) -> Record:
-        return {"effort": 20} if self.makes_graph else self.variants(job)[2] | {"effort": 0.02}
+        return {"effort": 20} if self.makes_graph else self.first_variant(job) | {"effort": 0.02}
 
     def knn(self, queries: np.ndarray, k: int, setting: Record) -> tuple[np.ndarray, np.ndarray]:
         ids, distances = self.index.query(
