@@ -62,17 +62,19 @@ def tune(
 
     Variants are ordered by rising accuracy. `start` comes back if none reaches `recall`.
     """
-    best, best_seconds = start, math.inf
+    best, best_seconds, effort = start, math.inf, start["effort"]
 
     def is_promising(variant: Record) -> bool:
-        nonlocal best, best_seconds
-        first = variant | {"effort": best["effort"]}
+        nonlocal best, best_seconds, effort
+        first = variant | {"effort": effort}
         limit = min(GIVE_UP_FACTOR * best_seconds, give_up_seconds)
         points = bracket(measure, efforts, first, recall, limit)
         seconds = curve.seconds_at(points, recall)
         reaching = curve.cheapest_reaching(points, recall)
         if reaching and seconds < best_seconds:
             best, best_seconds = reaching["setting"], seconds
+        # Until one reaches the recall, each variant goes on from just below where the last gave up.
+        effort = (best if best_seconds < math.inf else points[-2:][0]["setting"])["effort"]
         return seconds <= NOISE_FACTOR * best_seconds and points[0]["seconds"] <= give_up_seconds
 
     middle = next(i for i, variant in enumerate(variants) if variant.items() <= start.items())
