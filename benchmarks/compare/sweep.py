@@ -28,9 +28,10 @@ def plan(
 ) -> Iterator[store.Record]:
     """Requests for the unfinished builds: every peer's first choice, then its second, and so on.
 
-    With `pilots`, a job is swept only on the builds that did well in it on one of those.
+    With `pilots`, only those that have `qualified` there.
     """
     tuned = [JOBS[name] for name in dict.fromkeys(j.tuned_as for j in jobs if j.runs_at(level))]
+    wanted = {job: qualified(pilots, job) for job in tuned}
     builds = [(name, *choice) for name in peers for choice in enumerate(_builds(workload, name))]
     for name, choice, parameters in sorted(builds, key=lambda build: build[1]):
         peer, swept = PEERS[name](parameters, workload.metric), workload.swept()
@@ -42,7 +43,7 @@ def plan(
             and workload.takes(job)
             and [job.name, level] not in record.get("done", [])
             and (
-                (not pilots or (name, choice) in qualified(pilots, job))
+                (not pilots or (name, choice) in wanted[job])
                 if level == MAIN_LEVEL
                 else record in ranking.contenders(swept, job)
             )
@@ -52,12 +53,19 @@ def plan(
 
 
 def qualified(pilots: Sequence[Workload], job: Job) -> set[tuple[str, int]]:
-    """Peers, each with a build's place in its list, since the parameters vary with the set."""
-    return {
-        (record["contender"], _builds(pilot, record["contender"]).index(record["parameters"]))
-        for pilot in pilots
-        for record in ranking.qualifiers(pilot.swept(), job)
-    }
+    """Peers, each with a build's place in its list, since the parameters vary with the set.
+
+    The ranking varies too, so a peer that did well in any job has its first build in all.
+    """
+    builds = set()
+    for pilot in pilots:
+        swept = pilot.swept()
+        for other in JOBS.values():
+            for record in ranking.qualifiers(swept, other):
+                name = record["contender"]
+                place = _builds(pilot, name).index(record["parameters"])
+                builds |= {(name, 0), (name, place if other == job else 0)}
+    return builds
 
 
 def run(trial: Trial, work: Sequence[tuple[Job, float]]) -> None:

@@ -126,7 +126,7 @@ def test_other_sets_get_the_builds_that_did_well_on_a_pilot(tmp_path, monkeypatc
     monkeypatch.setattr(datasets, "load", lambda name: datasets.photo_patches(sizes[name]))
     pilot, other = (Workload(name, quick=False) for name in sizes)
     seconds = {
-        "faiss-ivfflat": [1.8, 1, 1.2],  # the fastest, and one close behind
+        "faiss-ivfflat": [1.8, 1, 1.2, 1.9],  # the fastest, and one close behind
         "faiss-ivfsq8": [3, 1.9],  # its best is within twice that
         "faiss-hnsw": [9, 8],  # slow, but a headline names it
         "sklearn": [5],
@@ -143,9 +143,12 @@ def test_other_sets_get_the_builds_that_did_well_on_a_pilot(tmp_path, monkeypatc
         return {(r["contender"], store.label(r["parameters"])) for r in requests}
 
     assert planned([pilot]) == {
+        ("faiss-ivfflat", "nlist=80"),
         ("faiss-ivfflat", "nlist=160"),
         ("faiss-ivfflat", "nlist=40"),
+        ("faiss-ivfsq8", "nlist=80"),
         ("faiss-ivfsq8", "nlist=160"),
+        ("faiss-hnsw", "M=16,bits=8,efConstruction=40"),
         ("faiss-hnsw", "M=32,bits=8,efConstruction=128"),
     }
     assert len(planned([])) == 4 + 2 + 4 + 1
