@@ -21,6 +21,7 @@ import kmlsh
 from kmlsh.estimators import DBSCAN, LocalOutlierFactor
 
 from . import machine
+from .pages import NOT_SIFT1M
 from .timing import OtherLoad, Timed, median_of_three, peak_rss_bytes, timed
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks" / "estimators.md"
@@ -162,7 +163,7 @@ def save_section(page: Path, title: str, text: str) -> None:
         "FOLDER`. Both libraries use all cores, and kmlsh has its default recall of 0.99."
     )
     page.parent.mkdir(parents=True, exist_ok=True)
-    page.write_text("\n\n".join([head, *body]) + "\n")
+    page.write_text("\n\n".join([head, NOT_SIFT1M, *body]) + "\n")
 
 
 def main() -> None:

@@ -117,7 +117,7 @@ def main() -> None:
         lambda run: f"target {run.target}",
         lambda run: "with `queries=`" if run.given_queries else "stored rows",
     )
-    parts = ["## Indexes", METHOD, indexes]
+    parts = [f"Sets: {', '.join(options.sets)}.", "## Indexes", METHOD, indexes]
     if joins:
         by_job = summaries(joins, lambda run: run.search, lambda run: f"target {run.target}")
         parts += ["## Joins", JOIN_METHOD, by_job]

@@ -60,6 +60,8 @@ def match(records: Sequence[Record], level: float) -> Record:
     ours = next(
         (_entry(r, r["points"][0]) for r in records if r["contender"] == product.NAME), None
     )
+    if ours:
+        ours["falls_short"] = ours["recall"] < level
     peers: Record = {}
     for record in records:
         name, points = record["contender"], record["points"]
@@ -75,30 +77,26 @@ def match(records: Sequence[Record], level: float) -> Record:
 def speed_up(
     match: Record, rivals: Sequence[str] = (FASTEST,), cost: str = "seconds"
 ) -> float | None:
-    """The fastest rival's cost over kmlsh's, or None unless both ran."""
+    """The fastest rival's cost over kmlsh's, or None unless both reached the recall."""
     ran = [p for name, p in match["peers"].items() if {name, FASTEST} & set(rivals)]
-    if not (ran and match["ours"] and match["ours"][cost]):
+    if not (ran and match["ours"] and match["ours"][cost]) or match["ours"]["falls_short"]:
         return None
     return float(min(ran, key=lambda peer: peer["seconds"])[cost] / match["ours"][cost])
 
 
 def headline(line: Headline, matches: Sequence[Record]) -> Record:
     """The speed-up's mean and worst, and the means of those same rivals' other costs."""
+    matches = [m for m in matches if m["job"] in line.jobs and m["level"] == MAIN_LEVEL]
 
     def ratios(cost: str) -> list[tuple[float, str]]:
-        return [
-            (ratio, match["set"])
-            for match in matches
-            if match["job"] in line.jobs
-            and match["level"] == MAIN_LEVEL
-            and (ratio := speed_up(match, line.rivals, cost))
-        ]
+        return [(ratio, m["set"]) for m in matches if (ratio := speed_up(m, line.rivals, cost))]
 
     played = ratios("seconds")
     figures: Record = {
         "title": line.title,
         "rivals": line.rivals,
         "worst": min(played, default=None),
+        "short": [m["set"] for m in matches if m["ours"] and m["ours"]["falls_short"]],
     }
     figures["n_sets"] = len({name for _, name in played})
     for name, cost in ("mean", "seconds"), ("build", "build_seconds"), ("memory", "peak_bytes"):

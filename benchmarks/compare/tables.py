@@ -18,6 +18,7 @@ rows, or a build time taken from the sweep. `!` marks a time taken while other p
 `≤` marks a peer that passed the recall at its lowest setting, and so paid for more than was asked.
 Memory is the whole process's peak, input included, up to the end of the build or of a whole join.
 In the first table, build time and memory are those of the same peers over kmlsh's.
+Where kmlsh falls *short* of the recall it gets no speed-up, and the set is in no mean.
 
 `sift` is made from wallpapers, and is not SIFT1M. `words256` has queries from another source than
 its rows. `pipnn` is the package on PyPI, and not the code of PiPNN's authors.
@@ -48,7 +49,7 @@ def page(summary: Record, method: str) -> str:
 
 def headlines_table(summary: Record) -> str:
     return markdown_table(
-        ["job", "against", "sets", "geometric mean", "worst set", "build time", "memory"],
+        ["job", "against", "sets", "geometric mean", "worst set", "build time", "memory", "short"],
         (
             [
                 line["title"],
@@ -58,6 +59,7 @@ def headlines_table(summary: Record) -> str:
                 f"{_ratio(line['worst'][0])}, {line['worst'][1]}",
                 _ratio(line["build"]),
                 _ratio(line["memory"]),
+                ", ".join(line["short"]) or ABSENT,
             ]
             for line in summary["headlines"]
             if line["n_sets"]
@@ -80,7 +82,7 @@ def matches_table(summary: Record, job: Job) -> str:
                     title_of(name),
                     _speed(job, entry, summary["sets"][match["set"]]["queries"]),
                     "≤" * entry.get("overshoots", False) + _ratio(speed_up(match, [name])),
-                    f"{entry['recall']:.3f}",
+                    f"{entry['recall']:.3f}" + ", **short**" * entry.get("falls_short", False),
                     build if entry["build_seconds"] >= 0.001 else ABSENT,
                     f"{entry['peak_bytes'] / 2**20:,.0f} MiB",
                     store.label(parameters).replace(",", ", "),

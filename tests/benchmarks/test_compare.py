@@ -120,6 +120,16 @@ def test_a_headline_has_the_geometric_mean_and_the_worst_set():
     assert (line["n_sets"], line["mean"], line["worst"]) == (3, pytest.approx(4), (2, SETS[1]))
 
 
+def test_a_run_that_misses_the_recall_is_named_and_earns_no_speed_up():
+    matches = [
+        {"set": name, "job": "graph", "level": 0.95}
+        | summary.match([final("kmlsh", ours), final("scann", (0.95, 8))], 0.95)
+        for name, ours in {"fashion": (0.96, 4), "sift": (0.92, 1)}.items()
+    ]
+    line = summary.headline(Headline("graph", ("graph",)), matches)
+    assert (line["n_sets"], line["mean"], line["short"]) == (1, pytest.approx(2), ["sift"])
+
+
 def test_other_sets_get_the_builds_that_did_well_on_a_pilot(tmp_path, monkeypatch):
     monkeypatch.setenv("KMLSH_BENCHMARK_CACHE", str(tmp_path))
     sizes = {"fashion": 400, "sift": 1_600}
