@@ -14,6 +14,7 @@ from .workload import QUICK_ROWS, Workload
 
 PHASES = ("sweep", "final", "report")
 CONTENDERS = (product.NAME, *PEERS)
+PUBLISHED = store.ROOT / "docs/benchmarks"
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -37,9 +38,10 @@ def parse_arguments() -> argparse.Namespace:
         help=f"{QUICK_ROWS:,} rows of {' and '.join(PILOT_SETS)}, and one build of each peer",
     )
     parser.add_argument(
-        "--every-build",
-        action="store_true",
-        help=f"not only those that do well on {' or '.join(PILOT_SETS)}",
+        "--builds",
+        choices=("all", "piloted", "published"),
+        default="piloted",
+        help=f"of the peers, to sweep; default: those that do well on {' or '.join(PILOT_SETS)}",
     )
     parser.add_argument("--resume", action="store_true", help="keep the finals already timed")
     parser.add_argument(
@@ -60,22 +62,25 @@ def main() -> None:
     worked: list[bool] = []
     if "sweep" in arguments.phases:
         peers = [name for name in contenders if name in PEERS]
-        chosen = not (quick or arguments.every_build or set(names) <= set(PILOT_SETS))
-        pilots = [Workload(name, quick=False) for name in PILOT_SETS if chosen]
+        piloted = arguments.builds == "piloted" and not (quick or set(names) <= set(PILOT_SETS))
+        pilots = [Workload(name, quick=False) for name in PILOT_SETS if piloted]
         for pilot in pilots:
             pilot.ensure_truth()
-            worked += map(launch, sweep.plan(pilot, peers, jobs, MAIN_LEVEL, []))
+            worked += map(launch, sweep.plan(pilot, peers, jobs, MAIN_LEVEL, None))
+        wanted = sweep.qualified(pilots) if piloted else None
         # The main level comes first: it chooses the builds that are swept at the others.
         for level in dict.fromkeys([MAIN_LEVEL, *levels]):
             for workload in workloads:
-                worked += map(launch, sweep.plan(workload, peers, jobs, level, pilots))
+                if arguments.builds == "published" and not quick:
+                    wanted = sweep.published(workload, store.read(PUBLISHED / "results.json"))
+                worked += map(launch, sweep.plan(workload, peers, jobs, level, wanted))
     if "final" in arguments.phases:
         runs = [(job, level) for job in jobs for level in levels if job.runs_at(level)]
         for workload in workloads:
             work = [(job, level) for job, level in runs if workload.takes(job)]
             worked += map(launch, final.plan(workload, contenders, work, arguments.resume))
     if "report" in arguments.phases:
-        default = store.cache_folder() / "quick" if quick else store.ROOT / "docs/benchmarks"
+        default = store.cache_folder() / "quick" if quick else PUBLISHED
         # A run on one set must not drop the others from the page.
         known = names if quick else [name for name in QUERIED_SETS if any(store.folders_of(name))]
         measured = [w for w in (Workload(name, quick=quick) for name in known) if w.has_results()]

@@ -18,23 +18,25 @@ from .workload import Task, Workload
 
 LIKE_JOBS = {"graph": ("knn10",), "join-wide": ("range",)}
 
+# By job: peers, each with a build's place in its list, since the parameters vary with the set.
+Builds = dict[Job, set[tuple[str, int]]]
+
 
 def plan(
     workload: Workload,
     peers: Sequence[str],
     jobs: Sequence[Job],
     level: float,
-    pilots: Sequence[Workload],
+    wanted: Builds | None,
 ) -> Iterator[store.Record]:
     """Requests for the unfinished builds: every peer's first choice, then its second, and so on.
 
-    With `pilots`, only those that have `qualified` there.
+    Only the `wanted` ones, unless that is None.
     """
     tuned = [JOBS[name] for name in dict.fromkeys(j.tuned_as for j in jobs if j.runs_at(level))]
-    wanted = {job: qualified(pilots, job) for job in tuned}
     builds = [(name, *choice) for name in peers for choice in enumerate(_builds(workload, name))]
     for name, choice, parameters in sorted(builds, key=lambda build: build[1]):
-        peer, swept = PEERS[name](parameters, workload.metric), workload.swept()
+        peer = PEERS[name](parameters, workload.metric)
         record = store.read(record_path(workload, "sweep", name, parameters))
         left = [
             (job.name, level)
@@ -43,28 +45,40 @@ def plan(
             and workload.takes(job)
             and [job.name, level] not in record.get("done", [])
             and (
-                (not pilots or (name, choice) in wanted[job])
+                (wanted is None or (name, choice) in wanted[job])
                 if level == MAIN_LEVEL
-                else record in ranking.contenders(swept, job)
+                else record in ranking.contenders(workload.swept(), job)
             )
         ]
         if left:
             yield request("sweep", workload, name, parameters, left)
 
 
-def qualified(pilots: Sequence[Workload], job: Job) -> set[tuple[str, int]]:
-    """Peers, each with a build's place in its list, since the parameters vary with the set.
+def qualified(pilots: Sequence[Workload]) -> Builds:
+    """Those that did well on a pilot set.
 
     The ranking varies too, so a peer that did well in any job has its first build in all.
     """
-    builds = set()
+    builds: Builds = {job: set() for job in JOBS.values()}
     for pilot in pilots:
         swept = pilot.swept()
-        for other in JOBS.values():
-            for record in ranking.qualifiers(swept, other):
+        for job, chosen in builds.items():
+            for record in ranking.qualifiers(swept, job):
                 name = record["contender"]
-                place = _builds(pilot, name).index(record["parameters"])
-                builds |= {(name, 0), (name, place if other == job else 0)}
+                chosen.add((name, _builds(pilot, name).index(record["parameters"])))
+    firsts = {(name, 0) for chosen in builds.values() for name, _ in chosen}
+    return {job: chosen | firsts for job, chosen in builds.items()}
+
+
+def published(workload: Workload, results: store.Record) -> Builds:
+    """Those that were timed on this set for a page of `results`."""
+    builds: Builds = {job: set() for job in JOBS.values()}
+    for match in results["matches"]:
+        if match["set"] == workload.name:
+            builds[JOBS[JOBS[match["job"]].tuned_as]] |= {
+                (name, _builds(workload, name).index(peer["parameters"]))
+                for name, peer in match["peers"].items()
+            }
     return builds
 
 

@@ -123,8 +123,8 @@ def _sweep_state(builds: Record) -> list[str]:
         for name, peer in PEERS.items()
     )
     caveat = (
-        '"Fastest peer" is the fastest of the builds counted below. Beyond the pilot sets, only '
-        "those that did well there are swept, and another may be faster."
+        '"Fastest peer" is the fastest of the builds counted below. They were chosen for doing '
+        "well on the pilot sets, or for leading an earlier sweep, and another may be faster."
     )
     return [caveat, markdown_table(["builds swept", *builds], rows)]
 

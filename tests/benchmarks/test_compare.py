@@ -148,11 +148,11 @@ def test_other_sets_get_the_builds_that_did_well_on_a_pilot(tmp_path, monkeypatc
             record["points"] = {"knn10": points((0.95, time))}
             store.write(record_path(pilot, "sweep", name, parameters), record)
 
-    def planned(pilots):
-        requests = sweep.plan(other, list(seconds), [JOBS["knn10"]], 0.95, pilots)
+    def planned(wanted):
+        requests = sweep.plan(other, list(seconds), [JOBS["knn10"]], 0.95, wanted)
         return {(r["contender"], store.label(r["parameters"])) for r in requests}
 
-    assert planned([pilot]) == {
+    assert planned(sweep.qualified([pilot])) == {
         ("faiss-ivfflat", "nlist=80"),
         ("faiss-ivfflat", "nlist=160"),
         ("faiss-ivfflat", "nlist=40"),
@@ -161,7 +161,14 @@ def test_other_sets_get_the_builds_that_did_well_on_a_pilot(tmp_path, monkeypatc
         ("faiss-hnsw", "M=16,bits=8,efConstruction=40"),
         ("faiss-hnsw", "M=32,bits=8,efConstruction=128"),
     }
-    assert len(planned([])) == 4 + 2 + 4 + 1
+    assert len(planned(None)) == 4 + 2 + 4 + 1
+
+    timed = [("sift", "single", 160), ("sift", "range", 80), ("fashion", "knn10", 40)]
+    matches = [
+        {"set": name, "job": job, "peers": {"faiss-ivfflat": {"parameters": {"nlist": nlist}}}}
+        for name, job, nlist in timed
+    ]
+    assert planned(sweep.published(other, {"matches": matches})) == {("faiss-ivfflat", "nlist=160")}
 
 
 def test_the_command_sweeps_times_reports_and_resumes(tmp_path, monkeypatch):
