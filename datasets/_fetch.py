@@ -15,6 +15,7 @@ class FetchError(RuntimeError):
 
 def debian(packages: list[str], folder: Path) -> Path:
     """Unpack Debian packages under `folder` without installing them; return their file root."""
+    folder.mkdir(exist_ok=True)
     _run(["apt-get", "download", *packages], folder, advice="Run `apt-get update` first.")
     for archive in sorted(folder.glob("*.deb")):
         _run(["dpkg-deb", "-x", archive.name, "root"], folder)

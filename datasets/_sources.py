@@ -38,7 +38,6 @@ def wordnet256(folder: Path) -> Split:
 
 def words256(folder: Path) -> Split:
     """wordnet256's rows, asked for by the words of a spelling list."""
-    (folder / "words").mkdir()
     listed = _fetch.debian(["wamerican"], folder / "words") / "usr/share/dict/american-english"
     words = [word for word in listed.read_text(encoding="utf-8").split() if "'" not in word]
     asked = np.random.default_rng(0).permutation(words)[:N_QUERIES].tolist()

@@ -299,6 +299,7 @@ class Walker:
         stretch: float,
         hardest: float,
         usual_spans: float,
+        misses: float,
         deviations: float,
         most_scored: int,
         long_rows: _Numbers,

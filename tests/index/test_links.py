@@ -56,7 +56,7 @@ def work(index, queries, k=10, radius=None):
 
 @pytest.mark.parametrize(
     ("call", "hops", "scored"),
-    [({"k": 10}, 17, 240), ({"k": 100}, 157, 1_300), ({"radius": 36}, 54, 470)],
+    [({"k": 10}, 17, 240), ({"k": 100}, 131, 1_135), ({"radius": 36}, 54, 470)],
 )
 def test_the_work_of_a_walk_is_pinned(call, hops, scored):
     assert work(built(), Q, **call) == pytest.approx([hops, scored], rel=0.1)

@@ -104,6 +104,15 @@ def test_unlike_queries(index, kind):
     assert knn_recall(index.knn_search(queries, 10).distances, queries, X, index.metric) > FLOOR
 
 
+def test_words_asked_of_sentences_miss_less_than_twice_the_target():
+    """A rare word is in a few rows that share nothing else, so few links lead between them."""
+    rng = np.random.default_rng(0)
+    words, use = rng.normal(size=(3_000, 64)).astype(np.float32), 1 / np.arange(10, 3_010)
+    rows = words[rng.choice(3_000, size=(4, 20_000), p=use / use.sum())].mean(axis=0)
+    index, asked = kmlsh.Index.build(rows, metric="cosine"), words[::3]
+    assert 0.9 < knn_recall(index.knn_search(asked, 10).distances, asked, rows, "cosine") < 1
+
+
 @pytest.mark.parametrize("n_topics", [8, 20])
 def test_a_filter_that_leaves_out_the_queries_topics(index, n_topics):
     allowed = np.flatnonzero(30 - n_topics <= TOPIC)

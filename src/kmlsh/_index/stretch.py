@@ -29,7 +29,7 @@ _PLAIN = Question(k=10)
 _AVERAGED, _LEAST_QUERIES = (2, 6), 500  # rows in a mean; and means
 _UNUSUAL = 1.25  # times the misses of the target
 _MOST_SPANS = 1.25
-_SHORTEST, _LONGEST, _STRIDE = 0.86, 2.0, 0.04
+_SHORTEST, _LONGEST, _STRIDE = 0.8, 2.0, 0.06
 
 
 class Fitted(NamedTuple):

@@ -28,7 +28,7 @@ _NEAREST = Question(k=1)
 _LEAST_PLANTED, _DISTANCES = 1_000, 8  # queries, and how many distances they are planted at
 _JOINING, _PLANNING = 200, 2e7  # what a join costs, for a stored row and once, in rows scored
 _TRIED_EVERY = 32  # of the planted queries, one shows what a longer walk would cost
-_STRIDE, _TRIES = 0.03, 6  # a stride of the stretch leaves about half of the misses
+_STRIDE, _TRIES = 0.03, 6  # each try leaves about half of the misses
 
 
 def against_index(

@@ -20,7 +20,7 @@ VACANT = np.iinfo(np.uint64).max
 _ROW_BITS = np.uint64(2**32 - 1)
 _CODES_SHARE = 0.4  # of the misses allowed, that the codes would cause if all neighbours tied
 # The factor that the hardest queries need for a recall of 0.95, and what e times fewer misses add.
-_HARDEST, _HARDEST_SLOPE = 1.06, 0.038
+_HARDEST, _HARDEST_SLOPE = 1.08, 0.038
 _SCANNED_SHARE, _LEAST_SCORED = 1 / 4, 4_000  # of the allowed rows, after which a scan is cheaper
 
 
@@ -101,7 +101,7 @@ class Walker:
 
     @lazy
     def native(self) -> _native.Walker:
-        links, vectors = self.links, self.vectors
+        links, vectors, misses = self.links, self.vectors, 1 - self.links.target
         return _native.Walker(
             links.codec.native,
             links.lists.native,
@@ -115,9 +115,10 @@ class Walker:
             self.allowed,
             self.ids,
             links.stretch,
-            _HARDEST + _HARDEST_SLOPE * math.log(0.05 / (1 - links.target)),
+            _HARDEST + _HARDEST_SLOPE * math.log(0.05 / misses),
             links.usual_spans,
-            -NormalDist().inv_cdf(_CODES_SHARE * (1 - links.target)),
+            misses,
+            -NormalDist().inv_cdf(_CODES_SHARE * misses),
             max(int(_SCANNED_SHARE * self.n_allowed), _LEAST_SCORED),
             links.long_rows,
         )

@@ -213,7 +213,7 @@ struct HeldWalker {
 
     HeldWalker(const HeldCodec& codec, const HeldLinkLists& lists, Matrix given, Matrix added, Indices places,
                Flags codes, Indices entries, Fingerprints fingerprints, Flags alive, Flags allowed, Offsets ids,
-               double stretch, double hardest, double usual_spans, float deviations, size_t most_scored,
+               double stretch, double hardest, double usual_spans, double misses, float deviations, size_t most_scored,
                Indices long_rows)
         : given(given),
           added(added),
@@ -240,7 +240,7 @@ struct HeldWalker {
                  sized(alive, lists.n_rows),
                  sized(allowed, lists.n_rows),
                  sized(ids, lists.n_rows),
-                 {stretch, hardest, usual_spans},
+                 {stretch, hardest, usual_spans, misses},
                  deviations,
                  most_scored,
                  long_rows.data(),
@@ -351,10 +351,10 @@ void bind_links(nb::module_& module) {
     module.def("reverse_links", reverse_links);
     nb::class_<HeldWalker>(module, "Walker")
         .def(nb::init<const HeldCodec&, const HeldLinkLists&, Matrix, Matrix, Indices, Flags, Indices, Fingerprints,
-                      Flags, Flags, Offsets, double, double, double, float, size_t, Indices>(),
+                      Flags, Flags, Offsets, double, double, double, double, float, size_t, Indices>(),
              "codec"_a, "lists"_a, "given"_a, "added"_a.none(), "places"_a.none(), "codes"_a, "entries"_a,
              "fingerprints"_a, "alive"_a.none(), "allowed"_a.none(), "ids"_a.none(), "stretch"_a, "hardest"_a,
-             "usual_spans"_a, "deviations"_a, "most_scored"_a, "long_rows"_a, nb::keep_alive<1, 2>(),
+             "usual_spans"_a, "misses"_a, "deviations"_a, "most_scored"_a, "long_rows"_a, nb::keep_alive<1, 2>(),
              nb::keep_alive<1, 3>())
         .def("nearest",
              [](const HeldWalker& self, Matrix queries, size_t k) { return Walks{self, queries}.nearest(k); })

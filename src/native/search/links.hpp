@@ -66,8 +66,8 @@ struct FingerprintTable {
 class SeenRows {
 public:
     void restart(size_t n_rows) {
-        for (size_t i = 0; i < size; ++i) bits_[rows[i] / 32] = 0;
-        if (bits_.size() <= n_rows / 32) bits_.resize(n_rows / 32 + 1);
+        for (size_t i = 0; i < size; ++i) tallies[rows[i]] = 0;
+        if (tallies.size() < n_rows) tallies.resize(n_rows);
         size = 0;
     }
 
@@ -77,11 +77,12 @@ public:
 
     // Without a branch, which could not be predicted.
     void see(const uint32_t* offered, size_t count) {
-        uint32_t* __restrict bits = bits_.data(), * __restrict end = rows.data() + size;
+        uint8_t* __restrict by_row = tallies.data();
+        uint32_t* __restrict end = rows.data() + size;
         for (size_t i = 0; i < count; ++i) {
-            const uint32_t row = *end = offered[i], word = bits[row / 32], marked = word | 1u << row % 32;
-            end += marked != word;
-            bits[row / 32] = marked;
+            const uint32_t row = *end = offered[i], tally = by_row[row];
+            end += !tally;
+            by_row[row] = 2 * tally + 1;
         }
         size = end - rows.data();
     }
@@ -91,17 +92,18 @@ public:
         size_t kept = first;
         for (size_t i = first; i < size; ++i) {
             const uint32_t row = rows[kept] = rows[i], marked = marks[row] != 0;
-            bits_[row / 32] ^= (1 - marked) << row % 32;
+            tallies[row] *= marked;
             kept += marked;
         }
         size = kept;
     }
 
-    std::vector<uint32_t> rows;
-    size_t size = 0;
+    // A half for a row that was seen once, and half as much for each further time.
+    double rarity(uint32_t row) const { return 1.0 / (tallies[row] + 1); }
 
-private:
-    std::vector<uint32_t> bits_;
+    std::vector<uint32_t> rows;
+    std::vector<uint8_t> tallies;  // by row: a bit for each time that it was seen, up to eight
+    size_t size = 0;
 };
 
 inline void require_rows(const uint32_t* rows, size_t count, uint32_t n_rows) {

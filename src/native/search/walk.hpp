@@ -60,7 +60,7 @@ public:
         const int32_t limit = key_at(radius);
         const int32_t enough = key_of(stopper_.bound_for_one(squares_in(limit)));
         const bool near = walk_to_nearest(least_k, nullptr, enough) && kth_ != unbounded;
-        if (!near || (widen(bound_around(limit)) && !walk())) scan(0, limit);
+        if (!near || (widen(std::min(bound_around(limit), enough)) && !walk())) scan(0, limit);
         room_.hits.clear();
         measure(closed_lane, limit, SIZE_MAX, radius);
         return room_.hits;
@@ -130,7 +130,7 @@ private:
     // The hits' spans are read only once the walk would stop, by when their lists are in the cache.
     // A longer walk would see more of a crowd, so that is counted again only in another place.
     void read_signs() {
-        stopper_.see_span(mean_span());
+        read_hits();
         if (kth_ > elsewhere_) return;
         stopper_.see_crowd(double(places_between(closed_lane, key_of(Stopper::crowd_squares * squares_in(kth_)))) / k_);
         elsewhere_ = key_of(squares_in(kth_) / Stopper::crowd_squares);
@@ -163,9 +163,17 @@ private:
             if (kth_ != unbounded) read_signs();
             if (k_ == k && stopper_.hits_are_a_group(squares_in(kth_))) rank_past_group();
             if (enter(stopper_.cells(n_hops, squares_in(kth_)), true)) continue;
-            if ((enough < bound_ && stopper_.farness(squares_in(kth_)) < 1) || !widen(bound())) return true;
+            if (enough < bound_ && stopper_.farness(squares_in(kth_)) < 1) return true;
+            if (!stride()) return true;
         }
         return false;
+    }
+
+    // Returns whether the bound has grown.
+    bool stride() {
+        while (stopper_.stride())
+            if (widen(bound())) return true;
+        return widen(bound());
     }
 
     // By the nearest `count` cells; a `forced` one has its best entry row expanded. Returns whether any is new.
@@ -194,7 +202,8 @@ private:
 
     // Never short of the two nearest rows, or a walk could end before it has come near.
     int32_t bound() const {
-        return kth_ == unbounded ? unbounded : std::max(bound_at(kth_, per_k_), k_ > sorted_best ? 0 : room_.best[1]);
+        if (kth_ == unbounded) return unbounded;
+        return std::max(key_of(stopper_.bound_so_far(squares_in(kth_), per_k_)), k_ > sorted_best ? 0 : room_.best[1]);
     }
 
     // Hits that lie far closer to each other than to the query say little of what else is near. So more are sought.
@@ -212,12 +221,12 @@ private:
         return rank < scored_ ? loops_.limit_holding(room_.floors.data(), scored_, rank) : unbounded;
     }
 
-    double mean_span() {
-        double total = 0, count = 0;
+    void read_hits() {
+        double spans = 0, rarities = 0, count = 0;
         for (size_t i = 0, found = places_between(closed_lane, kth_); i < found; ++i)
             if (const uint32_t row = seen().rows[room_.places[i]]; counts(row, counted_))
-                total += walker_.lists.of(row).span, ++count;
-        return total > 0 ? total / count : 1e-30;
+                spans += walker_.lists.of(row).span, rarities += seen().rarity(row), ++count;
+        stopper_.see_hits(spans > 0 ? spans / count : 1e-30, rarities / std::max(count, 1.0));
     }
 
     // The widest bound of any radius up to this one, so that a smaller one never finds more. It ends the ranking.
@@ -255,7 +264,7 @@ private:
             if (!count && scored_ == end) return true;
             for (size_t i = 0; i < count; ++i) {
                 if (i + 4 < count) walker_.lists.prefetch(room_.places[i + 4]);
-                see(walker_.lists.of(room_.places[i]).links, most_links);
+                expand(room_.places[i]);
             }
             n_hops += count;
             if (seen().size > walker_.most_scored) return false;
@@ -275,6 +284,13 @@ private:
     }
 
     void see(const uint32_t* rows, size_t count) { walker_.see(seen(), rows, count); }
+
+    // A short list is filled up with the row itself, which is no link to it.
+    void expand(uint32_t row) {
+        const uint8_t tally = seen().tallies[row];
+        see(walker_.lists.of(row).links, most_links);
+        seen().tallies[row] = tally;
+    }
 
     void make_room() {
         if (const size_t size = seen().rows.size(); room_.floors.size() < size) {
