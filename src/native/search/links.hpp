@@ -3,6 +3,8 @@
 // Exact copies are one *vertex*. Only the first has links and is linked to; the others hang from it in a chain.
 #pragma once
 
+#include <atomic>
+#include <memory>
 #include <vector>
 
 #include "rows/bounds.hpp"
@@ -65,10 +67,31 @@ struct FingerprintTable {
 // Rows in the order in which they were first seen. Forgetting them costs no more than seeing them did.
 class SeenRows {
 public:
+    // A thread lasts for one call, and would take longer to clear new tallies than to answer a small batch.
+    // So it hands them on.
+    SeenRows() {
+        for (auto& spare : spares_)
+            if (!held_) held_.reset(spare.exchange(nullptr));
+        if (!held_) held_ = std::make_unique<Bytes>();
+    }
+
+    ~SeenRows() {
+        restart(0);
+        for (auto& spare : spares_)
+            if (held_) held_.reset(spare.exchange(held_.release()));
+    }
+
+    SeenRows& operator=(SeenRows&& other) {
+        std::swap(rows, other.rows), std::swap(size, other.size);
+        std::swap(held_, other.held_), std::swap(tallies, other.tallies);
+        return *this;
+    }
+
     void restart(size_t n_rows) {
         for (size_t i = 0; i < size; ++i) tallies[rows[i]] = 0;
-        if (tallies.size() < n_rows) tallies.resize(n_rows);
         size = 0;
+        if (held_->size() < n_rows) held_->resize(n_rows);
+        tallies = held_->data();
     }
 
     void make_room(size_t more) {
@@ -77,7 +100,7 @@ public:
 
     // Without a branch, which could not be predicted.
     void see(const uint32_t* offered, size_t count) {
-        uint8_t* __restrict by_row = tallies.data();
+        uint8_t* __restrict by_row = tallies;
         uint32_t* __restrict end = rows.data() + size;
         for (size_t i = 0; i < count; ++i) {
             const uint32_t row = *end = offered[i], tally = by_row[row];
@@ -102,8 +125,13 @@ public:
     double rarity(uint32_t row) const { return 1.0 / (tallies[row] + 1); }
 
     std::vector<uint32_t> rows;
-    std::vector<uint8_t> tallies;  // by row: a bit for each time that it was seen, up to eight
+    uint8_t* tallies = nullptr;  // by row: a bit for each time that it was seen, up to eight
     size_t size = 0;
+
+private:
+    using Bytes = std::vector<uint8_t>;
+    static inline std::atomic<Bytes*> spares_[64];
+    std::unique_ptr<Bytes> held_;
 };
 
 inline void require_rows(const uint32_t* rows, size_t count, uint32_t n_rows) {
